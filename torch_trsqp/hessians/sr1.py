@@ -1,0 +1,49 @@
+"""The symmetric rank-one quasi-Newton model."""
+
+import torch
+from torch import Tensor
+
+from ..linalg.host import epsilon, to_host
+from ..linalg.memory import BASIS_BYTES, rows_within
+from .base import Curvature, Site
+
+FULL_MEMORY_DIMENSION = 512
+LIMITED_MEMORY = 32
+
+
+class SymmetricRankOne(Curvature):
+    """H = I + Σ wᵢ uᵢuᵢᵀ, updated to map the last step to the change in the Lagrangian's gradient.
+
+    When the terms grow too many they are rewritten as eigenpairs. That loses nothing up to
+    `FULL_MEMORY_DIMENSION` weights. Beyond it only the largest are kept.
+    """
+
+    def __init__(self, site: Site) -> None:
+        super().__init__("sr1", site, self._product)
+        state, gradient = site.context.state, site.lagrangian_gradient
+        self._vectors, self._weights = gradient.new_zeros(0, len(gradient)), gradient.new_zeros(0)
+        if state.secant_vectors is not None and state.secant_weights is not None:
+            self._vectors, self._weights = state.secant_vectors, state.secant_weights
+        if state.last_step is not None and state.secant_gradient is not None:
+            self._update(state.last_step, gradient - state.secant_gradient)
+        state.secant_gradient = gradient
+        state.secant_vectors, state.secant_weights = self._vectors, self._weights
+
+    def _product(self, vector: Tensor) -> Tensor:
+        return vector + (self._weights * (self._vectors @ vector)) @ self._vectors
+
+    def _update(self, step: Tensor, change: Tensor) -> None:
+        error = change - self._product(step)
+        overlap, size, length = to_host(error @ step, error.norm(), step.norm())
+        if not abs(overlap) > epsilon(step) ** 0.5 * size * length:  # Nocedal and Wright, (6.26)
+            return
+        self._vectors = torch.cat([self._vectors, error[None] / size])
+        self._weights = torch.cat([self._weights, step.new_full([1], size**2 / overlap)])
+        memory = len(step)
+        if memory > FULL_MEMORY_DIMENSION:
+            memory = max(2, min(LIMITED_MEMORY, rows_within(BASIS_BYTES, 2 * len(step), step)))
+        if len(self._weights) >= 2 * memory:
+            basis, triangle = torch.linalg.qr(self._vectors.T)
+            values, vectors = torch.linalg.eigh(triangle * self._weights @ triangle.T)
+            kept = values.abs().topk(memory).indices
+            self._vectors, self._weights = vectors[:, kept].T @ basis.T, values[kept]

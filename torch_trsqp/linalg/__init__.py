@@ -1,0 +1,1 @@
+"""Linear algebra on operators. Nothing here knows about training."""

@@ -1,0 +1,27 @@
+"""Anderson acceleration of a fixed-point iteration."""
+
+import torch
+from torch import Tensor
+
+from .host import epsilon, nonzero
+
+
+class Anderson:
+    """Speeds up x ← x + update(x) by mixing the last few iterates (Walker and Ni, 2011)."""
+
+    def __init__(self, depth: int) -> None:
+        self._depth = depth
+        self._history: list[tuple[Tensor, Tensor]] = []
+
+    def advance(self, point: Tensor, update: Tensor) -> Tensor:
+        image, history = point + update, self._history
+        self._history = [*history, (image, update)][-self._depth :]
+        if not history:
+            return image
+        changes = torch.stack([update - earlier for _, earlier in history])
+        kernel = changes @ changes.T
+        norms = nonzero(kernel.diagonal().sqrt())
+        kernel = kernel / norms.outer(norms)
+        kernel.diagonal().add_(100 * epsilon(point))
+        weights = torch.linalg.solve_ex(kernel, changes @ update / norms).result / norms
+        return image - weights @ torch.stack([image - earlier for earlier, _ in history])

@@ -1,0 +1,55 @@
+"""What can be learnt cheaply about the Gram matrix GGᵀ of a Jacobian that is not stored."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .host import epsilon, nonzero, random_normal
+from .operators import Operator, gram
+
+PROBES = 8
+
+
+@dataclass(frozen=True)
+class GramEstimate:
+    """The norms of G's rows, and the pseudo-inverse of the Gram matrix of the unit rows.
+
+    Without `inverse`, that Gram matrix is taken to be the identity. If `trusted`, the estimate
+    can stand in for a solve; otherwise it is only a preconditioner.
+    """
+
+    norms: Tensor
+    inverse: Tensor | None = None
+    trusted: bool = False
+
+
+def orthogonal_rows(jacobian: Operator, generator: torch.Generator) -> GramEstimate | None:
+    """The exact estimate if the rows are orthogonal, as for the norms of separate filters."""
+    signs = random_normal(jacobian.like, generator, jacobian.height).sign()
+    squares = signs * jacobian.apply(jacobian.apply_transpose(signs))
+    norms = squares.clamp(min=0).sqrt()
+    probe = random_normal(signs, generator)
+    echo = jacobian.apply(jacobian.apply_transpose(probe / nonzero(norms))) / nonzero(norms)
+    error = (echo - probe * (norms > 0)).norm() / probe.norm()
+    return GramEstimate(norms, trusted=True) if error <= 64 * epsilon(probe) else None
+
+
+def probed_norms(jacobian: Operator, generator: torch.Generator) -> GramEstimate:
+    """Row norms from E[(G z)²], with z of independent signs."""
+    size = jacobian.support.size
+    probes = (random_normal(jacobian.like, generator, size) for _ in range(PROBES))
+    # One Gaussian probe keeps a row like (1, −1) from vanishing on all of them by chance.
+    images = [jacobian.apply(z.sign() if count else z) for count, z in enumerate(probes)]
+    return GramEstimate(torch.stack(images).square().mean(0).sqrt())
+
+
+def factorised(jacobian: Operator) -> GramEstimate | None:
+    """The inverse from the stored rows, if it is tame enough to serve at nearby points too."""
+    kernel = gram(jacobian.rows())
+    norms = kernel.diagonal().sqrt()
+    values, vectors = torch.linalg.eigh(kernel / nonzero(norms.outer(norms)))
+    kept = values > 100 * epsilon(values) * values[-1]
+    if (kept & (values < 1e-2 * values[-1])).any():
+        return None
+    return GramEstimate(norms, (vectors * (kept / nonzero(values))) @ vectors.T, trusted=True)

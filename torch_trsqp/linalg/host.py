@@ -1,0 +1,34 @@
+"""Moving scalars between the device and the host, where branches are decided."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def to_host(*scalars: Tensor) -> list[float]:
+    """Read several scalars for the price of one synchronisation."""
+    return torch.stack(scalars).tolist()
+
+
+def to_device(numbers: Sequence[float], like: Tensor) -> Tensor:
+    return torch.tensor(numbers, dtype=like.dtype, device=like.device)
+
+
+def epsilon(like: Tensor) -> float:
+    return torch.finfo(like.dtype).eps
+
+
+def largest(vector: Tensor) -> Tensor:
+    """The largest magnitude, or zero for an empty vector."""
+    return vector.abs().max() if vector.numel() else vector.new_zeros(())
+
+
+def nonzero(divisor: Tensor) -> Tensor:
+    """Replace zeros by ones, for a quotient whose numerator vanishes with its divisor."""
+    return divisor.masked_fill(divisor == 0, 1)
+
+
+def random_normal(like: Tensor, generator: torch.Generator, size: int | None = None) -> Tensor:
+    size = len(like) if size is None else size
+    return torch.randn(size, generator=generator, dtype=like.dtype, device=like.device)

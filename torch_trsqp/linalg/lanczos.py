@@ -1,0 +1,129 @@
+"""The Lanczos process on a subspace, and the extreme eigenvalues that it finds."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .host import epsilon, nonzero, to_host
+from .memory import BASIS_BYTES, rows_within
+
+Product = Callable[[Tensor], Tensor]
+
+MOST_ITERATIONS = 400
+FEWEST_ITERATIONS = 4  # allowed whatever the memory budget says
+
+
+def identity(vector: Tensor) -> Tensor:
+    return vector
+
+
+@dataclass(frozen=True)
+class Ritz:
+    """The eigenpairs of T = QᵀHQ, held on the host.
+
+    `coupling` is the norm of what HQ has outside the basis Q, and zero once Q is invariant.
+    """
+
+    values: list[float]
+    vectors: Tensor
+    coupling: float
+
+    @property
+    def norm(self) -> float:
+        return max(-self.values[0], self.values[-1])
+
+
+class Lanczos:
+    """An orthonormal basis of the Krylov space of PHP, grown on request.
+
+    It holds no operator, so it can outlive the autograd graph that built it.
+    """
+
+    def __init__(self, start: Tensor, dimension: int) -> None:
+        affordable = max(FEWEST_ITERATIONS, rows_within(BASIS_BYTES, len(start), start))
+        self.limit = max(1, min(dimension, affordable, MOST_ITERATIONS))
+        self.start = start
+        self.start_norm = math.nan  # read with the first iteration's scalars
+        self._basis = start.new_empty(self.limit + 1, len(start))
+        self._basis[0] = start / nonzero(start.norm())
+        self._diagonal: list[float] = []
+        self._couplings: list[float] = []
+
+    def grow(self, product: Product, project: Product) -> Iterator[Ritz]:
+        """Yield the Ritz pairs of ever larger bases. Iterations already done cost nothing."""
+        next_yield = 1.0
+        for size in range(1, self.limit + 1):
+            if size > len(self._diagonal):
+                self._iterate(product, project)
+            invariant = self._couplings[size - 1] == 0
+            if invariant or size >= next_yield or size == self.limit:
+                yield self._ritz(size)
+                next_yield = 1.15 * size  # keeps the cubic cost of the eigenvalues in bounds
+            if invariant:
+                return
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """Q y."""
+        return coefficients.to(self._basis) @ self._basis[: len(coefficients)]
+
+    def _iterate(self, product: Product, project: Product) -> None:
+        size = len(self._diagonal) + 1
+        basis = self._basis[:size]
+        image = product(basis[-1])
+        overlaps = basis @ image
+        # Projecting between the two passes stops the recurrence from amplifying what rounding
+        # leaves outside the subspace.
+        rest = project(image - overlaps @ basis)
+        rest = rest - (basis @ rest) @ basis
+        diagonal, coupling, magnitude, self.start_norm = to_host(
+            overlaps[-1], rest.norm(), image.norm(), self.start.norm()
+        )
+        if not math.isfinite(magnitude):  # no second derivative here: the model stays linear
+            diagonal = coupling = 0.0
+        if coupling <= 16 * epsilon(rest) * magnitude:
+            coupling = 0.0
+        self._diagonal.append(diagonal)
+        self._couplings.append(coupling)
+        if coupling:
+            self._basis[size] = rest / coupling
+
+    def _ritz(self, size: int) -> Ritz:
+        diagonal, below = (
+            torch.tensor(band, dtype=torch.float64, device="cpu")
+            for band in (self._diagonal[:size], self._couplings[: size - 1])
+        )
+        values, vectors = torch.linalg.eigh(diagonal.diag() + below.diag(-1))
+        return Ritz(values.tolist(), vectors, self._couplings[size - 1])
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The smallest eigenvalue found, a unit vector for it, and the largest magnitude found."""
+
+    smallest: float
+    direction: Tensor
+    norm: float
+
+
+def extreme_eigenvalues(
+    product: Product, project: Product, start: Tensor, dimension: int, accuracy: float
+) -> Spectrum:
+    """Run Lanczos from a random `start` until both ends of the spectrum of PHP have settled.
+
+    `accuracy` bounds the residual of each end relative to its own eigenvalue. Relative to the
+    norm it would miss a small negative eigenvalue beside a large positive one.
+    """
+    lanczos = Lanczos(project(project(start)), dimension)
+    for ritz in lanczos.grow(product, project):
+        tail = ritz.vectors[-1].tolist()
+        rounding = 16 * epsilon(start) * ritz.norm
+        settled = all(
+            ritz.coupling * abs(tail[end]) <= accuracy * abs(ritz.values[end]) + rounding
+            for end in (0, -1)
+        )
+        if settled and len(tail) >= 20:  # a short run can settle on a cluster and miss the end
+            break
+    return Spectrum(ritz.values[0], lanczos.combine(ritz.vectors[:, 0]), ritz.norm)

@@ -1,0 +1,157 @@
+"""The least-squares trust-region subproblem: minimise ½‖e + A s‖² subject to ‖s‖ ≤ radius."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .conjugate_gradients import conjugate_gradients
+from .host import epsilon, to_host
+from .lanczos import Product
+from .memory import BLOCK_BYTES, MATRIX_BYTES, rows_within
+from .operators import Dense, Operator, gram
+from .trust_region import Solution
+
+LARGEST_FACTOR = 3072  # beyond this order, a preconditioned solve is the faster one
+SKETCH_ROWS = 1024
+
+
+def _cholesky(matrix: Tensor, shift: float) -> Tensor:
+    """The upper factor of `matrix` + shift I, or NaN where rounding makes that indefinite."""
+    shifted = matrix.clone()
+    shifted.diagonal().add_(shift)
+    factor, failed = torch.linalg.cholesky_ex(shifted.mT, upper=True)
+    factor.diagonal().masked_fill_(failed > 0, math.nan)
+    return factor
+
+
+def _cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
+    # torch.cholesky_solve copies the factor, which costs more than the solve.
+    half = torch.linalg.solve_triangular(factor.mT, vector[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor, half, upper=True)[:, 0]
+
+
+class DampedSystem(ABC):
+    """The systems (AᵀA + shift I) s = −Aᵀe of one matrix A."""
+
+    attempts: int  # how many shifts are worth trying for one radius
+
+    def __init__(self, operator: Operator, kernel: Tensor) -> None:
+        self.operator, self.kernel = operator, kernel
+        self.trace = kernel.diagonal().sum().item()
+
+    @abstractmethod
+    def solver(self, shift: float) -> Product:
+        """The map from e to s."""
+
+    def solve(self, residuals: Tensor, radius: float, shift: float | None) -> Solution:
+        """Search from `shift` for a step about as long as the radius (Levenberg-Marquardt)."""
+        if not self.trace > 0:
+            return Solution(residuals.new_zeros(self.operator.support.size), 0.0)
+        floor = 0.01 * epsilon(residuals) * self.trace
+        shift = max(floor, 1e-4 * self.trace if shift is None else shift)
+        tried: list[tuple[float, float]] = []
+        while True:
+            solver = self.solver(shift)
+            step = solver(residuals)
+            length = step.norm().item()
+            if not math.isfinite(length):
+                if shift > self.trace:
+                    return Solution(torch.zeros_like(step), 0.0)
+                floor = shift = 8 * shift
+                continue
+            tried.append((shift, length))
+            fits = length <= 1.25 * radius and (length >= 0.65 * radius or shift <= floor)
+            if fits or not length or len(tried) == self.attempts:
+                break
+            shift = max(floor, _next_shift(tried, radius))
+        step = step * min(1.0, radius / (length or radius))
+        image = self.operator.apply(step)
+        slope, bend = to_host(residuals @ image, image @ image)
+        return Solution(step, slope + bend / 2, shift, solver)
+
+
+def _next_shift(tried: list[tuple[float, float]], radius: float) -> float:
+    """A secant step on log length against log shift, whose slope lies between −1 and 0."""
+    shift, length = tried[-1]
+    slope = 0.5
+    if len(tried) > 1 and tried[-2][0] != shift:
+        slope = math.log(tried[-2][1] / length) / math.log(shift / tried[-2][0])
+    exponent = math.log(length / radius) / min(1.0, max(slope, 0.02))
+    guess = shift * math.exp(max(-14.0, min(exponent, 14.0)))
+    too_small = max((shift for shift, length in tried if length > radius), default=0.0)
+    too_large = min((shift for shift, length in tried if length < radius), default=math.inf)
+    if too_small < guess < too_large or not 0 < too_small * too_large < math.inf:
+        return guess
+    return math.sqrt(too_small * too_large)
+
+
+class DirectSystem(DampedSystem):
+    """Cholesky factors of the Gram matrix in the smaller of A's two dimensions."""
+
+    attempts = 8
+
+    def __init__(self, operator: Operator) -> None:
+        height, width = operator.height, operator.support.size
+        self.by_rows = height < width
+        if height <= rows_within(MATRIX_BYTES, width, operator.like):
+            operator = Dense(operator.support.spread(operator.rows()))
+            kernel = gram(operator.matrix if self.by_rows else operator.matrix.T)
+        else:
+            self.by_rows, kernel = False, operator.like.new_zeros(width, width)
+            block = rows_within(BLOCK_BYTES, width, kernel)
+            for index in operator.row_numbers().split(block):
+                kernel += gram(operator.support.spread(operator.rows(index)).T)
+        super().__init__(operator, kernel)
+
+    @staticmethod
+    def fits(operator: Operator) -> bool:
+        width = operator.support.size
+        storable = min(LARGEST_FACTOR, rows_within(MATRIX_BYTES, width, operator.like))
+        cheap = min(operator.costly_rows, width) <= SKETCH_ROWS
+        return cheap and (width <= LARGEST_FACTOR or operator.height <= storable)
+
+    def solver(self, shift: float) -> Product:
+        factor, transpose = _cholesky(self.kernel, shift), self.operator.apply_transpose
+        if self.by_rows:
+            return lambda residuals: -transpose(_cholesky_solve(factor, residuals))
+        return lambda residuals: -_cholesky_solve(factor, transpose(residuals))
+
+
+class SketchedSystem(DampedSystem):
+    """Conjugate gradients, preconditioned by a random sample S of A's rows.
+
+    The sample gives a Nyström approximation of AAᵀ, and (SᵀS + shift I)⁻¹ is applied through
+    the small matrix SSᵀ by the Woodbury identity.
+    """
+
+    attempts = 2
+
+    def __init__(self, operator: Operator, generator: torch.Generator) -> None:
+        count = SKETCH_ROWS if operator.costly_rows <= SKETCH_ROWS else SKETCH_ROWS // 8
+        affordable = rows_within(MATRIX_BYTES, operator.support.size, operator.like)
+        self.sample = operator.sketch(max(1, min(count, affordable)), generator)
+        super().__init__(operator, gram(self.sample))
+
+    def solver(self, shift: float) -> Product:
+        operator, sample = self.operator, self.sample
+        # The last pivots measure what a row has outside the span of the others. A smaller shift
+        # in the preconditioner would magnify the directions that the sample missed.
+        pivots = _cholesky(self.kernel, shift).diagonal()[-16:]
+        missed = max(pivots.square().median().item(), shift)
+        if not math.isfinite(missed):
+            return lambda residuals: sample[0] * math.nan
+        factor = _cholesky(self.kernel, missed)
+
+        def precondition(vector: Tensor) -> Tensor:
+            return vector - _cholesky_solve(factor, sample @ vector) @ sample
+
+        def product(vector: Tensor) -> Tensor:
+            return operator.apply_transpose(operator.apply(vector)) + shift * vector
+
+        def solve(residuals: Tensor) -> Tensor:
+            target = -operator.apply_transpose(residuals)
+            return conjugate_gradients(product, precondition, target, 0.05, 20)[0]
+
+        return solve

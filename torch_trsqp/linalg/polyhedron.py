@@ -1,0 +1,148 @@
+"""Linearised constraints, and the projection on the set that they describe."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .faces import DenseFace, Face, MatrixFreeFace, WholeSpace
+from .gram_estimate import GramEstimate
+from .host import nonzero
+from .operators import Dense, Operator, Selected, Weighted
+
+SMALL_MATRIX = 2**20  # entries that are always worth storing
+BULK_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    """The rows held as equalities (`mask`, or all if that is None), and their solver."""
+
+    mask: Tensor | None
+    face: Face
+
+    def take(self, per_row: Tensor) -> Tensor:
+        return per_row if self.mask is None else per_row[self.mask]
+
+    def nearest(
+        self, target: Tensor | None, offsets: Tensor | None, damping: float = 0.0
+    ) -> "Projection":
+        offsets = None if offsets is None else self.take(offsets)
+        step, multipliers = self.face.nearest(target, offsets, damping)
+        if self.mask is not None:
+            multipliers = step.new_zeros(len(self.mask)).masked_scatter_(self.mask, multipliers)
+        return Projection(step, multipliers, self)
+
+
+@dataclass(frozen=True)
+class Projection:
+    step: Tensor
+    multipliers: Tensor
+    working_set: WorkingSet
+
+
+class Polyhedron:
+    """The steps s for which `offsets + G s` is zero in the first rows and at most zero in the rest.
+
+    G is `jacobian` with each row divided by its `scale`. Offsets and multipliers are in those
+    units too. `faces` caches factorisations, and may come from an equal polyhedron.
+    """
+
+    def __init__(
+        self,
+        jacobian: Operator,
+        equalities: int,
+        scale: Tensor,
+        estimate: GramEstimate,
+        precision: float,
+        faces: dict[bytes, Face],
+    ) -> None:
+        self.rows: Operator = Weighted(jacobian, 1 / scale)
+        self.equalities, self.scale, self.estimate = equalities, scale, estimate
+        self.precision = precision
+        self.has_inequalities = equalities < jacobian.height
+        self._stored, self._faces = isinstance(jacobian, Dense), faces
+
+    @cached_property
+    def is_equality(self) -> Tensor:
+        return self.rows.row_numbers() < self.equalities
+
+    def excess(self, values: Tensor) -> Tensor:
+        """What is violated of `values`: all of an equality, the positive part of an inequality."""
+        return values.where(self.is_equality, values.clamp(min=0)) if self.has_inequalities else values
+
+    def working_set(self, held: Tensor | None = None) -> WorkingSet:
+        """The equalities, and the inequalities marked in `held`."""
+        mask, key = None, b""
+        if self.has_inequalities:
+            mask = self.is_equality if held is None else self.is_equality | held
+            if not self._stored:  # no list of rows is worth sending to the host
+                return WorkingSet(mask, self._factorise(mask))
+            key = bytes(mask.tolist())
+        if key not in self._faces:
+            if len(self._faces) >= 8:
+                del self._faces[next(iter(self._faces))]
+            self._faces[key] = self._factorise(mask)
+        return WorkingSet(mask, self._faces[key])
+
+    def _factorise(self, mask: Tensor | None) -> Face:
+        rows, norms = self.rows, self.estimate.norms / self.scale
+        if mask is not None:
+            rows, norms = Selected(rows, mask.nonzero()[:, 0]), norms[mask]
+        if not rows.height:
+            return WholeSpace(rows.support.size, rows.like)
+        small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= 256
+        if self._stored or (small and not self.estimate.trusted):
+            return DenseFace(rows.rows(), rows.support, self.precision)
+        weights, inverse = (norms > 0) / nonzero(norms), self.estimate.inverse
+
+        def precondition(vector: Tensor) -> Tensor:
+            return weights * (weights * vector if inverse is None else inverse @ (weights * vector))
+
+        return MatrixFreeFace(rows, precondition, self.estimate.trusted)
+
+    def project(
+        self,
+        target: Tensor | None,
+        offsets: Tensor | None,
+        *,
+        damping: float = 0.0,
+        candidates: Tensor | None = None,
+        guess: Tensor | None = None,
+    ) -> Projection:
+        """The point of the polyhedron nearest to `target`, with its multipliers.
+
+        Only inequalities among `candidates` count, and `guess` marks those expected to bind.
+        This is Lawson and Hanson's method on the dual, except that all violated rows enter at
+        once. At first all wrongly signed rows also leave at once, which is fast but could cycle.
+        """
+        if not self.has_inequalities:
+            return self.working_set().nearest(target, offsets, damping)
+        open_rows = ~self.is_equality if candidates is None else candidates & ~self.is_equality
+        held = torch.zeros_like(open_rows) if guess is None else guess & open_rows
+        levels = dual = torch.zeros_like(self.scale)
+        levels = levels if offsets is None else offsets
+        settled = None
+        for count in range(4 * BULK_ROUNDS + min(3 * self.rows.height, 200)):
+            found = self.working_set(held).nearest(target, offsets, damping)
+            wrong = held & (found.multipliers < 0)
+            if wrong.any():
+                if count < BULK_ROUNDS:
+                    dual = found.multipliers.clamp(min=0)
+                else:
+                    fractions = (dual / nonzero(dual - found.multipliers)).masked_fill(~wrong, 2)
+                    dual = dual.lerp(found.multipliers, fractions.min()).clamp(min=0)
+                    wrong &= fractions == fractions.min()
+                held = held & ~wrong
+                continue
+            if count > BULK_ROUNDS and settled and torch.equal(dual, found.multipliers):
+                break  # rounding has made a row enter and leave again
+            settled, dual = found, found.multipliers
+            size = found.step.norm() + (0 if target is None else target.norm())
+            slack = 16 * self.precision * size
+            violated = open_rows & ~held & (levels + self.rows.apply(found.step) > slack)
+            if not violated.any():
+                break
+            held = held | violated
+        return settled or self.working_set().nearest(target, offsets, damping)

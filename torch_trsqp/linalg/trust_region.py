@@ -1,0 +1,79 @@
+"""The trust-region subproblem: minimise gᵀs + ½ sᵀHs subject to ‖s‖ ≤ radius."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .host import nonzero
+from .lanczos import Lanczos, Product
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A step with (H + shift I) s ≈ −g, and the change in the model that it brings.
+
+    `refit` exists for least-squares models. It maps an error in the residuals to the step
+    that cancels it, on the same factorisation.
+    """
+
+    step: Tensor
+    change: float
+    shift: float = 0.0
+    refit: Product | None = None
+
+
+def solve_diagonal(
+    eigenvalues: Sequence[float], gradient: Sequence[float], radius: float
+) -> tuple[list[float], float]:
+    """The global minimiser for a diagonal H, and its shift (Moré and Sorensen, 1983)."""
+    convexifier = max(0.0, -min(eigenvalues))
+    terms = [(value + convexifier, slope) for value, slope in zip(eigenvalues, gradient, strict=True)]
+    # From this lower bound, Newton's method on 1/‖s‖ rises to the root without overshooting.
+    extra = max(0.0, *(abs(slope) / radius - gap for gap, slope in terms))
+    for _ in range(60):
+        step = [-slope / (gap + extra) if gap + extra else 0.0 for gap, slope in terms]
+        length = math.hypot(*step)
+        if length <= radius * (1 + 1e-13):
+            break
+        pairs = zip(step, terms, strict=True)
+        rate = sum((entry / length) ** 2 / (gap + extra) for entry, (gap, _) in pairs if entry)
+        extra += (length / radius - 1) / rate
+    if convexifier and not extra and length < radius:  # the hard case
+        step[eigenvalues.index(-convexifier)] = math.sqrt(radius**2 - length**2)
+    return step, convexifier + extra
+
+
+def solve_krylov(
+    lanczos: Lanczos, product: Product, project: Product, radius: float, accuracy: float
+) -> Solution:
+    """Solve in the Krylov space of the gradient (GLTR: Gould, Lucidi, Roma and Toint, 1999).
+
+    The first basis vector gives the Cauchy point and each further one improves on it, until the
+    residual is under `accuracy` times the gradient.
+    """
+    for ritz in lanczos.grow(product, project):
+        head, tail = ritz.vectors[[0, -1]].tolist()
+        gradient = [lanczos.start_norm * entry for entry in head]
+        step, shift = solve_diagonal(ritz.values, gradient, radius)
+        residual = ritz.coupling * abs(sum(a * b for a, b in zip(tail, step, strict=True)))
+        if residual <= accuracy * lanczos.start_norm:
+            break
+    terms = zip(gradient, ritz.values, step, strict=True)
+    change = sum(entry * (slope + value * entry / 2) for slope, value, entry in terms)
+    coefficients = ritz.vectors @ torch.tensor(step, dtype=torch.float64, device="cpu")
+    return Solution(lanczos.combine(coefficients), change, shift)
+
+
+def clip(step: Tensor, radius: float) -> Tensor:
+    """Shorten `step` to the radius if it is longer."""
+    return step * (radius / nonzero(step.norm())).clamp(max=1)
+
+
+def fraction_to_boundary(origin: Tensor, direction: Tensor, radius: float) -> Tensor:
+    """The largest t in [0, 1] with ‖origin + t direction‖ ≤ radius, from inside the ball."""
+    square, overlap = direction @ direction, origin @ direction
+    room = (radius**2 - origin @ origin).clamp(min=0)
+    return (((overlap**2 + square * room).sqrt() - overlap) / nonzero(square)).clamp(0, 1)

@@ -1,0 +1,134 @@
+"""First derivatives of one autograd graph: vector-Jacobian products, and Jacobians as operators."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..linalg.memory import BLOCK_BYTES
+from ..linalg.operators import Operator
+from .parameters import Subset, as_real
+from .survey import activation_bytes
+
+Gradients = Sequence[Tensor | None]
+
+
+def pull_back(
+    outputs: Sequence[Tensor | None],
+    weights: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    *,
+    create_graph: bool = False,
+    batched: bool = False,
+    reentrant: bool = False,
+) -> Gradients:
+    """The gradient of Σ weight · output for each input, or None where it has none."""
+    live = [
+        (as_real(output), weight)
+        for output, weight in zip(outputs, weights, strict=True)
+        if output is not None and output.requires_grad
+    ]
+    if not live or not inputs:
+        return [None] * len(inputs)
+    roots = [root for root, _ in live]
+    seeds = [
+        weight.to(root).reshape((len(weight), *root.shape) if batched else root.shape)
+        for root, weight in live
+    ]
+    if reentrant and not (create_graph or batched):
+        return _accumulate(roots, seeds, inputs)
+    return torch.autograd.grad(
+        roots,
+        inputs,
+        seeds,
+        retain_graph=True,
+        create_graph=create_graph,
+        allow_unused=True,
+        is_grads_batched=batched,
+    )
+
+
+def _accumulate(roots: list[Tensor], seeds: list[Tensor], inputs: Sequence[Tensor]) -> Gradients:
+    """Go through `.grad`, which is the only way that a reentrant checkpoint allows."""
+    for tensor in inputs:
+        tensor.grad = None
+    torch.autograd.backward(roots, seeds, retain_graph=True)
+    gradients = [tensor.grad for tensor in inputs]
+    for tensor in inputs:
+        tensor.grad = None
+    return gradients
+
+
+class AutogradJacobian(Operator):
+    """The Jacobian of `blocks` for the parameters in `subset`.
+
+    A v needs a second derivative of the backward pass. Where there is none, `guard` falls back
+    on differences: it is given the exact product and the vector, and returns the result.
+    """
+
+    def __init__(
+        self,
+        blocks: list[Tensor],
+        subset: Subset,
+        guard: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] | None = None,
+        reentrant: bool = False,
+    ) -> None:
+        self._blocks, self._subset = blocks, subset
+        self._guard, self._reentrant = guard, reentrant
+        self._sizes = [as_real(block).numel() for block in blocks]
+        height = sum(self._sizes)
+        super().__init__(height, subset.support, subset.like, costly_rows=height)
+        self._transposed: tuple[Tensor, Gradients] | None = None
+
+    def _pull(self, weights: Tensor, create_graph: bool = False) -> Gradients:
+        return pull_back(
+            self._blocks,
+            weights.split(self._sizes, -1),
+            self._subset.tensors,
+            create_graph=create_graph,
+            batched=weights.dim() > 1,
+            reentrant=self._reentrant,
+        )
+
+    def apply_transpose(self, vector: Tensor) -> Tensor:
+        return self.support.spread(self._subset.flatten(self._pull(vector)))
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return self._guard(self._push, vector) if self._guard else self._push(vector)
+
+    def _push(self, vector: Tensor) -> Tensor:
+        # Aᵀy is linear in y, so its gradient for y, weighted by v, is A v.
+        if self._transposed is None:
+            weights = self.like.new_zeros(self.height).requires_grad_()
+            self._transposed = weights, densified(self._pull(weights, create_graph=True))
+        weights, gradients = self._transposed
+        (image,) = pull_back(gradients, self._subset.unflatten(vector), [weights])
+        return self.like.new_zeros(self.height) if image is None else image
+
+    def rows(self, index: Tensor | None = None) -> Tensor:
+        index = self.row_numbers() if index is None else index
+        if not len(index):
+            return self.like.new_zeros(0, self.support.width)
+        if len(index) > max(256, 4 * self.support.width) and self.support.width:
+            return self.columns()[index]
+        if len(index) > 2 and not self._reentrant:
+            row_bytes = activation_bytes(self._blocks) + 8 * (self.support.width + self.height)
+            try:
+                groups = index.split(max(1, BLOCK_BYTES // row_bytes))
+                return torch.cat([self._subset.flatten(self._pull(self._units(g)), len(g)) for g in groups])
+            except RuntimeError:
+                pass  # some backward cannot be batched; an error of another kind recurs below
+        return torch.stack([self._subset.flatten(self._pull(self._units(row))) for row in index])
+
+    def columns(self) -> Tensor:
+        """The whole matrix, by one product a column."""
+        numbers = torch.arange(self.support.width, device=self.like.device)
+        units = (self.support.spread((numbers == number).to(self.like)) for number in numbers)
+        return torch.stack([self.apply(unit) for unit in units], 1)
+
+    def _units(self, index: Tensor) -> Tensor:
+        return (index[..., None] == self.row_numbers()).to(self.like)
+
+
+def densified(gradients: Gradients) -> Gradients:
+    return [None if gradient is None else gradient.to_dense() for gradient in gradients]

@@ -1,0 +1,147 @@
+"""The autograd graph of one closure call, and the derivatives that it gives."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from ..linalg.lanczos import Product
+from ..linalg.operators import Dense, Operator, Weighted, stack
+from .backward import AutogradJacobian, Gradients, densified, pull_back
+from .differences import Differences
+from .outputs import Outputs, join
+from .parameters import Parameters, as_real
+from .per_point import recipe_of
+from .point_jacobian import point_jacobian
+from .survey import Survey, survey
+
+Blocks = Callable[[Outputs], list[Tensor]]
+
+
+def constraint_blocks(outputs: Outputs) -> list[Tensor]:
+    return [block for _, block in outputs.constraints]
+
+
+def residual_blocks(outputs: Outputs) -> list[Tensor]:
+    return [block for _, block in outputs.squares]
+
+
+class Graph:
+    """`rerun(step)` repeats the call, and holds the weights `step` away while it is open."""
+
+    def __init__(
+        self,
+        outputs: Outputs,
+        parameters: Parameters,
+        rerun: Callable[[Tensor], AbstractContextManager[Outputs]],
+        differences: Differences,
+    ) -> None:
+        self.outputs, self._parameters = outputs, parameters
+        self._rerun, self._differences = rerun, differences
+        self._everything = parameters.subset()
+        self.loss_facts = survey([outputs.loss], parameters)
+        self.constraint_facts = survey(constraint_blocks(outputs), parameters)
+        self._reentrant = self.loss_facts.reentrant or self.constraint_facts.reentrant
+
+    def audit(self, clock: int) -> None:
+        """Refuse results that cannot follow the weights. The call began at `clock`."""
+        if min(self.loss_facts.oldest, self.constraint_facts.oldest) < clock:
+            raise ValueError(
+                "The closure returned stale tensors, computed from the parameters before it was "
+                "called. Move the whole forward pass into the closure: it runs at several points."
+            )
+        named = self.outputs.constraints
+        cut = [name for name, block in named if not block.requires_grad]
+        if named and not self.constraint_facts.reached:
+            cut = [name for name, _ in named]
+        if not self.loss_facts.reached or not all(r.requires_grad for _, r in self.outputs.squares):
+            cut = ["the loss"]
+        if cut:
+            raise ValueError(
+                f"Cut off from the graph: {cut[0]} does not depend on the optimizer's trainable "
+                "parameters. Look for detach(), item(), no_grad, torch.tensor(...) or frozen "
+                "weights. For a pure feasibility problem, use `0 * parameter.sum()` as the loss."
+            )
+
+    def singular_constraints(self) -> Iterator[str]:
+        """The names of the constraints whose gradient is not finite."""
+        for name, block in self.outputs.constraints:
+            jacobian = AutogradJacobian([block], self._everything, reentrant=self._reentrant)
+            if not jacobian.apply_transpose(jacobian.like.new_ones(jacobian.height)).isfinite().all():
+                yield name
+
+    def _lagrangian_gradient(
+        self, outputs: Outputs, multipliers: Tensor | None, rest_only: bool, create_graph: bool
+    ) -> Gradients:
+        roots = [outputs.rest if rest_only else outputs.loss]
+        weights = [self._parameters.position.new_ones(())]
+        if multipliers is not None and len(multipliers):
+            blocks = constraint_blocks(outputs)
+            roots += blocks
+            weights += multipliers.split([as_real(block).numel() for block in blocks])
+        inputs = self._everything.tensors
+        return pull_back(roots, weights, inputs, create_graph=create_graph, reentrant=self._reentrant)
+
+    def gradient(self, multipliers: Tensor | None = None) -> Tensor:
+        """∇f + Gᵀ multipliers."""
+        return self._everything.flatten(self._lagrangian_gradient(self.outputs, multipliers, False, False))
+
+    def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
+        """Products with ∇²f + Σ multiplierᵢ ∇²cᵢ. `rest_only` leaves the squares out of f."""
+        everything = self._everything
+
+        @cache
+        def first() -> Gradients:
+            return densified(self._lagrangian_gradient(self.outputs, multipliers, rest_only, True))
+
+        def exact(vector: Tensor) -> Tensor:
+            return everything.flatten(pull_back(first(), everything.unflatten(vector), everything.tensors))
+
+        def displaced(step: Tensor) -> Tensor:
+            with self._rerun(step) as outputs:
+                return everything.flatten(self._lagrangian_gradient(outputs, multipliers, rest_only, False))
+
+        facts = [self.loss_facts, self.constraint_facts]
+        return partial(self._derivative, "hessian", facts, displaced, exact)
+
+    def _derivative(
+        self, kind: str, facts: list[Survey], displaced: Product, exact: Product, vector: Tensor
+    ) -> Tensor:
+        precision = max(fact.precision for fact in facts)
+        verify = kind if any(fact.custom for fact in facts) else None
+        return self._differences.derivative(exact, displaced, vector, precision, verify)
+
+    def constraint_jacobian(self, verify: bool) -> Operator:
+        """Only the parameters that the constraints depend on are touched."""
+        return self._jacobian(constraint_blocks, self.constraint_facts, verify, narrow=True)
+
+    def residual_jacobian(self, verify: bool) -> Operator:
+        like = self._parameters.position
+        scales = [like.new_full([as_real(r).numel()], scale) for scale, r in self.outputs.squares]
+        jacobian = self._jacobian(residual_blocks, self.loss_facts, verify, narrow=False)
+        return Weighted(jacobian, torch.cat(scales))
+
+    def _jacobian(self, select: Blocks, facts: Survey, verify: bool, narrow: bool) -> Operator:
+        parameters, blocks = self._parameters, select(self.outputs)
+        if not blocks:
+            return Dense(parameters.position.new_zeros(0, len(parameters.position)))
+        subset = parameters.subset(facts.reached if narrow else None)
+
+        def by_autograd(span: slice) -> Operator:
+            def displaced(step: Tensor) -> Tensor:
+                with self._rerun(step) as outputs:
+                    return join(select(outputs)[span], step)
+
+            guard = partial(self._derivative, select.__name__, [facts], displaced)
+            return AutogradJacobian(blocks[span], subset, guard, facts.reentrant)
+
+        recipes = [recipe_of(block) for block in blocks]
+        if not any(recipes):
+            return by_autograd(slice(None))
+        parts = [by_autograd(slice(number, number + 1)) for number in range(len(blocks))]
+        return stack([
+            point_jacobian(recipe, part, parameters, facts.precision, verify) if recipe else part
+            for recipe, part in zip(recipes, parts, strict=True)
+        ])

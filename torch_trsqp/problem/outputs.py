@@ -1,0 +1,70 @@
+"""What a closure returned, checked and put in one form."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import layout
+from .mean_square import MeanSquare
+from .parameters import as_real
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The loss is ½ Σ ‖scale r‖² over `squares`, plus `rest`, if it came as a `MeanSquare`."""
+
+    loss: Tensor
+    samples: Tensor | None
+    squares: list[tuple[float, Tensor]]
+    rest: Tensor | None
+    constraints: list[tuple[str, Tensor]]
+    slots: tuple[layout.Layout, ...]
+
+
+def parse(result: object) -> Outputs:
+    parts = result if isinstance(result, (tuple, list)) else (result,)
+    if not 1 <= len(parts) <= 3:
+        raise ValueError(
+            f"The closure returned {len(parts)} items. Return loss, (loss, equalities) or "
+            "(loss, equalities, inequalities), with several constraints in a list or dict."
+        )
+    loss, *given = parts
+    found: list[tuple[str, Tensor]] = []
+    slots = []
+    for name, slot in zip(layout.SLOT_NAMES, given, strict=False):
+        start = len(found)
+        slots.append(layout.describe(slot, name, found))
+        if name == "inequalities" and any(block.is_complex() for _, block in found[start:]):
+            raise TypeError("An inequality is complex. Bound its real part or magnitude instead.")
+    constraints = [(name, block) for name, block in found if block.numel()]
+
+    if isinstance(loss, MeanSquare):
+        squares = [((2 * weight) ** 0.5, part) for weight, part in loss.squares]
+        rest = loss.rest if isinstance(loss.rest, Tensor) and loss.rest.requires_grad else None
+        return Outputs(loss.value().reshape(()), None, squares, rest, constraints, tuple(slots))
+    loss = _checked_loss(loss)
+    samples = loss.detach().reshape(-1) if loss.numel() > 1 else None
+    return Outputs(loss.mean(), samples, [], None, constraints, tuple(slots))
+
+
+def _checked_loss(loss: object) -> Tensor:
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"The closure's loss is a {type(loss).__name__}. Return a tensor or a MeanSquare, "
+            "without calling item() or float() on it."
+        )
+    if not loss.is_floating_point():
+        raise TypeError(f"The loss has dtype {loss.dtype}. It must be real floating point.")
+    if not loss.numel() or sum(length > 1 for length in loss.shape) > 1:
+        raise ValueError(
+            f"The loss has shape {tuple(loss.shape)}. Return a scalar, or a vector of per-sample "
+            "losses. A matrix often comes from broadcasting (n, 1) against (n,)."
+        )
+    return loss
+
+
+def join(blocks: list[Tensor], like: Tensor) -> Tensor:
+    """The values of `blocks` as one new real vector, in the dtype and on the device of `like`."""
+    pieces = [as_real(block.detach()).reshape(-1).to(like) for block in blocks]
+    return torch.cat(pieces) if pieces else like.new_zeros(0)

@@ -1,0 +1,153 @@
+"""The problem at the current weights, on one batch."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..linalg.host import largest, to_host
+from ..linalg.lanczos import Product
+from ..linalg.operators import Operator
+from . import layout
+from .batches import Batch
+from .graph import Graph, constraint_blocks
+from .pooling import PooledJacobian, Values, pool, values_of
+from .survey import activation_bytes
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+Result = TypeVar("Result")
+
+
+class Point:
+    """Values and derivatives, pooled over the batch's pieces.
+
+    A batch in one piece keeps its graph. One in several is run again for every product, so
+    that only one chunk's graph is in memory at a time.
+    """
+
+    def __init__(self, problem: "Problem", batch: Batch) -> None:
+        self.problem, self.batch, self.position = problem, batch, problem.parameters.position
+        self._ranks, self._weights = problem.ranks, [piece.weight for piece in batch.pieces]
+        self._kept = problem.graph(batch.pieces[0]) if len(batch.pieces) == 1 else None
+        self._alone = self._kept is not None and self._ranks.size == 1
+
+        parts, facts = [], []
+        for graph in self._graphs():
+            parts.append(values_of(graph.outputs, self.position))
+            loss, constraints = graph.loss_facts, graph.constraint_facts
+            has_rest = graph.outputs.rest is not None
+            facts.append((loss.precision, constraints.precision, loss.kinked, has_rest))
+        self.values = pool(parts, self._weights, self._ranks)
+        self.loss_dtype = graph.outputs.loss.dtype
+        everyone = [fact for local in self._ranks.share(facts) for fact in local]
+        coarsest = map(max, zip(*everyone, strict=True))
+        self.precision, self.constraint_precision, self.kinked, self.has_rest = coarsest
+        self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
+        self.loss, largest_constraint, self.position_norm = to_host(
+            self.values.loss, largest(self.values.constraints), self.position.norm()
+        )
+        if not abs(self.loss) + largest_constraint < torch.inf:
+            raise not_finite(self._culprit(self.values.constraints) or "the loss")
+
+    def _culprit(self, per_row: Tensor) -> str | None:
+        """The name of the first constraint for which `per_row` is not finite."""
+        named = layout.named(self.values.slots, per_row)
+        return next((name for name, rows in named if not rows.isfinite().all()), None)
+
+    def explain_not_finite(self, row_norms: Tensor) -> Exception:
+        """The error for derivatives that are not finite."""
+        # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
+        names = (name for graph in self._graphs() for name in graph.singular_constraints())
+        culprit = next(names, None) or self._culprit(row_norms) or "the loss"
+        return not_finite(f"the gradient of {culprit}")
+
+    def _graphs(self) -> Iterator[Graph]:
+        return iter([self._kept]) if self._kept else map(self.problem.graph, self.batch.pieces)
+
+    def _each(self, make: Callable[[Graph], Result]) -> Callable[[], Iterator[Result]]:
+        """Iterate over `make` of each piece, which is made only once if the graph is kept."""
+        if self._kept:
+            made = [make(self._kept)]
+            return lambda: iter(made)
+        return lambda: map(make, self._graphs())
+
+    def _mean(self, terms: Iterator[Tensor]) -> Tensor:
+        if self._alone:
+            return next(terms)
+        weighted = (weight * term for weight, term in zip(self._weights, terms, strict=True))
+        return self._ranks.total(reduce(torch.add, weighted))
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.lagrangian_gradient(None)
+
+    def lagrangian_gradient(self, multipliers: Tensor | None) -> Tensor:
+        return self._mean(graph.gradient(multipliers) for graph in self._graphs())
+
+    @property
+    def sample_count(self) -> int | None:
+        samples = self.values.samples
+        return self.batch.size or (None if samples is None else len(samples))
+
+    def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
+        """Products with the Hessian of the Lagrangian. `rest_only` leaves out the squares."""
+        products = self._each(lambda graph: graph.hessian(multipliers, rest_only))
+        return lambda vector: self._mean(product(vector) for product in products())
+
+    @cached_property
+    def constraint_jacobian(self) -> Operator:
+        verify, height = self.problem.verify, len(self.values.constraints)
+        parts = self._each(lambda graph: graph.constraint_jacobian(verify))
+        if not height:
+            return next(parts())
+        return self._pooled(parts, self._weights, [0] * len(self._weights), height)
+
+    @cached_property
+    def residual_jacobian(self) -> Operator:
+        assert self.values.residuals is not None
+        parts = self._each(lambda graph: graph.residual_jacobian(self.problem.verify))
+        roots = [weight**0.5 for weight in self._weights]
+        return self._pooled(parts, roots, list(self.values.starts), len(self.values.residuals))
+
+    def _pooled(
+        self, parts: Callable[[], Iterator[Operator]], weights: list[float], starts: list[int], height: int
+    ) -> Operator:
+        first = next(parts())
+        if self._alone:
+            return first
+        costly_rows = max(self._ranks.share(height * first.costly_rows // first.height))
+
+        def placed() -> Iterator[tuple[Operator, float, int]]:
+            return zip(parts(), weights, starts, strict=False)
+
+        return PooledJacobian(placed, height, self.position, self._ranks, costly_rows)
+
+    def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
+        """The values `step` away, by default on the same batch and draws. They may not be finite."""
+        values = self.problem.values(batch or self.batch, self.position + step)
+        if values.slots != self.values.slots or not (batch or _length(values) == _length(self.values)):
+            raise ValueError(
+                "The closure's results changed shape between two calls in one step. Select rows "
+                "outside the closure, and return inequalities whole, not just the violated ones."
+            )
+        return values
+
+    def graph_bytes(self) -> int:
+        """The memory that the graph of this rank's first piece holds."""
+        outputs = next(self._graphs()).outputs
+        return activation_bytes([outputs.loss, *constraint_blocks(outputs)])
+
+
+def _length(values: Values) -> int:
+    return 0 if values.residuals is None else len(values.residuals)
+
+
+def not_finite(subject: str) -> Exception:
+    return ValueError(
+        f"NaN or Inf at the current weights: {subject} is not finite. Check the data and the "
+        "starting weights, and operations like log, sqrt, norm and division at zero."
+    )

@@ -1,0 +1,114 @@
+"""Joining the pieces of a batch, across chunks and ranks, into one problem.
+
+Losses and constraints are averaged by weight. Residuals are stacked, each scaled by the root
+of its weight.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from ..linalg.operators import Operator, Support, within
+from .graph import constraint_blocks
+from .layout import Layout
+from .outputs import Outputs, join
+from .ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Values:
+    """The loss, the constraints (equalities first) and, for a `MeanSquare`, its residuals.
+
+    `samples` holds per-sample losses, and `starts` the first residual of each local piece.
+    """
+
+    loss: Tensor
+    constraints: Tensor
+    slots: tuple[Layout, ...]
+    residuals: Tensor | None = None
+    samples: Tensor | None = None
+    starts: tuple[int, ...] = (0,)
+
+
+def values_of(outputs: Outputs, like: Tensor) -> Values:
+    scaled = [scale * block.detach() for scale, block in outputs.squares]
+    return Values(
+        join([outputs.loss], like)[0],
+        join(constraint_blocks(outputs), like),
+        outputs.slots,
+        join(scaled, like) if scaled else None,
+        None if outputs.samples is None else join([outputs.samples], like),
+    )
+
+
+def pool(parts: list[Values], weights: list[float], ranks: Ranks) -> Values:
+    if len(parts) == ranks.size == 1:
+        return parts[0]
+    pairs, like = list(zip(weights, parts, strict=True)), parts[0].loss
+    residuals = [w**0.5 * part.residuals for w, part in pairs if part.residuals is not None]
+    samples = [part.samples for part in parts if part.samples is not None]
+    shared = ranks.share(([p.slots for p in parts], [*map(len, residuals)], [*map(len, samples)]))
+    if any(slots != parts[0].slots for layouts, _, _ in shared for slots in layouts):
+        raise ValueError(
+            "The constraints differ in shape between the ranks or the chunks of one batch, so "
+            "they cannot be averaged. Reduce them over the batch, or compute them on fixed points."
+        )
+    means = ranks.total(
+        torch.stack([w * torch.cat([part.loss[None], part.constraints]) for w, part in pairs]).sum(0)
+    )
+
+    def gather(local: list[Tensor], lengths: list[list[int]]) -> Tensor | None:
+        spaces = [like.new_zeros(sum(counts)) for counts in lengths]
+        if local:
+            spaces[ranks.index] = torch.cat(local)
+        return ranks.total(torch.cat(spaces)) if any(lengths) else None
+
+    heights = [entry[1] for entry in shared]
+    starts = accumulate(heights[ranks.index], initial=sum(map(sum, heights[: ranks.index])))
+    return Values(
+        means[0],
+        means[1:],
+        parts[0].slots,
+        gather(residuals, heights),
+        gather(samples, [entry[2] for entry in shared]),
+        tuple(starts),
+    )
+
+
+class PooledJacobian(Operator):
+    """The sum of the pieces' Jacobians, each times its weight and placed at its first row."""
+
+    def __init__(
+        self,
+        parts: Callable[[], Iterator[tuple[Operator, float, int]]],
+        height: int,
+        like: Tensor,
+        ranks: Ranks,
+        costly_rows: int,
+    ) -> None:
+        super().__init__(height, Support.full(len(like)), like, costly_rows)
+        self._parts, self._ranks = parts, ranks
+
+    def apply(self, vector: Tensor) -> Tensor:
+        image = vector.new_zeros(self.height)
+        for part, weight, start in self._parts():
+            image[start : start + part.height] += weight * part.apply(vector)
+        return self._ranks.total(image)
+
+    def apply_transpose(self, vector: Tensor) -> Tensor:
+        image = torch.zeros_like(self.like)
+        for part, weight, start in self._parts():
+            image += weight * part.apply_transpose(vector[start : start + part.height])
+        return self._ranks.total(image)
+
+    def rows(self, index: Tensor | None = None) -> Tensor:
+        index = self.row_numbers() if index is None else index
+        rows = self.like.new_zeros(len(index), len(self.like))
+        for part, weight, start in self._parts():
+            local = within(index, start, part.height)
+            places = torch.searchsorted(index, local + start)
+            rows[places] += weight * part.support.spread(part.rows(local))
+        return self._ranks.total(rows)

@@ -1,0 +1,135 @@
+"""Calling the closure, for the length of one step."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from .batches import Batch, Piece, Sampler, draw, restore_state, saved_state
+from .differences import Differences
+from .graph import Graph
+from .outputs import Outputs, parse
+from .parameters import Parameters
+from .pooling import Values, pool, values_of
+from .ranks import Ranks
+from .replay import Draws, Modules, allow_hooks_on_compiled_modules
+from .survey import graph_clock
+
+Closure = Callable[..., Any]
+
+_CALLED_BACKWARD = (
+    "The closure called backward(). TRSQP takes the derivatives itself, so only return the loss "
+    "and the constraints.\nLightning's automatic optimization calls backward() for you. There, set\n"
+    "    self.automatic_optimization = False\nin __init__, and make training_step\n"
+    "    self.optimizers().step(closure=lambda: (self.loss(batch), self.constraints()))"
+)
+
+
+class Problem:
+    """`verify` asks for the checks that are too dear to make at every step."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        parameters: Parameters,
+        sampler: Sampler | None,
+        ranks: Ranks,
+        use_differences: bool,
+        verify: bool,
+    ) -> None:
+        self.parameters, self.sampler, self.ranks, self.verify = parameters, sampler, ranks, verify
+        self.differences = Differences(use_differences, parameters.position)
+        self._closure, self._modules = closure, Modules()
+        self._most_drawn = 0
+        self._device = parameters.position.device
+        self._autocast = torch.is_autocast_enabled(self._device.type)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Surround the step. If it raises, weights, buffers, draws and sampler are put back."""
+        parameters, draws = self.parameters, Draws(self._device)
+        start, sampler_state = parameters.position, saved_state(self.sampler)
+        gradients = [parameter.grad for parameter in parameters.tensors]
+        for parameter in parameters.tensors:
+            parameter.grad = None  # so that a call of backward shows
+        # Views of the weights that were made before the step now renew their graph nodes.
+        torch.autograd.graph.increment_version(parameters.tensors)
+        succeeded = False
+        try:
+            with self._twice_differentiable(), self.ranks.together():
+                yield
+            succeeded = True
+        finally:
+            self._modules.finish(keep=succeeded)
+            torch.clear_autocast_cache()
+            for parameter, gradient in zip(parameters.tensors, gradients, strict=True):
+                parameter.grad = gradient
+            if not succeeded:
+                parameters.write(start)
+                draws.restore()
+                restore_state(self.sampler, sampler_state)
+
+    def _twice_differentiable(self) -> ExitStack:
+        allow_hooks_on_compiled_modules()
+        stack = ExitStack()
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if self._autocast:  # it is for the closure, and would ruin the linear algebra
+            stack.enter_context(torch.autocast(self._device.type, enabled=False))
+        return stack
+
+    def batch(self, size: int, chunk_size: int | None) -> Batch:
+        """A new batch from the sampler. Without one, the closure brings its own data."""
+        if self.sampler is None:
+            return Batch([Piece((), 1 / self.ranks.size)])
+        self._most_drawn = max(self._most_drawn, size)
+        return draw(self.sampler, size, chunk_size, self.ranks)
+
+    def smaller_chunk(self, chunk_size: int | None) -> int | None:
+        """A chunk size to try after running out of memory. Ranks cannot retry in step."""
+        smaller = min(chunk_size or self._most_drawn, self._most_drawn) // 2
+        return smaller if smaller and self.ranks.size == 1 else None
+
+    def graph(self, piece: Piece) -> Graph:
+        clock = graph_clock()
+        rerun = partial(self._moved, piece)
+        graph = Graph(self._call(piece), self.parameters, rerun, self.differences)
+        graph.audit(clock)
+        return graph
+
+    def values(self, batch: Batch, position: Tensor) -> Values:
+        with self.parameters.moved(position):
+            parts = [values_of(self._call(piece), position) for piece in batch.pieces]
+        return pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
+
+    def gradient(self, batch: Batch, position: Tensor) -> Tensor:
+        gradient = torch.zeros_like(position)
+        with self.parameters.moved(position):
+            for piece in batch.pieces:
+                gradient += piece.weight * self.graph(piece).gradient()
+        return self.ranks.total(gradient)
+
+    @contextmanager
+    def _moved(self, piece: Piece, step: Tensor) -> Iterator[Outputs]:
+        with self.parameters.moved(self.parameters.position + step):
+            yield self._call(piece)
+
+    def _call(self, piece: Piece) -> Outputs:
+        with ExitStack() as stack:
+            if piece.draws is None:
+                piece.draws = Draws(self._device)
+            else:
+                stack.enter_context(piece.draws.replayed())
+            if self._autocast:
+                stack.enter_context(torch.autocast(self._device.type))
+            torch.clear_autocast_cache()  # it would hand out casts of the previous weights
+            stack.enter_context(self._modules.watching())
+            result = self._closure(*piece.arguments)
+        if any(parameter.grad is not None for parameter in self.parameters.tensors):
+            raise RuntimeError(_CALLED_BACKWARD)
+        return parse(result)

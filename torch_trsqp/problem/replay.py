@@ -1,0 +1,114 @@
+"""Repeating a closure call: the same random draws, and buffers that advance only once."""
+
+import random
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+class Draws:
+    """A snapshot of the global generators of torch, Python and (if it is imported) NumPy."""
+
+    def __init__(self, device: torch.device) -> None:
+        numpy = sys.modules.get("numpy.random")
+        self._device = device
+        self._states: list[tuple[Any, Any]] = [
+            (torch.set_rng_state, torch.get_rng_state()),
+            (random.setstate, random.getstate()),
+        ]
+        if numpy is not None:
+            self._states.append((numpy.set_state, numpy.get_state(legacy=False)))
+        if device.type != "cpu":
+            module = torch.get_device_module(device)
+            state = module.get_rng_state(device)
+            self._states.append((lambda saved: module.set_rng_state(saved, device), state))
+
+    def restore(self) -> None:
+        for set_state, state in self._states:
+            set_state(state)
+
+    @contextmanager
+    def replayed(self) -> Iterator[None]:
+        """Draw from this snapshot, and leave the generators as they were."""
+        present = Draws(self._device)
+        try:
+            self.restore()
+            yield
+        finally:
+            present.restore()
+
+
+class Modules:
+    """The modules that a closure calls in one step, found by a forward hook.
+
+    Every call sees the buffers as the step found them, and the step leaves them as the first
+    call did.
+    """
+
+    def __init__(self) -> None:
+        self._seen: dict[int, nn.Module] = {}
+        self._slots: list[tuple[nn.Module, str, Tensor | None]] = []
+        self._initial: dict[int, Tensor] = {}
+        self._advanced: list[tuple[nn.Module, str, Tensor | None, Tensor | None]] | None = None
+        self._synchronised: list[tuple[DistributedDataParallel, bool]] = []
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Surround one call of the closure."""
+        if self._advanced is not None:
+            # Copies, because the first call's graph may hold on to the buffers themselves.
+            copies = {key: value.clone() for key, value in self._initial.items()}
+            for module, name, buffer in self._slots:
+                module._buffers[name] = copies.get(id(buffer))
+        with nn.modules.module.register_module_forward_pre_hook(self._notice):
+            yield
+        if self._advanced is None:
+            now = [(module, name, module._buffers.get(name)) for module, name, _ in self._slots]
+            self._advanced = [(*slot, _copy(slot[2])) for slot in now]
+
+    def _notice(self, module: nn.Module, _inputs: object) -> None:
+        if id(module) in self._seen:
+            return
+        self._seen[id(module)] = module
+        if isinstance(module, DistributedDataParallel):
+            # Its collectives would hang if another rank left the closure by an exception.
+            self._synchronised.append((module, module.require_backward_grad_sync))
+            module.require_backward_grad_sync = module.require_forward_param_sync = False
+        for name, buffer in module._buffers.items():
+            self._slots.append((module, name, buffer))
+            if buffer is not None and id(buffer) not in self._initial:
+                self._initial[id(buffer)] = buffer.detach().clone()
+
+    def finish(self, keep: bool) -> None:
+        """Leave the buffers as the first call did if `keep`, or else as the step found them."""
+        slots = [(*slot, self._initial.get(id(slot[2]))) for slot in self._slots]
+        if keep:
+            slots += self._advanced or []
+        for module, name, buffer, value in slots:
+            module._buffers[name] = buffer
+            if buffer is not None and value is not None and _writable(buffer, value):
+                buffer.data.copy_(value)
+        for wrapper, flag in self._synchronised:
+            wrapper.require_backward_grad_sync = flag
+
+
+def _copy(buffer: Tensor | None) -> Tensor | None:
+    return None if buffer is None else buffer.detach().clone()
+
+
+def _writable(buffer: Tensor, value: Tensor) -> bool:
+    """False for a sparse, resized or expanded buffer, none of which is updated in place."""
+    return buffer.layout == torch.strided and buffer.shape == value.shape and 0 not in buffer.stride()
+
+
+def allow_hooks_on_compiled_modules() -> None:
+    """Silence torch.compile's warning that a global hook also fires for its wrapper."""
+    pattern = r"Using `torch.compile\(module\)` when there are global hooks"
+    if not any(entry[1] and entry[1].pattern == pattern for entry in warnings.filters):  # type: ignore[union-attr]
+        warnings.filterwarnings("ignore", message=pattern)

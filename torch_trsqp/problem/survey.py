@@ -1,0 +1,88 @@
+"""What a walk over the autograd graph reveals about a closure."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .parameters import Parameters
+
+_KINKED = (
+    *("Relu", "LeakyRelu", "Prelu", "Threshold", "Hardtanh", "Hardswish", "Hardsigmoid"),
+    *("Abs", "Clamp", "Max", "Min", "Amax", "Amin", "AdaptiveMax", "MultiMargin"),
+)
+
+
+@dataclass
+class Survey:
+    """Facts about the graph behind some tensors.
+
+    reached: the numbers of the parameters that it depends on.
+    oldest: the earliest `graph_clock` at which it read a parameter.
+    precision: the epsilon of the coarsest dtype that it passes through.
+    kinked: it has operations like ReLU, whose slope jumps.
+    custom: it has a user's `autograd.Function`, whose second derivative may be silently wrong.
+    reentrant: it has a reentrant checkpoint, which hides parameters and refuses `autograd.grad`.
+    """
+
+    reached: set[int] = field(default_factory=set)
+    oldest: float = math.inf
+    precision: float = 0.0
+    kinked: bool = False
+    custom: bool = False
+    reentrant: bool = False
+
+
+def graph_clock() -> int:
+    """The sequence number that this thread's next graph node will get."""
+    return torch.autograd._get_sequence_nr()
+
+
+def _nodes(tensors: Iterable[Tensor]) -> Iterator[tuple[Any, list[Any]]]:
+    """Each node once, with the nodes that feed it."""
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor.grad_fn is not None]
+    seen = set(pending)
+    while pending:
+        node = pending.pop()
+        sources = [source for source, _ in node.next_functions if source is not None]
+        yield node, sources
+        for source in sources:
+            if source not in seen:
+                seen.add(source)
+                pending.append(source)
+
+
+def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
+    facts, numbers = Survey(), parameters.numbers
+    dtypes = {tensor.dtype for tensor in tensors}
+    facts.reached = {numbers[id(tensor)] for tensor in tensors if id(tensor) in numbers}
+    for node, sources in _nodes(tensors):
+        name = type(node).__name__
+        facts.kinked |= name.startswith(_KINKED)
+        facts.custom |= isinstance(node, torch.autograd.function.BackwardCFunction)
+        facts.reentrant |= name == "CheckpointFunctionBackward"
+        if name == "ToCopyBackward0":
+            dtypes.add(node._input_metadata[0].dtype)
+        for source in sources:
+            number = numbers.get(id(getattr(source, "variable", None)))
+            if number is not None:
+                facts.reached.add(number)
+                facts.oldest = min(facts.oldest, node._sequence_nr())
+    if facts.reentrant:
+        facts.reached = set(numbers.values())
+    dtypes.update(parameters.tensors[number].dtype for number in facts.reached)
+    facts.precision = max(torch.finfo(dtype).eps for dtype in (parameters.dtype, *dtypes))
+    return facts
+
+
+def activation_bytes(tensors: list[Tensor]) -> int:
+    """The size of all intermediate results: an estimate of the memory that the graph holds."""
+    return sum(
+        math.prod(result.shape) * result.dtype.itemsize
+        for node, sources in _nodes(tensors)
+        if sources and type(node).__name__ not in ("TBackward0", "ViewBackward0")
+        for result in node._input_metadata
+    )

@@ -1,0 +1,75 @@
+"""What a step reports."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Where training stands. `message` says what to try."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    STALLED = "stalled"
+    PRECISION_LIMIT = "precision_limit"
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Not converged yet. Take more steps.",
+    Status.CONVERGED: "The weights are feasible and stationary, within the tolerance.",
+    Status.INFEASIBLE: (
+        "The constraints are violated, and no nearby point violates them less. Check that they "
+        "can all hold at once, or try other starting weights."
+    ),
+    Status.UNBOUNDED: (
+        "The loss falls without bound. Check its sign, or add a constraint or a regulariser."
+    ),
+    Status.STALLED: (
+        "The radius has collapsed short of the tolerance. Look for jumps, NaN or detached terms "
+        "in the closure, or pass a looser tolerance."
+    ),
+    Status.PRECISION_LIMIT: (
+        "The radius has collapsed, most likely because rounding hides any further progress. "
+        "Use float64 (model.double()) to go on, or look for jumps or NaN in the closure."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class StepReport:
+    """One step. The measurements are of the weights at its start, on its batch.
+
+    Attributes:
+        step: The number of steps taken, this one included.
+        loss: The loss.
+        violation: The largest of |c| and max(h, 0).
+        kkt: The norm of the Lagrangian's gradient, the violations and the complementarity.
+        curvature: The smallest eigenvalue of the reduced Hessian, or None if it was not sought.
+        radius: The trust-region radius that the step had.
+        batch_size: The samples behind the gradient, or None if the optimizer cannot know.
+        kind: "gradient", "eigen", "stabilized", "restoration", or "none" if nothing was tried.
+        accepted: Whether the weights moved to the trial point.
+        corrected: Whether the trial point includes a second-order correction.
+        status: Where training stands.
+        method: "composite" or "stabilized".
+        hessian: The curvature model that ran.
+    """
+
+    step: int
+    loss: float
+    violation: float
+    kkt: float
+    curvature: float | None
+    radius: float
+    batch_size: int | None
+    kind: str
+    accepted: bool
+    corrected: bool
+    status: Status
+    method: str
+    hessian: str

@@ -1,0 +1,159 @@
+"""The default rules. They pick a curvature model, a method and a judge to suit the problem."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..hessians import MODELS, Site
+from ..hessians.diagonal import average_gradient
+from ..problem.point import Point
+from ..steps.composite import CompositeStep, restoration_step
+from ..steps.correction import Trial, correct
+from ..steps.model import Constraints, Model, Proposal
+from . import batch_size
+from .base import Rules, summarise
+from .composite_method import CompositeMethod
+from .continuity import is_noisy, observe
+from .judges import ACCEPT, AveragingJudge, FreshBatchJudge, Judge, NextBatchJudge
+from .linearization import linearize
+from .methods import Method
+from .stabilized_method import StabilizedMethod
+from .status import SINGLE, Assessment, Examination
+
+FIRST_BATCH = 256
+SAMPLES_PER_WEIGHT = 4  # from here on a batch's Hessian is worth its cost
+ROUGH_RADIUS = 1e-4  # of the weights' norm: below it, kinks decide the ratio
+
+
+class Adaptive(Rules):
+    def estimate(self) -> Model:
+        context, state = self.context, self.state
+        largest = batch_size.largest_batch(context)
+        if context.problem.sampler is not None:
+            state.batch_size = min(state.batch_size or self.options.batch_size or FIRST_BATCH, largest)
+        point = batch_size.evaluate(context, state.batch_size or 0)
+        same = observe(point, context)
+        self.noisy = is_noisy(point, state)
+        self.settled = same and not self.noisy
+        state.radius = state.radius or self.options.radius or max(1.0, point.position_norm)
+
+        hessian = self._choose_hessian(point)
+        averaging = hessian == "diagonal"
+        self.judge = self._choose_judge(point, averaging, largest)
+        state.stabilized |= self.options.method == "stabilized"
+        filtered = isinstance(self.judge, NextBatchJudge) and not state.stabilized
+        constraints = linearize(point, context, rescale=True, cheap=averaging and not state.stabilized, filtered=filtered)
+        self.method = self._choose_method(constraints)
+
+        scale, gradient = constraints.polyhedron.scale, None
+        if averaging:
+            # Averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
+            latest = point.lagrangian_gradient(state.multipliers)
+            self.judge.review(latest, point.batch)
+            included = None if state.multipliers is None else state.multipliers * scale
+            multipliers, residual, rows = self.method.dual(constraints, average_gradient(state, latest), included)
+            state.mean_gradient = residual
+            self.judge.tangential_radius()
+        else:
+            gradient, state.mean_gradient, state.averaged_steps = point.gradient, None, 0
+            multipliers, residual, rows = self.method.dual(constraints, gradient, None)
+            self.judge.review(residual, point.batch)
+        curvature = MODELS[hessian](Site(context, point, multipliers / scale, residual, self._accuracy()))
+        model = Model(point, constraints, gradient, multipliers, residual, rows, curvature)
+        model = self.method.prepare(model, self.noisy)
+        if averaging:
+            state.mean_gradient = model.lagrangian_gradient
+        # Corrections and inequalities lengthen a step, and need room under lr.
+        share = 0.7 if constraints.polyhedron.has_inequalities else 0.95 if len(multipliers) else 1.0
+        self.radius = min(state.radius, share * context.longest_step)
+        return model
+
+    def _accuracy(self) -> float:
+        """Solve more closely as the residual falls, for fast local convergence."""
+        return self.judge.accuracy if self.noisy else min(self.judge.accuracy, self.state.best_residual**0.5)
+
+    def _choose_hessian(self, point: Point) -> str:
+        state, size = self.state, point.batch.size
+        if self.options.hessian != "auto":
+            return self.options.hessian
+        if point.precision > SINGLE or state.step < state.rough_until:
+            return "diagonal"
+        if point.values.residuals is not None:
+            return "exact" if state.prefer_exact and not self.noisy else "gauss-newton"
+        large = size is not None and not point.batch.whole and size >= SAMPLES_PER_WEIGHT * len(point.position)
+        return "diagonal" if self.noisy and not large else "exact"
+
+    def _choose_judge(self, point: Point, averaging: bool, largest: int) -> Judge:
+        if averaging:
+            return AveragingJudge(self.context)
+        if not self.noisy:
+            return Judge(self.context)
+        can_grow = point.batch.size is not None and point.batch.size < largest
+        return FreshBatchJudge(self.context) if can_grow else NextBatchJudge(self.context)
+
+    def _choose_method(self, constraints: Constraints) -> Method:
+        state, polyhedron = self.state, constraints.polyhedron
+        if self.options.method == "auto" and not state.stabilized and polyhedron.equalities:
+            state.stabilized = polyhedron.working_set().face.ill_conditioned
+        return StabilizedMethod(self.context) if state.stabilized else CompositeMethod(self.context)
+
+    def assess(self, model: Model) -> Assessment:
+        self._judged = self.method.for_assessment(model)
+        return Examination(self._judged, self.context, self.settled).assessment()
+
+    def propose(self, model: Model, assessment: Assessment) -> Proposal | None:
+        if assessment.escape is not None:
+            reach = max(1.0, model.point.position_norm) / 3**self.state.failed_escapes
+            radius = min(reach, self.context.longest_step)
+            return restoration_step(model, radius, radius * assessment.escape)
+        return self.method.propose(model, assessment, self.radius, self.judge.tangential_radius())
+
+    def measure(self, proposal: Proposal) -> Trial:
+        point, method, judge = proposal.model.point, self.method, self.judge
+        if isinstance(proposal, CompositeStep) and proposal.kind == "restoration":
+            enough = (1 - point.precision**0.4) * proposal.violation
+            values = point.values_at(proposal.step)
+            return summarise(proposal, proposal.step, values, lambda _, violation: float(violation < enough))
+        batch, slack = judge.trial_batch(proposal.model), method.slack + judge.noise(proposal.model)
+        if proposal.kind == "eigen":
+            batch = None
+
+        def trial_at(step: Tensor) -> Trial:
+            trial = summarise(proposal, step, point.values_at(step, batch), lambda *_: 0.0)
+            if not trial.finite or trial.length > self.context.longest_step * (1 + 8 * point.precision):
+                return replace(trial, ratio=-math.inf)
+            actual = trial.loss - point.loss + method.constraint_change(proposal, trial.values, trial.violation)
+            # The slack lets steps through whose effect is below rounding (Conn, Gould and Toint).
+            expected = min(method.predicted, 0.0) - slack
+            return replace(trial, ratio=judge.ratio(trial, (actual - slack) / expected if expected else 0.0))
+
+        trial = trial_at(proposal.step)
+        if judge.corrects:
+            trial = correct(trial, trial_at)
+        return method.finish(trial, trial_at)
+
+    def update(self, trial: Trial) -> bool:
+        state, proposal, point = self.state, trial.proposal, trial.proposal.model.point
+        if proposal.kind == "restoration":
+            accepted = trial.ratio >= ACCEPT
+            state.failed_escapes += not accepted
+            state.radius = proposal.radius if accepted else state.radius
+            state.row_scale = None if accepted else state.row_scale
+            return accepted
+        accepted = self.judge.decide(trial, self.method)
+        gain = -self.method.predicted
+        state.idle_steps = state.idle_steps + 1 if gain <= self.method.slack else 0
+        # Gauss-Newton converges slowly where the residuals or the multipliers stay large.
+        state.prefer_exact = gain < 1e-6 * abs(point.loss) and not state.stabilized
+        kinks_decide = point.kinked and not accepted and trial.length > proposal.radius / 2
+        if kinks_decide and proposal.radius < ROUGH_RADIUS * point.position_norm and self.judge.corrects:
+            state.rough_until, state.noise_radius = 2 * state.step + 100, 10 * proposal.radius
+        if accepted and isinstance(proposal, CompositeStep):
+            state.held = proposal.working_set.mask
+            if proposal.model.constraints.noisy is not None:
+                state.filtered = proposal.linear * proposal.model.constraints.polyhedron.scale
+        return accepted
+
+    def conclude(self, model: Model, accepted: Trial | None) -> None:
+        super().conclude(self._judged, accepted)

@@ -1,0 +1,55 @@
+"""What the adaptive rules need of a method: its multipliers, its steps and its merit function."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from ..linalg.polyhedron import WorkingSet
+from ..problem.pooling import Values
+from ..state import Context
+from ..steps.correction import Measure, Trial
+from ..steps.model import Constraints, Model, Proposal
+from .status import Assessment
+
+
+class Method(ABC):
+    """Once `propose` has run, `predicted` is Pred and `slack` the merit's rounding error."""
+
+    predicted: float
+    slack: float
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.state = context, context.state
+
+    @abstractmethod
+    def dual(
+        self, constraints: Constraints, gradient: Tensor, included: Tensor | None
+    ) -> tuple[Tensor, Tensor, WorkingSet | None]:
+        """The multipliers, the Lagrangian's gradient, and the binding rows if those were found.
+
+        `gradient` is ∇f + Gᵀ included.
+        """
+
+    def prepare(self, model: Model, noisy: bool) -> Model:
+        """Adjust the merit function before a step, and the model to it."""
+        return model
+
+    def for_assessment(self, model: Model) -> Model:
+        """The model with the best multipliers at hand, by which convergence is judged."""
+        return model
+
+    @abstractmethod
+    def propose(self, model: Model, assessment: Assessment, radius: float, tangential: float) -> Proposal:
+        """A step within `radius`, of which at most `tangential` is spent on the loss."""
+
+    @abstractmethod
+    def constraint_change(self, proposal: Proposal, values: Values, violation: float) -> float:
+        """The change in the constraints' part of the merit at a trial point."""
+
+    @abstractmethod
+    def finish(self, trial: Trial, measure: Measure) -> Trial:
+        """Any last correction. A trial that must not be accepted gets a ratio of zero."""
+
+    def explains(self, trial: Trial) -> bool:
+        """Whether a poor trial can be blamed on the tangential step alone."""
+        return False

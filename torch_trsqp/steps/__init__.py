@@ -1,0 +1,1 @@
+"""Trial steps. They choose a direction and leave its acceptance to the rules."""

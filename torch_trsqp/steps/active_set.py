@@ -1,0 +1,130 @@
+"""The tangential step under inequalities: gradient projection, then Newton steps on faces.
+
+Projections change many rows of the working set at once, as in Lin and Moré's TRON (1999).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.host import nonzero, to_host
+from ..linalg.polyhedron import WorkingSet
+from ..linalg.trust_region import Solution, clip, fraction_to_boundary
+from .model import Model
+
+MOST_FACES = 12
+MOST_LARGE_FACES = 3  # when each costs a long Lanczos run
+
+
+def _slack(model: Model, normal: Tensor) -> Tensor:
+    """Offsets for a tangential step, which may use up slack but not add to any violation."""
+    reached = model.constraints.linear(normal)
+    return reached - model.constraints.polyhedron.excess(reached)
+
+
+def pull_inside(model: Model, normal: Tensor, tangential: Tensor, room: float) -> Tensor:
+    """The nearest tangential step that respects the inequalities."""
+    return clip(model.constraints.polyhedron.project(tangential, _slack(model, normal)).step, room)
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    step: Tensor
+    slope: Tensor
+    change: float
+
+
+class _Search:
+    """Minimises slopeᵀt + ½ tᵀHt over the polyhedron and the ball, never going uphill."""
+
+    def __init__(self, model: Model, normal: Tensor, slope: Tensor, room: float) -> None:
+        self.model, self.polyhedron = model, model.constraints.polyhedron
+        self.normal, self.slope, self.room = normal, slope, room
+        self.slack = _slack(model, normal)
+        self.best = _Iterate(torch.zeros_like(slope), slope, 0.0)
+
+    def levels(self, step: Tensor) -> Tensor:
+        return self.slack + self.polyhedron.rows.apply(step)
+
+    def margin(self, step: Tensor) -> Tensor:
+        """How far from its bound a row may be and still count as on it."""
+        return self.polyhedron.precision**0.7 * (step.norm() + self.normal.norm() + self.slack.abs())
+
+    def toward(self, target: Tensor, whole: bool = False) -> _Iterate:
+        """The lowest point on the way to `target` within the ball, or `target` if `whole`."""
+        start, direction = self.best, target - self.best.step
+        image = self.model.curvature.product(direction).nan_to_num(0.0, 0.0, 0.0)
+        reach = fraction_to_boundary(start.step, direction, self.room)
+        descent, bend, fraction = to_host(start.slope @ direction, direction @ image, reach)
+        if whole:
+            fraction = 1.0
+        elif bend > 0:
+            fraction = max(0.0, min(fraction, -descent / bend))
+        change = start.change + fraction * (descent + fraction * bend / 2)
+        return _Iterate(start.step + fraction * direction, start.slope + fraction * image, change)
+
+    def keep(self, *candidates: _Iterate) -> None:
+        self.best = min(*candidates, self.best, key=lambda candidate: candidate.change)
+
+    def cauchy(self) -> WorkingSet:
+        """Search along the projected gradient, and return the rows that stop it."""
+        guess = self.model.working_set and self.model.working_set.mask
+        tight = self.slack >= -self.margin(self.best.step)
+        along = self.polyhedron.project(-self.slope, None, candidates=tight, guess=guess).step
+        length, bend = to_host(along.norm(), along @ self.model.curvature.product(along))
+        rate = min(self.room / length if length else 0.0, length**2 / bend if bend > 0 else math.inf)
+        if not rate:
+            return self.polyhedron.working_set(guess)
+        found = self.polyhedron.project(-rate * self.slope, self.slack, guess=guess)
+        self.keep(self.toward(found.step))
+        return found.working_set
+
+    def newton(self, rows: WorkingSet) -> Solution | None:
+        """The minimiser with `rows` on their bounds, or None if the ball does not reach them."""
+        base = rows.nearest(None, self.slack).step
+        left = self.room**2 - (base @ base).item()
+        if left < 0:
+            return None
+        slope = self.slope + self.model.curvature.product(base).nan_to_num(0.0, 0.0, 0.0)
+        found = self.model.curvature.minimize(slope, self.normal + base, rows.face, math.sqrt(left))
+        return Solution(base + found.step, found.change, found.shift, found.refit)
+
+    def advance(self, target: Tensor) -> bool:
+        """Move as far toward `target` as the inequalities allow, and say whether it was reached."""
+        here, there = self.levels(self.best.step), self.levels(target)
+        blocked = ~self.polyhedron.is_equality & (there > self.margin(target))
+        if not blocked.any():
+            reached = self.toward(target, whole=True)
+            self.keep(reached)
+            return self.best is reached
+        fraction = (-here / nonzero(there - here)).masked_fill(~blocked, 1).min().clamp(0, 1)
+        bent = self.polyhedron.project(target, self.slack, guess=blocked).step
+        self.keep(self.toward(self.best.step.lerp(target, fraction)), self.toward(bent))
+        return False
+
+
+def tangential_within_bounds(
+    model: Model, normal: Tensor, slope: Tensor, room: float
+) -> tuple[Solution, WorkingSet]:
+    search = _Search(model, normal, slope, room)
+    polyhedron, rows, refit = search.polyhedron, search.cauchy(), None
+    tried: list[Tensor] = []
+    for _ in range(MOST_FACES if len(slope) <= 256 else MOST_LARGE_FACES):
+        assert rows.mask is not None
+        if any(torch.equal(rows.mask, mask) for mask in tried):
+            break
+        tried.append(rows.mask)
+        found = search.newton(rows)
+        reached = found is not None and search.advance(found.step)
+        best, refit = search.best, found.refit if found and reached else None
+        tight = search.levels(best.step) >= -search.margin(best.step)
+        if found and reached:  # release the rows whose multipliers have the wrong sign
+            pull = -(best.slope + found.shift * best.step)
+            rows = polyhedron.project(pull, None, candidates=tight, guess=rows.mask).working_set
+        else:
+            rows = polyhedron.working_set(tight)
+    best = search.best
+    tight = search.levels(best.step) >= -search.margin(best.step)
+    return Solution(best.step, best.change, refit=refit), polyhedron.working_set(tight)

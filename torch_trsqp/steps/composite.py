@@ -1,0 +1,149 @@
+"""Composite steps: a normal step toward feasibility, and a tangential step for the loss."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..hessians.diagonal import Diagonal
+from ..linalg.host import to_host
+from ..linalg.lanczos import Product, Spectrum
+from ..linalg.polyhedron import Projection, WorkingSet
+from ..linalg.trust_region import clip
+from ..problem.pooling import Values
+from .active_set import pull_inside, tangential_within_bounds
+from .model import Model, Proposal
+
+
+class CompositeStep(Proposal):
+    """`loss_change` is gᵀs + ½ sᵀHs, and `gain` is ‖c‖ − ‖c + G s‖."""
+
+    def __init__(
+        self,
+        kind: str,
+        model: Model,
+        radius: float,
+        normal: Tensor,
+        step: Tensor,
+        loss_change: Tensor,
+        working_set: WorkingSet,
+        refit: Product | None = None,
+        linear: Tensor | None = None,
+    ) -> None:
+        constraints = model.constraints
+        super().__init__(model, radius, step, constraints.linear(step) if linear is None else linear)
+        self.kind, self.working_set, self._refit = kind, working_set, refit
+        self.loss_change, self.violation, remaining, self.normal_length, self.tangential_length = to_host(
+            loss_change,
+            constraints.violation(constraints.offsets),
+            constraints.violation(self.linear),
+            normal.norm(),
+            (step - normal).norm(),
+        )
+        self.gain = self.violation - remaining
+
+    def correction(self, values: Values) -> Tensor | None:
+        """d = −G⁺(c(x + s) − c − G s), and for a sum of squares the like for its residuals."""
+        update = self._cancel(self.offsets(values), self.linear) if len(self.linear) else None
+        if self._refit is None:
+            return update
+        model, jacobian = self.model, self.model.curvature.jacobian  # type: ignore[attr-defined]
+        error = values.residuals - model.point.values.residuals  # type: ignore[operator]
+        error = error - jacobian.apply(self.step if update is None else self.step - update)
+        return self._refit(error) + (0 if update is None else update)
+
+    def restoration(self, values: Values) -> Tensor:
+        """A further step toward c = 0 itself, on the same factorisation."""
+        return self._cancel(self.offsets(values), torch.zeros_like(self.linear))
+
+    def _cancel(self, offsets: Tensor, aim: Tensor) -> Tensor:
+        polyhedron, working_set = self.model.constraints.polyhedron, self.working_set
+        error = offsets - polyhedron.excess(aim)
+        if working_set.mask is None:
+            return working_set.nearest(None, error).step
+        # Rows of the working set stay on their bound, and any other may reach its own.
+        target = working_set.nearest(None, offsets - aim).step
+        return polyhedron.project(target, error, guess=working_set.mask).step
+
+
+def normal_step(model: Model, radius: float, damped: bool = True) -> Projection:
+    """Minimise the linearised violation within the radius.
+
+    Without `damped` the shortest step to feasibility is only cut short, as in the paper.
+    """
+    polyhedron, offsets = model.constraints.polyhedron, model.constraints.offsets
+    found, damping = polyhedron.project(None, offsets), 0.0
+    if damped and radius and len(offsets) and found.step.norm() > radius:
+        for _ in range(4 if polyhedron.has_inequalities else 1):
+            rows, previous = found.working_set, damping
+            damping = rows.face.damping_for(rows.take(offsets), radius) or previous / 10
+            if damping == previous:
+                break
+            found = polyhedron.project(None, offsets, damping=damping, guess=rows.mask)
+    return Projection(clip(found.step, radius), found.multipliers, found.working_set)
+
+
+def _after(model: Model, normal: Tensor, product: Product) -> tuple[Tensor, Tensor]:
+    """The model's gradient and change after the normal step."""
+    gradient = model.lagrangian_gradient if model.gradient is None else model.gradient
+    bend = product(normal) if len(model.constraints.offsets) else torch.zeros_like(normal)
+    bend = bend.nan_to_num(0.0, 0.0, 0.0)
+    return gradient + bend, (gradient + bend / 2) @ normal
+
+
+def room_left(normal: Tensor, radius: float) -> float:
+    return math.sqrt(max(0.0, radius**2 - (normal @ normal).item()))
+
+
+def gradient_step(model: Model, radius: float, normal: Tensor, room: float) -> CompositeStep:
+    """Minimise the model over tangential steps no longer than `room`."""
+    slope, change = _after(model, normal, model.curvature.product)
+    if model.constraints.polyhedron.has_inequalities:
+        tangential, working_set = tangential_within_bounds(model, normal, slope, room)
+    else:
+        working_set = model.constraints.polyhedron.working_set()
+        tangential = model.curvature.minimize(slope, normal, working_set.face, room)
+    step, change = normal + tangential.step, change + tangential.change
+    return CompositeStep("gradient", model, radius, normal, step, change, working_set, tangential.refit)
+
+
+def eigen_step(
+    model: Model, radius: float, normal: Tensor, room: float, spectrum: Spectrum, product: Product
+) -> CompositeStep:
+    """Follow the direction of negative curvature, downhill, for the length `room`."""
+    assert model.working_set is not None
+    slope, change = _after(model, normal, product)
+    tangential = spectrum.direction * torch.where(slope @ spectrum.direction > 0, -room, room)
+    bend = spectrum.smallest * room**2
+    if model.constraints.polyhedron.has_inequalities:
+        ways = [pull_inside(model, normal, way, room) for way in (tangential, -tangential)]
+        tangential = min(ways, key=lambda way: ((slope + product(way) / 2) @ way).item())
+        bend = (tangential @ product(tangential)).item()
+    change = change + slope @ tangential + bend / 2
+    return CompositeStep("eigen", model, radius, normal, normal + tangential, change, model.working_set)
+
+
+def scaled_gradient_step(model: Model, radius: float, normal: Tensor | None, room: float) -> CompositeStep:
+    """The diagonal model's Newton step, projected on the linearised constraints.
+
+    From a feasible point `normal` is None, and one projection does for both parts.
+    """
+    assert isinstance(model.curvature, Diagonal) and model.working_set is not None
+    constraints, polyhedron = model.constraints, model.constraints.polyhedron
+    target, guess = clip(model.curvature.newton_step(), room), model.working_set.mask
+    if normal is None:
+        found = polyhedron.project(target, constraints.offsets, guess=guess)
+        normal, step = torch.zeros_like(target), found.step
+        linear = None if polyhedron.has_inequalities else torch.zeros_like(constraints.offsets)
+    else:
+        reached = constraints.linear(normal)
+        found = polyhedron.project(target, reached - polyhedron.excess(reached), guess=guess)
+        step, linear = clip(normal + found.step, radius), None
+    change = model.lagrangian_gradient @ step / 2
+    return CompositeStep("gradient", model, radius, normal, step, change, found.working_set, linear=linear)
+
+
+def restoration_step(model: Model, radius: float, step: Tensor) -> CompositeStep:
+    """A step that only tries to leave a stationary point of the violation."""
+    working_set = model.constraints.polyhedron.working_set(model.constraints.offsets > 0)
+    return CompositeStep("restoration", model, radius, step, step, step.new_zeros(()), working_set)

@@ -1,0 +1,75 @@
+"""Trial points, and the second-order corrections that improve them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ..linalg.anderson import Anderson
+from ..problem.pooling import Values
+from .composite import CompositeStep
+from .model import Proposal
+
+GOOD_RATIO = 0.9
+MOST_CORRECTIONS = 4
+MOST_RESTORATIONS = 16
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A step that has been tried. Where the closure is not finite, `ratio` is −∞.
+
+    `overshoot` and `infeasibility` are the largest violation as a multiple of the goal and of
+    what is allowed.
+    """
+
+    proposal: Proposal
+    step: Tensor
+    values: Values
+    loss: float
+    violation: float
+    overshoot: float
+    infeasibility: float
+    length: float
+    ratio: float
+    corrected: bool = False
+
+    @property
+    def finite(self) -> bool:
+        return self.ratio > -math.inf
+
+
+Measure = Callable[[Tensor], Trial]
+
+
+def correct(trial: Trial, measure: Measure) -> Trial:
+    """Repeat the second-order correction while the ratio is poor and it helps."""
+    for _ in range(MOST_CORRECTIONS):
+        if not trial.finite or trial.ratio > GOOD_RATIO:
+            break
+        update = trial.proposal.correction(trial.values)
+        if update is None or not 0 < update.norm().item() <= trial.length:
+            break
+        candidate = measure(trial.step + update)
+        if not candidate.ratio > trial.ratio:
+            break
+        trial = replace(candidate, corrected=True)
+    return trial
+
+
+def restore(trial: Trial, measure: Measure) -> Trial:
+    """Go on to feasibility, by the chord method with Anderson acceleration."""
+    proposal, mixer = trial.proposal, Anderson(depth=3)
+    assert isinstance(proposal, CompositeStep)
+    for _ in range(MOST_RESTORATIONS):
+        if not trial.finite or trial.overshoot <= 1:
+            break
+        candidate = measure(mixer.advance(trial.step, proposal.restoration(trial.values)))
+        if not (candidate.finite and candidate.violation < trial.violation):
+            break
+        at_rounding = candidate.infeasibility <= 1 and candidate.violation > trial.violation / 2
+        trial = replace(candidate, corrected=True)
+        if at_rounding:
+            break
+    return trial

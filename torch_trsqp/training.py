@@ -1,0 +1,95 @@
+"""A training loop, with its progress bar and TensorBoard logging."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from tqdm.auto import tqdm
+
+from .linalg.host import largest, to_host
+from .optimizer import TRSQP
+from .options import integer, number
+from .problem import layout
+from .problem.problem import Closure
+from .report import Status, StepReport
+
+
+class Writer(Protocol):
+    """The part of `torch.utils.tensorboard.SummaryWriter` that is used."""
+
+    def add_scalar(self, tag: str, scalar_value: float, global_step: int, /) -> Any: ...
+
+    def flush(self) -> Any: ...
+
+
+def log_step(writer: Writer, opt: TRSQP) -> None:
+    """Write the last report's numbers, and each named constraint's violation and multiplier.
+
+    A constraint with several entries is logged by its largest in magnitude.
+    """
+    opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
+    report, state = opt.report, opt._state
+    if report is None:
+        raise ValueError("There is no step to log yet. Call log_step after opt.step.")
+    for name, value in vars(report).items():
+        if isinstance(value, (int, float)):
+            writer.add_scalar(name, float(value), report.step)
+    assert state.violations is not None and state.multipliers is not None
+    scalars = {
+        f"violation/{name}": largest(rows) for name, rows in layout.named(state.slots, state.violations)
+    } | {
+        f"multiplier/{name}": rows.take(rows.abs().argmax())
+        for name, rows in layout.named(state.slots, state.multipliers)
+    }
+    for tag, value in zip(scalars, to_host(*scalars.values()) if scalars else [], strict=True):
+        writer.add_scalar(tag, value, report.step)
+
+
+def fit(
+    opt: TRSQP,
+    closure: Closure,
+    *,
+    steps: int | None = None,
+    seconds: float | None = None,
+    progress: bool = True,
+    writer: Writer | None = None,
+    callback: Callable[[StepReport], object] | None = None,
+) -> list[StepReport]:
+    """Call `opt.step(closure)` until the status is final or a budget is spent, and return the reports.
+
+    `callback` sees each report, and stops the loop by returning a true value. Ctrl-C stops it too.
+    `pandas.DataFrame(history)` makes a table of the result.
+    """
+    most_steps = math.inf if steps is None else integer("steps", steps, least=0)
+    deadline = time.monotonic() + (math.inf if seconds is None else seconds and number("seconds", seconds))
+    ranks = getattr(opt, "optimizer", opt)._ranks()
+    history: list[StepReport] = []
+    stop = False
+    # disable=None is tqdm's way to stay quiet when it is not on a terminal.
+    with tqdm(total=steps, unit="step", disable=None if progress and not ranks.index else True) as bar:
+        try:
+            while len(history) < most_steps and not any(ranks.share(stop or time.monotonic() >= deadline)):
+                opt.step(closure)
+                report = opt.report
+                assert report is not None
+                history.append(report)
+                bar.set_postfix_str(_summary(report), refresh=False)
+                bar.update()
+                if writer is not None:
+                    log_step(writer, opt)
+                with ranks.together():
+                    stop = bool(callback and callback(report)) or report.status is not Status.RUNNING
+        except KeyboardInterrupt:
+            pass
+    if writer is not None:
+        writer.flush()
+    if history and history[-1].status not in (Status.RUNNING, Status.CONVERGED):
+        warnings.warn(f"fit stopped as {history[-1].status}. {history[-1].status.message}", stacklevel=2)
+    return history
+
+
+def _summary(report: StepReport) -> str:
+    text = f"loss={report.loss:.4g}, violation={report.violation:.1e}, radius={report.radius:.1e}"
+    return text if report.batch_size is None else f"{text}, batch_size={report.batch_size}"
