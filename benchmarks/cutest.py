@@ -90,12 +90,13 @@ def main() -> None:
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--solvers", nargs="+", default=["TRSQP", "trust-constr", "SLSQP"])
     parser.add_argument("--seconds", type=float, default=8, help="for each problem")
+    parser.add_argument("--skip", nargs="+", default=[], metavar="NAME")
     parser.add_argument("--verbose", action="store_true")
     args = parser.parse_args()
     table = []
     for suite in args.suites:
         collection, variation = SUITES[suite]
-        problems = names(collection)
+        problems = [name for name in names(collection) if name not in args.skip]
         for solver in args.solvers:
             jobs = [(name, variation, solver, args.seconds, args.device) for name in problems]
             results = dict(zip(problems, harness.run_all(solve, jobs, args.workers), strict=True))

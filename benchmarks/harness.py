@@ -2,6 +2,8 @@
 
 import argparse
 import multiprocessing
+import resource
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -44,3 +46,31 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print()
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def race(
+    step: Callable[[float], object], measure: Callable[[], Any], seconds: float, marks: int
+) -> list[tuple[float, Any]]:
+    """Step until the time is up, or `step` returns True. Measuring is off the clock.
+
+    A step that ends after the deadline does not count.
+    """
+    spent, curve = 0.0, [(0.0, measure())]
+    while spent < seconds:
+        began = time.perf_counter()
+        finished = step(spent / seconds) is True
+        if torch.accelerator.is_available():
+            torch.accelerator.synchronize()
+        took = time.perf_counter() - began
+        spent += took
+        due = spent * marks / seconds >= len(curve) or spent + 3 * took > seconds
+        if spent <= seconds and (due or finished):
+            curve.append((spent, measure()))
+        if finished:
+            break
+    return curve
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held. Linux counts it in kibibytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

@@ -13,6 +13,7 @@ from . import checkpoint
 from .options import DEFAULT_LR, Options, integer, longest_step
 from .problem import layout
 from .problem.batches import Sampler, restore_state, saved_state
+from .problem.differences import Differences
 from .problem.parameters import Parameters, check_parameters
 from .problem.problem import Closure, Problem
 from .problem.ranks import Ranks
@@ -166,7 +167,8 @@ class TRSQP(torch.optim.Optimizer):
             while True:
                 state = replace(self._state, chunk_size=chunk_size)
                 verify = state.step % _VERIFY_EVERY == 0
-                problem = Problem(closure, parameters, self._sampler, ranks, state.use_differences, verify)
+                differences = Differences(state.use_differences, state.agreements, parameters.position)
+                problem = Problem(closure, parameters, self._sampler, ranks, differences, verify)
                 try:
                     with problem.transaction():
                         context = begin_step(problem, self._options, state, longest, cache)

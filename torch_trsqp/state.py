@@ -27,13 +27,13 @@ class State:
     signature: list[int] | None = None  # which parameters were trainable
     slots: tuple[Any, ...] = ()  # the layout of the constraints
     use_differences: bool = False
+    agreements: int = 0  # of custom autograd functions with differences
     stabilized: bool = False
 
     # The trust region and the merit function
     radius: float | None = None
     tangential_radius: float = math.inf
     noise_radius: float | None = _per("weights")
-    peak_radius: float = _per("weights", 0.0)
     merit_parameter: float | None = None
     reliability: float | None = None
     shift: tuple[float, float] | None = None  # the last least-squares shift and step length

@@ -22,8 +22,8 @@ class Face(ABC):
     """`dimension` is that of G's null space, or an upper bound on it."""
 
     dimension: int
-    # Many small singular values and no gap below them: neither full rank nor plain redundancy.
-    ill_conditioned = False
+    # How many singular values are small but above rounding, if that is a fifth of them or more.
+    deficiency = 0
     well_conditioned = True
 
     @abstractmethod
@@ -83,7 +83,7 @@ class DenseFace(Face):
         self._support, self.dimension = support, support.size - rank
         small = sum(value < SMALL_SINGULAR_VALUE * listed[0] for value in self.singular_values)
         self.well_conditioned = rank > 0 and not small
-        self.ill_conditioned = small >= max(3, rank / 5)
+        self.deficiency = small if small >= rank / 5 else 0
 
     def nearest(
         self, target: Tensor | None, offsets: Tensor | None, damping: float = 0.0
@@ -152,5 +152,6 @@ class MatrixFreeFace(Face):
         )
         if not solved:
             self.well_conditioned = False
-            self.ill_conditioned |= bool((product(solution) - excess).norm() > 1e-3 * excess.norm())
+            if (product(solution) - excess).norm() > 1e-3 * excess.norm():
+                self.deficiency = rows.height
         return solution

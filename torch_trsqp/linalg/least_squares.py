@@ -62,7 +62,7 @@ class DampedSystem(ABC):
                 floor = shift = 8 * shift
                 continue
             tried.append((shift, length))
-            fits = length <= 1.25 * radius and (length >= 0.65 * radius or shift <= floor)
+            fits = length <= 1.4 * radius and (length >= 0.55 * radius or shift <= floor)
             if fits or not length or len(tried) == self.attempts:
                 break
             shift = max(floor, _next_shift(tried, radius))

@@ -170,7 +170,7 @@ def within(index: Tensor, start: int, height: int) -> Tensor:
     return index[(index >= start) & (index < start + height)] - start
 
 
-def gram(matrix: Tensor, block: int = 192) -> Tensor:
+def gram(matrix: Tensor, block: int = 160) -> Tensor:
     """M Mᵀ. torch has no symmetric product, so the blocks above the diagonal are mirrored."""
     size = len(matrix)
     result = matrix.new_empty(size, size)

@@ -54,15 +54,20 @@ def solve_krylov(
     The first basis vector gives the Cauchy point and each further one improves on it, until the
     residual is under `accuracy` times the gradient.
     """
+    earlier, earlier_size = 0.0, 0
     for ritz in lanczos.grow(product, project):
         head, tail = ritz.vectors[[0, -1]].tolist()
         gradient = [lanczos.start_norm * entry for entry in head]
         step, shift = solve_diagonal(ritz.values, gradient, radius)
+        terms = zip(gradient, ritz.values, step, strict=True)
+        change = sum(entry * (slope + value * entry / 2) for slope, value, entry in terms)
         residual = ritz.coupling * abs(sum(a * b for a, b in zip(tail, step, strict=True)))
-        if residual <= accuracy * lanczos.start_norm:
+        # On the boundary the model is doubtful anyway, so stop once it barely improves (Nash).
+        size = len(step)
+        idle = size * (earlier - change) < 2 * accuracy * (size - earlier_size) * -change
+        if residual <= accuracy * lanczos.start_norm or (shift and idle and size >= 8):
             break
-    terms = zip(gradient, ritz.values, step, strict=True)
-    change = sum(entry * (slope + value * entry / 2) for slope, value, entry in terms)
+        earlier, earlier_size = change, size
     coefficients = ritz.vectors @ torch.tensor(step, dtype=torch.float64, device="cpu")
     return Solution(lanczos.combine(coefficients), change, shift)
 

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from ..linalg.host import nonzero, to_host
 
+ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
+
 
 class Differences:
     """Decides between autograd and central differences. Once `needed`, it stays so."""
 
-    def __init__(self, needed: bool, position: Tensor) -> None:
-        self.needed, self._position = needed, position
+    def __init__(self, needed: bool, agreements: int, position: Tensor) -> None:
+        self.needed, self.agreements, self._position = needed, agreements, position
         self._verified: set[str] = set()
 
     def derivative(
@@ -30,34 +32,34 @@ class Differences:
         first product of each kind named by `verify` is compared with differences.
         """
         if self.needed:
-            return self._central(displaced, vector, precision)[0]
+            return self._central(displaced, vector, precision)
         try:
             product = exact(vector)
         except torch.OutOfMemoryError:
             raise
-        except RuntimeError as error:
-            estimate = self._central(displaced, vector, precision)[0]
-            self._give_up(str(error).splitlines()[0])
+        except RuntimeError as failure:
+            estimate = self._central(displaced, vector, precision)
+            self._give_up(str(failure).splitlines()[0])
             return estimate
-        if verify is None or verify in self._verified or not vector.any():
+        if verify is None or verify in self._verified or self.agreements >= ENOUGH_AGREEMENTS or not vector.any():
             return product
         self._verified.add(verify)
-        estimate, rounding = self._central(displaced, vector, precision)
-        error_size, size, noise = to_host((estimate - product).norm(), estimate.norm(), rounding)
-        if error_size > precision**0.2 * size + noise:
-            self._give_up("a custom autograd function's result does not match differences")
-            return estimate
+        estimate = self._central(displaced, vector, precision)
+        error, size = to_host((estimate - product).norm(), estimate.norm())
+        if error > precision**0.2 * size > 0:
+            # Blame autograd only if the differences agree with each other far better.
+            narrower = self._central(displaced, vector, precision / 30)
+            if 30 * (narrower - estimate).norm().item() < min(error, size):
+                self._give_up("a custom autograd function's result does not match differences")
+                return estimate
+        self.agreements += size > 0
         return product
 
-    def _central(
-        self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float
-    ) -> tuple[Tensor, Tensor]:
-        """The estimate, and a bound on its rounding error."""
+    def _central(self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float) -> Tensor:
         # The cube root balances truncation against rounding (Nocedal and Wright, section 8.1).
         typical = self._position.square().mean().sqrt().clamp(min=0.1)
         width = precision ** (1 / 3) * typical / nonzero(vector.abs().max())
-        ahead, behind = displaced(width * vector), displaced(-width * vector)
-        return (ahead - behind) / (2 * width), 16 * precision * ahead.norm() / width
+        return (displaced(width * vector) - displaced(-width * vector)) / (2 * width)
 
     def _give_up(self, reason: str) -> None:
         self.needed = True

@@ -69,6 +69,13 @@ class Parameters:
         finally:
             self.write(self.position)
 
+    def typical_size(self) -> float:
+        """The median over the weight matrices (or else all tensors) of their root mean square."""
+        pairs = list(zip(self.tensors, self.position.split(self._sizes), strict=True))
+        pieces = [piece for tensor, piece in pairs if tensor.dim() > 1] or [self.position]
+        sizes = torch.stack([piece.square().mean().sqrt() for piece in pieces])
+        return sizes.masked_fill(sizes == 0, torch.nan).nanmedian().nan_to_num().item()
+
     def subset(self, numbers: Collection[int] | None = None) -> "Subset":
         return Subset(self, range(len(self.tensors)) if numbers is None else sorted(numbers))
 

@@ -38,11 +38,11 @@ class Problem:
         parameters: Parameters,
         sampler: Sampler | None,
         ranks: Ranks,
-        use_differences: bool,
+        differences: Differences,
         verify: bool,
     ) -> None:
         self.parameters, self.sampler, self.ranks, self.verify = parameters, sampler, ranks, verify
-        self.differences = Differences(use_differences, parameters.position)
+        self.differences = differences
         self._closure, self._modules = closure, Modules()
         self._most_drawn = 0
         self._device = parameters.position.device

@@ -36,13 +36,15 @@ class Adaptive(Rules):
         same = observe(point, context)
         self.noisy = is_noisy(point, state)
         self.settled = same and not self.noisy
-        state.radius = state.radius or self.options.radius or max(1.0, point.position_norm)
+        if state.radius is None:  # reaching the constraints may move every weight far, but little else
+            state.radius = self.options.radius or max(1.0, point.position_norm)
+            state.tangential_radius = self.options.radius or max(1.0, point.position.abs().max().item())
 
         hessian = self._choose_hessian(point)
         averaging = hessian == "diagonal"
         self.judge = self._choose_judge(point, averaging, largest)
         state.stabilized |= self.options.method == "stabilized"
-        filtered = isinstance(self.judge, NextBatchJudge) and not state.stabilized
+        filtered = isinstance(self.judge, (NextBatchJudge, AveragingJudge)) and not state.stabilized
         constraints = linearize(point, context, rescale=True, cheap=averaging and not state.stabilized, filtered=filtered)
         self.method = self._choose_method(constraints)
 
@@ -50,28 +52,28 @@ class Adaptive(Rules):
         if averaging:
             # Averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
             latest = point.lagrangian_gradient(state.multipliers)
-            self.judge.review(latest, point.batch)
+            self.judge.review(latest)
             included = None if state.multipliers is None else state.multipliers * scale
-            multipliers, residual, rows = self.method.dual(constraints, average_gradient(state, latest), included)
-            state.mean_gradient = residual
-            self.judge.tangential_radius()
+            mean, share = average_gradient(state, latest)
+            multipliers, residual, rows = self.method.dual(constraints, mean, included)
+            residual = residual + share
         else:
             gradient, state.mean_gradient, state.averaged_steps = point.gradient, None, 0
             multipliers, residual, rows = self.method.dual(constraints, gradient, None)
-            self.judge.review(residual, point.batch)
+            self.judge.review(residual)
         curvature = MODELS[hessian](Site(context, point, multipliers / scale, residual, self._accuracy()))
         model = Model(point, constraints, gradient, multipliers, residual, rows, curvature)
         model = self.method.prepare(model, self.noisy)
         if averaging:
-            state.mean_gradient = model.lagrangian_gradient
+            state.mean_gradient = model.lagrangian_gradient - share
         # Corrections and inequalities lengthen a step, and need room under lr.
-        share = 0.7 if constraints.polyhedron.has_inequalities else 0.95 if len(multipliers) else 1.0
-        self.radius = min(state.radius, share * context.longest_step)
+        part = 0.7 if constraints.polyhedron.has_inequalities else 0.95 if len(multipliers) else 1.0
+        self.radius = min(state.radius, part * context.longest_step)
         return model
 
     def _accuracy(self) -> float:
         """Solve more closely as the residual falls, for fast local convergence."""
-        return self.judge.accuracy if self.noisy else min(self.judge.accuracy, self.state.best_residual**0.5)
+        return 0.1 if self.noisy else min(0.1, self.state.best_residual**0.5)
 
     def _choose_hessian(self, point: Point) -> str:
         state, size = self.state, point.batch.size
@@ -86,16 +88,17 @@ class Adaptive(Rules):
 
     def _choose_judge(self, point: Point, averaging: bool, largest: int) -> Judge:
         if averaging:
-            return AveragingJudge(self.context)
+            return AveragingJudge(self.context, point)
         if not self.noisy:
-            return Judge(self.context)
+            return Judge(self.context, point)
         can_grow = point.batch.size is not None and point.batch.size < largest
-        return FreshBatchJudge(self.context) if can_grow else NextBatchJudge(self.context)
+        return FreshBatchJudge(self.context, point) if can_grow else NextBatchJudge(self.context, point)
 
     def _choose_method(self, constraints: Constraints) -> Method:
         state, polyhedron = self.state, constraints.polyhedron
         if self.options.method == "auto" and not state.stabilized and polyhedron.equalities:
-            state.stabilized = polyhedron.working_set().face.ill_conditioned
+            # Later on, a few small singular values more likely mean a degenerate solution.
+            state.stabilized = polyhedron.working_set().face.deficiency >= (8 if state.step else 3)
         return StabilizedMethod(self.context) if state.stabilized else CompositeMethod(self.context)
 
     def assess(self, model: Model) -> Assessment:
@@ -115,7 +118,7 @@ class Adaptive(Rules):
             enough = (1 - point.precision**0.4) * proposal.violation
             values = point.values_at(proposal.step)
             return summarise(proposal, proposal.step, values, lambda _, violation: float(violation < enough))
-        batch, slack = judge.trial_batch(proposal.model), method.slack + judge.noise(proposal.model)
+        batch, slack = judge.trial_batch(), method.slack + judge.jitter()
         if proposal.kind == "eigen":
             batch = None
 
@@ -148,7 +151,7 @@ class Adaptive(Rules):
         state.prefer_exact = gain < 1e-6 * abs(point.loss) and not state.stabilized
         kinks_decide = point.kinked and not accepted and trial.length > proposal.radius / 2
         if kinks_decide and proposal.radius < ROUGH_RADIUS * point.position_norm and self.judge.corrects:
-            state.rough_until, state.noise_radius = 2 * state.step + 100, 10 * proposal.radius
+            state.rough_until = 2 * state.step + 300
         if accepted and isinstance(proposal, CompositeStep):
             state.held = proposal.working_set.mask
             if proposal.model.constraints.noisy is not None:

@@ -42,6 +42,8 @@ class Rules(ABC):
         """Move the weights, and leave the next step what it needs."""
         state, point, polyhedron = self.state, model.point, model.constraints.polyhedron
         state.step += 1
+        differences = self.context.problem.differences
+        state.use_differences, state.agreements = differences.needed, differences.agreements
         state.multipliers = model.multipliers / polyhedron.scale
         state.violations = polyhedron.excess(point.values.constraints)
         state.position, state.last_step = point.position, None

@@ -80,7 +80,7 @@ class CompositeMethod(Method):
             return restored if restored.infeasibility <= 1 else replace(restored, ratio=min(0.0, restored.ratio))
         return restored if restored.ratio >= min(trial.ratio, 0.75) else trial
 
-    def explains(self, trial: Trial) -> bool:
+    def blames_tangential(self, trial: Trial) -> bool:
         proposal = trial.proposal
         assert isinstance(proposal, CompositeStep)
         as_predicted = proposal.violation - trial.violation >= 0.5 * proposal.gain > 0

@@ -8,39 +8,38 @@ import math
 
 from torch import Tensor
 
-from ..linalg.host import to_host
+from ..linalg.host import nonzero, to_host
 from ..problem.batches import Batch, head
+from ..problem.point import Point
 from ..state import Context
 from ..steps.composite import CompositeStep
 from ..steps.correction import Trial
-from ..steps.model import Model
 from . import batch_size
 from .methods import Method
 
-ACCEPT, POOR, GOOD = 0.1, 0.25, 0.75
-FIRST_NOISE_RADIUS = 0.02  # of the weights' norm
+ACCEPT, POOR = 0.1, 0.25  # ratios of Ared to Pred
+TREND_MEMORY = 20  # steps
 
 
 class Judge:
     """For a problem without noise: the classical ratio test."""
 
-    accuracy = 0.1  # to which a subproblem is worth solving
     corrects = True  # whether corrections are tried for the sake of the ratio
 
-    def __init__(self, context: Context) -> None:
-        self.context, self.state = context, context.state
+    def __init__(self, context: Context, point: Point) -> None:
+        self.context, self.state, self.point = context, context.state, point
 
-    def review(self, gradient: Tensor, batch: Batch) -> None:
+    def review(self, gradient: Tensor) -> None:
         """Learn from a new batch's Lagrangian gradient how good the last step was."""
 
     def tangential_radius(self) -> float:
         return self.state.tangential_radius
 
-    def trial_batch(self, model: Model) -> Batch | None:
-        """The batch for trial points, if not the model's own."""
+    def trial_batch(self) -> Batch | None:
+        """The batch for trial points, if not the point's own."""
         return None
 
-    def noise(self, model: Model) -> float:
+    def jitter(self) -> float:
         """How far two evaluations of the loss may differ for no reason."""
         return 0.0
 
@@ -48,163 +47,158 @@ class Judge:
         return merit_ratio
 
     def decide(self, trial: Trial, method: Method) -> bool:
+        """Update the radii, and say whether to accept."""
         state, proposal = self.state, trial.proposal
         assert state.radius is not None
         length = min(proposal.radius, trial.length) if trial.length > 0 else proposal.radius
-        growth, shrinkage = (1.5, 2.0) if state.stabilized else (3.0, 3.0)
-        if trial.ratio >= (0.6 if state.stabilized else GOOD):
-            state.radius = max(state.radius, growth * length)
-            state.tangential_radius *= growth
-        elif trial.ratio < ACCEPT and isinstance(proposal, CompositeStep) and method.explains(trial):
-            state.tangential_radius = proposal.tangential_length / shrinkage
+        if trial.ratio >= method.good_ratio:
+            state.radius = max(state.radius, method.growth * length)
+            state.tangential_radius = max(state.tangential_radius, method.growth * proposal.tangential_length)
+        elif trial.ratio < ACCEPT and method.blames_tangential(trial):
+            state.tangential_radius = proposal.tangential_length / method.shrinkage
         elif trial.ratio < POOR:
-            state.radius = length / shrinkage
-        if state.tangential_radius >= state.radius:
-            state.tangential_radius = math.inf
+            state.radius = length / method.shrinkage
         return trial.ratio >= ACCEPT
 
 
-class FreshBatchJudge(Judge):
+class NoisyJudge(Judge):
+    """The ratio test on a noisy batch."""
+
+    def jitter(self) -> float:
+        point, state = self.point, self.state
+        root = (point.sample_count or 1) ** 0.5
+        if point.problem.verify:  # a simulator may add noise that no replay can repeat
+            again = point.values_at(0 * point.position).loss.item()
+            state.jitter = max(state.jitter / 2, abs(again - point.loss) * root)
+        return 10 * state.jitter / root
+
+
+class FreshBatchJudge(NoisyJudge):
     """For a batch that can still grow: a step must also be good on a fresh one.
 
     One that is good on its own batch only calls for more samples, not for a smaller radius.
     """
 
-    def noise(self, model: Model) -> float:
-        point, state = model.point, self.state
-        size = point.sample_count or 1
-        if point.problem.verify:  # a simulator may add noise that no replay can repeat
-            again = point.values_at(0 * point.position).loss.item()
-            state.jitter = max(state.jitter / 2, abs(again - point.loss) * size**0.5)
-        return 10 * state.jitter / size**0.5
-
     def decide(self, trial: Trial, method: Method) -> bool:
         state, radius = self.state, self.state.radius
-        assert state.batch_size is not None
+        assert state.batch_size is not None and radius is not None
         if not super().decide(trial, method):
             return False
         change, error = self._fresh_change(trial, method)
-        ratio = (change - method.slack) / (method.predicted - method.slack)
-        if not ratio >= POOR or -change < 2 * error:
+        ratio = (change - method.slack) / (min(method.predicted - method.slack, -1e-300))
+        if not ratio >= POOR or (error and -change < 2 * error):
             state.batch_size *= 1.25 if ratio > 0 else 1.6
-            state.radius = min(filter(None, (radius, state.radius)))
-        # Progress toward feasibility is certain, whatever the batch says of the loss.
+            state.radius = min(radius, state.radius or radius)
         return ratio > 0
 
     def _fresh_change(self, trial: Trial, method: Method) -> tuple[float, float]:
         """The change in the merit on a fresh batch, and its standard error if that is known."""
-        point, proposal = trial.proposal.model.point, trial.proposal
-        batch = batch_size.draw(self.context, point.sample_count or 1)
-        exact = method.constraint_change(proposal, trial.values, trial.violation)
-        if self.state.jitter > 1e-2 * abs(method.predicted) * (point.sample_count or 1) ** 0.5:
+        point, proposal, size = self.point, trial.proposal, self.point.sample_count or 1
+        batch = batch_size.draw(self.context, size)
+        constraints = method.constraint_change(proposal, trial.values, trial.violation)
+        if self.state.jitter / size**0.5 > 1e-2 * abs(method.predicted):
+            # The values are lost in their jitter, so integrate the slope by the midpoint rule.
             slope = point.problem.gradient(batch, point.position + trial.step / 2)
-            return (slope @ trial.step).item() + exact, 0.0
-        before = point.problem.values(batch, point.position)
-        after = point.problem.values(batch, point.position + trial.step)
+            return (slope @ trial.step).item() + constraints, 0.0
+        before, after = point.values_at(0 * trial.step, batch), point.values_at(trial.step, batch)
+        if self.state.noisy_rows is not None:
+            violation = proposal.model.constraints.violation
+            start, end = (
+                method.constraint_change(proposal, values, violation(proposal.offsets(values)).item())
+                for values in (before, after)
+            )
+            constraints = end - start
         error = after.loss.new_zeros(())
         if before.samples is not None and after.samples is not None:
             error = (after.samples - before.samples).std() / len(after.samples) ** 0.5
         change, spread = to_host(after.loss - before.loss, error)
-        if self.state.noisy_rows is not None and before.slots == after.slots == point.values.slots:
-            violation = proposal.model.constraints.violation
-            ends = [(v, violation(proposal.offsets(v)).item()) for v in (before, after)]
-            exact = method.constraint_change(proposal, *ends[1]) - method.constraint_change(proposal, *ends[0])
-        return change + exact, spread
+        return change + constraints, spread
 
 
-class NextBatchJudge(FreshBatchJudge):
+class NextBatchJudge(NoisyJudge):
     """For batches that cannot grow: the next one judges the radius.
 
-    If its gradient still points along the last step, that step was too short, and otherwise too
+    If its gradient still leads along the last step, that step was too short, and otherwise too
     long (Pflug, 1983). The longer the verdicts agree, the faster the radius moves.
     """
 
-    def review(self, gradient: Tensor, batch: Batch) -> None:
+    def review(self, gradient: Tensor) -> None:
         state = self.state
-        if state.last_step is None or state.noise_radius is None:
-            return
-        overlap, length = to_host(gradient @ state.last_step, state.last_step.norm())
-        verdict = -math.copysign(1.0, overlap) if overlap else 0.0
-        factor = math.exp(verdict * self._rate())
-        state.trend += (verdict - state.trend) / 20
-        self._resize(factor, length)
-
-    def _rate(self) -> float:
-        return 0.05 + 0.5 * self.state.trend**2
-
-    def _resize(self, factor: float, length: float) -> None:
-        assert self.state.noise_radius is not None
-        self.state.noise_radius = factor * min(self.state.noise_radius, 2 * length or math.inf)
+        if state.last_step is not None and state.noise_radius is not None:
+            overlap, length = to_host(gradient @ state.last_step, state.last_step.norm())
+            verdict = -math.copysign(1.0, overlap) if overlap else 0.0
+            factor = math.exp(verdict * (0.05 + 0.5 * state.trend**2))
+            state.noise_radius = factor * min(state.noise_radius, 4 * length or math.inf)
+            state.trend += (verdict - state.trend) / TREND_MEMORY
 
     def tangential_radius(self) -> float:
         self.state.noise_radius = self.state.noise_radius or self.state.radius
         return min(self.state.tangential_radius, self.state.noise_radius or math.inf)
 
-    def noise(self, model: Model) -> float:
-        return super().noise(model)
 
-    def decide(self, trial: Trial, method: Method) -> bool:
-        return Judge.decide(self, trial, method)
-
-
-class AveragingJudge(NextBatchJudge):
+class AveragingJudge(Judge):
     """For the averaged gradient, whose step no single batch can judge.
 
-    Only the constraints can reject it. With a sampler, the batch grows as the radius falls.
+    Only the constraints or a NaN can reject it. The radius moves when new gradients keep agreeing
+    or disagreeing with the last step by a clear angle. A test of the sign alone would be greedy,
+    and shrink the radius long before that pays.
     """
 
-    accuracy, corrects = 0.3, False
+    corrects = False
+    FIRST_RADIUS = 0.5  # a weight, relative to the typical weight
+    CLEAR_COSINE = 0.2
+    PATIENCE = 1000  # steps, after which the radius falls as the inverse root of their number
 
-    def _rate(self) -> float:
-        return 0.02 + 0.2 * self.state.trend**2
+    def __init__(self, context: Context, point: Point) -> None:
+        super().__init__(context, point)
+        if self.state.noise_radius is None or not self.state.averaged_steps:
+            typical = context.problem.parameters.typical_size() * len(point.position) ** 0.5
+            self.state.noise_radius = context.options.radius or self.FIRST_RADIUS * typical or 1.0
+            self.state.trend = 0.0
 
-    def _resize(self, factor: float, length: float) -> None:
-        state = self.state
+    def review(self, gradient: Tensor) -> None:
+        state, step = self.state, self.state.last_step
         assert state.noise_radius is not None
-        state.noise_radius = min(factor * state.noise_radius, self.context.longest_step or math.inf)
-        if length and factor > 1:
-            state.noise_radius = min(state.noise_radius, max(state.noise_radius / factor, 10 * length))
-        state.peak_radius = max(state.peak_radius, state.noise_radius)
-        if state.batch_size is not None and state.noise_radius < state.peak_radius / 2:
-            state.batch_size *= (state.peak_radius / 2 / state.noise_radius) ** 1.0
-            state.peak_radius = 2 * state.noise_radius
+        if step is None:
+            return
+        cosine = (-(gradient @ step) / nonzero(gradient.norm() * step.norm())).item()
+        state.trend += (cosine - state.trend) / TREND_MEMORY
+        clear = math.copysign(max(0.0, abs(state.trend) - self.CLEAR_COSINE), state.trend)
+        drift = 0.2 * clear - 0.5 / (self.PATIENCE + state.averaged_steps)
+        if drift < 0 or state.noise_radius < self.context.longest_step:
+            state.noise_radius = max(state.noise_radius * math.exp(drift), 1e-20)
+        if state.batch_size is not None and cosine < self.CLEAR_COSINE:
+            state.batch_size += max(4.0, state.batch_size / 200)
 
     def tangential_radius(self) -> float:
-        state, position = self.state, self.context.problem.parameters.position
-        if state.noise_radius is None:
-            scale = position.norm().item() or 1.0
-            state.noise_radius = min(FIRST_NOISE_RADIUS * scale, self.context.options.radius or math.inf)
-        return state.noise_radius
+        return self.state.noise_radius or math.inf
 
-    def trial_batch(self, model: Model) -> Batch | None:
-        point, state = model.point, self.state
+    def trial_batch(self) -> Batch | None:
+        # Only the constraints are needed at trial points, and they may not need the batch.
+        batch, state = self.point.batch, self.state
         independent = state.noisy_rows is None and state.averaged_steps > 2 and not state.stabilized
-        partial = point.batch.size is not None and not point.batch.whole
-        return head(point.batch, point.problem.ranks) if partial and independent else None
-
-    def noise(self, model: Model) -> float:
-        return 0.0
+        partial = batch.size is not None and not batch.whole
+        return head(batch, self.point.problem.ranks) if partial and independent else None
 
     def ratio(self, trial: Trial, merit_ratio: float) -> float:
         proposal = trial.proposal
         if proposal.kind == "eigen":
             return merit_ratio
-        if not isinstance(proposal, CompositeStep) or not proposal.normal_length or trial.infeasibility <= 1:
-            return 1.0
-        if proposal.gain >= 0.999 * proposal.violation:  # it is for the restoration to finish
-            return max(0.0, (proposal.violation - trial.violation) / (proposal.gain or math.inf))
-        return (proposal.violation - trial.violation) / proposal.gain if proposal.gain > 0 else 1.0
+        if isinstance(proposal, CompositeStep) and trial.infeasibility > 1 and proposal.normal_length:
+            return (proposal.violation - trial.violation) / proposal.gain if proposal.gain > 0 else 1.0
+        return 1.0
 
     def decide(self, trial: Trial, method: Method) -> bool:
-        state, proposal = self.state, trial.proposal
+        state, proposal, accepted = self.state, trial.proposal, trial.ratio >= ACCEPT
         assert state.noise_radius is not None and state.radius is not None
-        normal = proposal.normal_length if isinstance(proposal, CompositeStep) else 0.0
-        accepted = trial.ratio >= ACCEPT
-        if proposal.kind == "eigen" or normal > state.noise_radius:
-            Judge.decide(self, trial, method)
-        elif not accepted:
-            state.noise_radius /= 2
-        state.radius = max(state.radius, 2 * state.noise_radius) if proposal.kind != "eigen" else state.radius
-        if not accepted or normal > state.noise_radius:
+        mostly_normal = isinstance(proposal, CompositeStep) and proposal.normal_length > proposal.tangential_length
+        if proposal.kind == "eigen" or mostly_normal:
+            super().decide(trial, method)
+        elif accepted:
+            state.radius = max(state.radius, 2 * trial.length)
+            state.tangential_radius = 3 * trial.length or math.inf  # where a Newton model would start
+        else:
+            state.noise_radius = max(state.noise_radius / 2, 1e-20)
+        if mostly_normal or not accepted:
             state.gram = None
         return accepted

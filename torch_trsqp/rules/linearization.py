@@ -16,7 +16,7 @@ FEW_ROWS = 4  # storing these costs no more than the products of one projection
 MOST_STORED_ROWS = 2048
 MOST_STORED_INEQUALITIES = 256  # beyond this, rows are computed when they become active
 GRAM_LIFETIME = 50  # steps
-SCALE_MEMORY = 0.5
+FARTHEST = 1.0  # the largest first violation of a scaled row, in units of the weights' norm
 
 
 def linearize(
@@ -38,13 +38,16 @@ def linearize(
 
     scale = torch.ones_like(values)
     if rescale:
-        # A row whose gradient fades keeps some of its former scale, or it would swamp the rest.
-        # The stabilized method's multipliers need the scale to stay put.
+        # Scales only grow, as in MINPACK, so the merit function settles. The stabilized method's
+        # multipliers need them to stay put.
         known = estimate.norms.nan_to_num(0.0, 0.0)
-        if state.row_scale is not None and state.stabilized:
+        if state.row_scale is None:  # a violated row that starts flat must not swamp the rest
+            violated = values.where(jacobian.row_numbers() < point.equalities, values.clamp(min=0))
+            known = known.maximum(violated.abs() / (FARTHEST * max(1.0, point.position_norm)))
+        elif state.stabilized:
             known = state.row_scale.where(state.row_scale > 0, known)
-        elif state.row_scale is not None:
-            known = known.maximum(state.row_scale * (1 if state.last_step is None else SCALE_MEMORY))
+        else:
+            known = known.maximum(state.row_scale)
         state.row_scale, scale = known, known.where(known > 0, scale)
 
     faces = cache.setdefault("faces", {}) if isinstance(jacobian, Dense) else {}

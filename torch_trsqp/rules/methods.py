@@ -17,6 +17,8 @@ class Method(ABC):
 
     predicted: float
     slack: float
+    # The radius grows from this ratio on, and the factors by which it grows and shrinks.
+    good_ratio, growth, shrinkage = 0.75, 3.0, 3.0
 
     def __init__(self, context: Context) -> None:
         self.context, self.state = context, context.state
@@ -50,6 +52,6 @@ class Method(ABC):
     def finish(self, trial: Trial, measure: Measure) -> Trial:
         """Any last correction. A trial that must not be accepted gets a ratio of zero."""
 
-    def explains(self, trial: Trial) -> bool:
+    def blames_tangential(self, trial: Trial) -> bool:
         """Whether a poor trial can be blamed on the tangential step alone."""
         return False

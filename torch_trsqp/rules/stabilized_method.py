@@ -17,12 +17,15 @@ from .methods import Method
 from .status import Assessment, least_squares_multipliers
 
 GROWTH = 3.0
-STALL = 0.05  # the least relative fall in the merit from one window to the next
+STALL = 0.01  # the least relative fall in the merit a step
 WINDOW, SLOW_WINDOW, NOISY_WINDOW = 5, 15, 30  # steps
 ASCENT_RATE = 0.02  # for constraints that come from the batch
 
 
 class StabilizedMethod(Method):
+    # It takes many steps at much the same radius, and a rejection wastes a factorisation.
+    good_ratio, growth, shrinkage = 0.6, 1.5, 2.0
+
     def _penalty(self, constraints: Constraints) -> Penalty:
         multipliers = self.state.penalty_multipliers
         multipliers = torch.zeros_like(constraints.offsets) if multipliers is None else multipliers
@@ -53,21 +56,23 @@ class StabilizedMethod(Method):
         penalty, polyhedron = self._penalty(constraints), constraints.polyhedron
         least_squares = isinstance(model.curvature, GaussNewton)
         excess = polyhedron.excess(constraints.offsets)
-        bend, rows, slope, pull, stored, infeasibility = to_host(
+        bend, rows, slope, pull, stored, infeasibility, violation = to_host(
             model.curvature.size() if least_squares or not state.penalty else excess.new_zeros(()),
             (polyhedron.estimate.norms / polyhedron.scale).square().sum(),
             model.lagrangian_gradient.norm(),
             model.multipliers.norm(),
             penalty.multipliers.norm(),
             largest(excess / constraints.allowed),
+            excess.norm(),
         )
+        self._minor = least_squares and state.penalty * violation**2 < 0.01 * point.loss
         # The constraints get at least as much curvature in the model as the loss has.
         balanced = bend / (rows or 1.0)
         if not state.penalty:
             balanced = balanced or slope / max(1.0, point.position_norm) or 1.0
         if balanced > state.penalty:
             state.penalty = balanced
-        self._ceiling = max(balanced, state.peak_gradient) / point.precision**0.75
+        self._ceiling = max(balanced, state.peak_gradient) / point.precision
 
         if state.noisy_rows is not None:
             ascent = penalty.multipliers.lerp(model.multipliers, ASCENT_RATE)
@@ -85,11 +90,14 @@ class StabilizedMethod(Method):
         if state.last_step is not None:
             merit = loss + self._pull**2 / (2 * state.penalty)
             state.merits = (*state.merits, merit)[-2 * window :]
-        stuck = state.idle_steps >= 2 or (state.radius or 1.0) < 1e3 * model.point.precision**1.0
+        if state.inner_solved or state.idle_steps >= 2 or (state.radius or 1) < 1e3 * model.point.precision:
+            return True
+        if self._minor and window < NOISY_WINDOW:  # the loss will not vanish, so there is no need to wait
+            window = 1
         if len(state.merits) < 2 * window:
-            return stuck or state.inner_solved
-        earlier, later = fmean(state.merits[:window]), fmean(state.merits[window:])
-        return stuck or state.inner_solved or earlier - later < STALL * (abs(loss) + abs(later - loss))
+            return False
+        earlier, later = fmean(state.merits[-2 * window : -window]), fmean(state.merits[-window:])
+        return earlier - later < STALL * min(window, WINDOW) * (abs(loss) + abs(later - loss))
 
     def _tighten(self, model: Model) -> None:
         state = self.state
@@ -100,7 +108,7 @@ class StabilizedMethod(Method):
         if exact is None or exact.any():
             stored = self._penalty(model.constraints).multipliers
             state.penalty_multipliers = model.multipliers if exact is None else model.multipliers.where(exact, stored)
-            state.penalty *= GROWTH
+            state.penalty *= 10 if self._minor else GROWTH
             state.idle_steps = 0
             state.radius = max(state.radius or 0.0, model.point.precision**0.5 * model.point.position_norm) or None
 

@@ -130,7 +130,7 @@ def scaled_gradient_step(model: Model, radius: float, normal: Tensor | None, roo
     """
     assert isinstance(model.curvature, Diagonal) and model.working_set is not None
     constraints, polyhedron = model.constraints, model.constraints.polyhedron
-    target, guess = clip(model.curvature.newton_step(), room), model.working_set.mask
+    target, guess = clip(-model.lagrangian_gradient / model.curvature.diagonal, room), model.working_set.mask
     if normal is None:
         found = polyhedron.project(target, constraints.offsets, guess=guess)
         normal, step = torch.zeros_like(target), found.step

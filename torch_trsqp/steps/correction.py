@@ -12,7 +12,7 @@ from .composite import CompositeStep
 from .model import Proposal
 
 GOOD_RATIO = 0.9
-MOST_CORRECTIONS = 4
+MOST_CORRECTIONS = 8
 MOST_RESTORATIONS = 16
 
 
@@ -45,16 +45,18 @@ Measure = Callable[[Tensor], Trial]
 
 def correct(trial: Trial, measure: Measure) -> Trial:
     """Repeat the second-order correction while the ratio is poor and it helps."""
+    mixer, latest, misses = Anderson(depth=4), trial, 0
     for _ in range(MOST_CORRECTIONS):
-        if not trial.finite or trial.ratio > GOOD_RATIO:
+        if not latest.finite or trial.ratio > GOOD_RATIO or misses > 1:
             break
-        update = trial.proposal.correction(trial.values)
+        update = trial.proposal.correction(latest.values)
         if update is None or not 0 < update.norm().item() <= trial.length:
             break
-        candidate = measure(trial.step + update)
-        if not candidate.ratio > trial.ratio:
-            break
-        trial = replace(candidate, corrected=True)
+        latest = measure(mixer.advance(latest.step, update))
+        if latest.ratio > trial.ratio:
+            trial = replace(latest, corrected=True)
+        else:
+            misses += 1
     return trial
 
 

@@ -52,6 +52,7 @@ class Proposal(ABC):
     """A trial step within `radius`. `linear` is what the model expects of the constraints."""
 
     kind: str
+    tangential_length: float  # the part of the step that is spent on the loss
 
     def __init__(self, model: Model, radius: float, step: Tensor, linear: Tensor) -> None:
         self.model, self.radius, self.step, self.linear = model, radius, step, linear

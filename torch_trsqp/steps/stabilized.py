@@ -64,7 +64,7 @@ class StabilizedStep(Proposal):
     ) -> None:
         super().__init__(model, radius, solution.step, model.constraints.linear(solution.step))
         self.penalty, self._active, self._refit = penalty, active, solution.refit
-        self.predicted = solution.change
+        self.predicted, self.tangential_length = solution.change, solution.step.norm().item()
         if active is not None:  # the subproblem counted a fixed set of rows, whatever their sign
             before = penalty.residuals(model.constraints.offsets, active)
             after = penalty.residuals(self.linear, active)

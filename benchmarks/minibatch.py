@@ -1,0 +1,89 @@
+"""Minibatch training under constraints: TRSQP's defaults beside Cooper with Adam, at equal time."""
+
+import math
+from itertools import product
+from pathlib import Path
+from statistics import median
+
+import torch
+
+from torch_trsqp import TRSQP, TensorSampler
+
+from . import harness
+from .minibatch_tasks import TASKS, Task
+from .peers import Step, cooper_with_adam
+
+# Adam's first rate, which falls linearly to zero; the penalty; the multipliers' rate.
+GRID = [(rate, *dual) for rate, dual in product((1e-3, 3e-3, 1e-2), ((1.0, 0.01), (10.0, 0.1)))]
+Solver = str | tuple[float, float, float]
+Curve = list[tuple[float, tuple[float, float, float]]]
+
+
+def stepper(task: Task, solver: Solver) -> Step:
+    rows = TensorSampler(*task.train)
+    if solver == "sampler":
+        optimizer = TRSQP(task.model.parameters(), sampler=rows)
+        return lambda _: optimizer.step(task.closure)
+    if solver == "own loop":
+        optimizer = TRSQP(task.model.parameters())
+
+        def step(_: float) -> None:
+            batch = rows(256)
+            optimizer.step(lambda: task.closure(batch))
+
+        return step
+    rate, penalty, dual_rate = solver
+    return cooper_with_adam(
+        task.model, lambda: task.evaluate(rows(256)), lambda used: rate * (1 - used), penalty, dual_rate, task.inequality
+    )
+
+
+def run(name: str, solver: Solver, seed: int, seconds: float, data: Path | None, device: str) -> Curve:
+    torch.manual_seed(seed)
+    with torch.device(device):
+        task = TASKS[name](data)
+    return harness.race(stepper(task, solver), task.measure, seconds, marks=40)
+
+
+def time_to(curve: Curve, loss: float) -> float:
+    return next((time for time, (now, violation, _) in curve if now <= loss and violation < 1e-5), math.inf)
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--seconds", type=float, default=10)
+    parser.add_argument("--seeds", type=int, default=3)
+    args = parser.parse_args()
+
+    def curves(name: str, runs: list[tuple[Solver, int]]) -> list[Curve]:
+        jobs = [(name, *pair, args.seconds, args.data, args.device) for pair in runs]
+        return list(harness.run_all(run, jobs, args.workers))
+
+    table = []
+    for name in args.tasks:
+        # Cooper's best has the lowest loss on seed 0 among those that roughly meet the constraints.
+        ends = [curve[-1][1] for curve in curves(name, [(setting, 0) for setting in GRID])]
+        print(name, *(f"  Cooper {setting}: {end}" for setting, end in zip(GRID, ends, strict=True)), sep="\n")
+        _, best = min(zip(ends, GRID, strict=True), key=lambda pair: (pair[0][1] > 5e-3, pair[0][0]))
+        solvers = best, "sampler", "own loop"
+        results = curves(name, list(product(solvers, range(args.seeds))))
+        targets = [curve[-1][1][0] for curve in results[: args.seeds]]
+        for number, solver in enumerate(solvers):
+            own = results[number * args.seeds :][: args.seeds]
+            losses, violations, accuracies = zip(*(curve[-1][1] for curve in own), strict=True)
+            reached = median(map(time_to, own, targets))
+            table.append((
+                name,
+                f"TRSQP, {solver}" if number else f"Cooper {solver}",
+                f"{median(losses):.4f}",
+                f"{median(accuracies):.2%}",
+                f"{max(violations):.0e}",
+                f"{reached:.1f}" if reached < math.inf else "not reached" if number else "",
+            ))
+    header = "task", "solver", "training loss", "test accuracy", "worst violation", "seconds to Cooper's loss"
+    harness.print_table(header, table)
+
+
+if __name__ == "__main__":
+    main()
