@@ -24,7 +24,9 @@ SUITES = {  # collection and variation
 }
 
 
-def with_trsqp(problem: Problem, units: Array, deadline: float, device: str) -> tuple[Array, int, str]:
+def with_trsqp(
+    problem: Problem, units: Array, deadline: float, device: str
+) -> tuple[Array, int, str]:
     x = torch.tensor(problem.start, device=device, requires_grad=True)
     optimizer, factors = TRSQP([x], seed=0), x.new_tensor(units)
     for _ in range(STEPS):
@@ -34,7 +36,9 @@ def with_trsqp(problem: Problem, units: Array, deadline: float, device: str) -> 
     return x.detach().cpu().numpy(), optimizer.report.step, optimizer.report.status
 
 
-def with_scipy(problem: Problem, units: Array, deadline: float, method: str) -> tuple[Array, int, str]:
+def with_scipy(
+    problem: Problem, units: Array, deadline: float, method: str
+) -> tuple[Array, int, str]:
     def rows(order: int, x: Array) -> Array:
         return (problem.derivative(order, x).T * units).T
 
@@ -59,14 +63,18 @@ def with_scipy(problem: Problem, units: Array, deadline: float, method: str) -> 
         problem.start,
         jac=lambda x: rows(1, x)[0],
         method=method,
-        constraints=[constraint(k + 1, lower) for k, lower in enumerate((0, -np.inf)) if present[k]],
+        constraints=[
+            constraint(k + 1, lower) for k, lower in enumerate((0, -np.inf)) if present[k]
+        ],
         callback=stop,
         **settings,
     )
     return result.x, result.nit, "converged" if result.success else "stopped"
 
 
-def solve(name: str, variation: str | None, solver: str, seconds: float, device: str) -> tuple[bool, int, str, float]:
+def solve(
+    name: str, variation: str | None, solver: str, seconds: float, device: str
+) -> tuple[bool, int, str, float]:
     warnings.simplefilter("ignore")
     problem, random = Problem(name), np.random.default_rng(zlib.crc32(name.encode()))
     units = np.ones_like(problem.derivative(0, problem.start))
@@ -106,7 +114,9 @@ def main() -> None:
             failed = ", ".join(f"{name} ({r[2]})" for name, r in results.items() if not r[0])
             print(f"{suite}, {solver}: not solved: {failed}", flush=True)
             seconds = median(result[3] for result in results.values() if result[0])
-            table.append((suite, solver, f"{len(steps)} of {len(problems)}", median(steps), f"{seconds:.2f}"))
+            table.append(
+                (suite, solver, f"{len(steps)} of {len(problems)}", median(steps), f"{seconds:.2f}")
+            )
     harness.print_table(("suite", "solver", "solved", "median steps", "median seconds"), table)
 
 

@@ -25,7 +25,10 @@ def names(collection: str) -> list[str]:
         if not row["dim"].isdigit():
             continue
         size, bounds, upper, equal = (int(row[key]) for key in ("dim", "mb", "m_ub", "m_eq"))
-        numbered, has_loss = re.fullmatch(r"HS\d+", row["problem_name"]), row["isfeasibility"] == "0"
+        numbered, has_loss = (
+            re.fullmatch(r"HS\d+", row["problem_name"]),
+            row["isfeasibility"] == "0",
+        )
         belongs = {
             "equality": has_loss and not bounds + upper and 0 < equal < size <= 1000,
             "hs": numbered and bounds + upper,
@@ -78,7 +81,13 @@ class Problem:
     def _compute(self, order: int, x: Array) -> Array:
         p, shape = self.source, (len(x),) * order
         if order == 0:
-            parts = [p.fun(x), p.aeq @ x - p.beq, p.ceq(x), p.cub(x), self._linear @ x - self._limits]
+            parts = [
+                p.fun(x),
+                p.aeq @ x - p.beq,
+                p.ceq(x),
+                p.cub(x),
+                self._linear @ x - self._limits,
+            ]
         elif order == 1:
             parts = [p.grad(x), p.aeq, p.jceq(x), p.jcub(x), self._linear]
         else:

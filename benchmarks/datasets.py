@@ -35,7 +35,9 @@ def mnist(folder: Path | None) -> Table:
 def adult(folder: Path | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Features, whether income is above 50K, and whether the sex is male. 32,561 rows train."""
     if folder:
-        frame = pd.concat([pd.read_csv(folder / f"adult_{part}.csv.gz") for part in ("train", "test")])
+        frame = pd.concat(
+            [pd.read_csv(folder / f"adult_{part}.csv.gz") for part in ("train", "test")]
+        )
         income = frame.pop("salary-class")
     else:
         from sklearn.datasets import fetch_openml

@@ -32,11 +32,16 @@ def _prepare_worker() -> None:
 
 
 def run_all(
-    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], workers: int, isolate: bool = False
+    function: Callable[..., Any],
+    jobs: Sequence[tuple[Any, ...]],
+    workers: int,
+    isolate: bool = False,
 ) -> Iterator[Any]:
     """`function(*job)` for each job, in order. `isolate` gives each a process of its own."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, _prepare_worker, max_tasks_per_child=1 if isolate else None) as pool:
+    with ProcessPoolExecutor(
+        workers, context, _prepare_worker, max_tasks_per_child=1 if isolate else None
+    ) as pool:
         futures = [pool.submit(function, *job) for job in jobs]
         for future in tqdm(futures, disable=None, leave=False):
             yield future.result()

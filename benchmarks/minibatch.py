@@ -34,11 +34,18 @@ def stepper(task: Task, solver: Solver) -> Step:
         return step
     rate, penalty, dual_rate = solver
     return cooper_with_adam(
-        task.model, lambda: task.evaluate(rows(256)), lambda used: rate * (1 - used), penalty, dual_rate, task.inequality
+        task.model,
+        lambda: task.evaluate(rows(256)),
+        lambda used: rate * (1 - used),
+        penalty,
+        dual_rate,
+        task.inequality,
     )
 
 
-def run(name: str, solver: Solver, seed: int, seconds: float, data: Path | None, device: str) -> Curve:
+def run(
+    name: str, solver: Solver, seed: int, seconds: float, data: Path | None, device: str
+) -> Curve:
     torch.manual_seed(seed)
     with torch.device(device):
         task = TASKS[name](data)
@@ -46,7 +53,9 @@ def run(name: str, solver: Solver, seed: int, seconds: float, data: Path | None,
 
 
 def time_to(curve: Curve, loss: float) -> float:
-    return next((time for time, (now, violation, _) in curve if now <= loss and violation < 1e-5), math.inf)
+    return next(
+        (time for time, (now, violation, _) in curve if now <= loss and violation < 1e-5), math.inf
+    )
 
 
 def main() -> None:
@@ -64,8 +73,14 @@ def main() -> None:
     for name in args.tasks:
         # Cooper's best has the lowest loss on seed 0 among those that roughly meet the constraints.
         ends = [curve[-1][1] for curve in curves(name, [(setting, 0) for setting in GRID])]
-        print(name, *(f"  Cooper {setting}: {end}" for setting, end in zip(GRID, ends, strict=True)), sep="\n")
-        _, best = min(zip(ends, GRID, strict=True), key=lambda pair: (pair[0][1] > 5e-3, pair[0][0]))
+        print(
+            name,
+            *(f"  Cooper {setting}: {end}" for setting, end in zip(GRID, ends, strict=True)),
+            sep="\n",
+        )
+        _, best = min(
+            zip(ends, GRID, strict=True), key=lambda pair: (pair[0][1] > 5e-3, pair[0][0])
+        )
         solvers = best, "sampler", "own loop"
         results = curves(name, list(product(solvers, range(args.seeds))))
         targets = [curve[-1][1][0] for curve in results[: args.seeds]]
@@ -73,15 +88,24 @@ def main() -> None:
             own = results[number * args.seeds :][: args.seeds]
             losses, violations, accuracies = zip(*(curve[-1][1] for curve in own), strict=True)
             reached = median(map(time_to, own, targets))
-            table.append((
-                name,
-                f"TRSQP, {solver}" if number else f"Cooper {solver}",
-                f"{median(losses):.4f}",
-                f"{median(accuracies):.2%}",
-                f"{max(violations):.0e}",
-                f"{reached:.1f}" if reached < math.inf else "not reached" if number else "",
-            ))
-    header = "task", "solver", "training loss", "test accuracy", "worst violation", "seconds to Cooper's loss"
+            table.append(
+                (
+                    name,
+                    f"TRSQP, {solver}" if number else f"Cooper {solver}",
+                    f"{median(losses):.4f}",
+                    f"{median(accuracies):.2%}",
+                    f"{max(violations):.0e}",
+                    f"{reached:.1f}" if reached < math.inf else "not reached" if number else "",
+                )
+            )
+    header = (
+        "task",
+        "solver",
+        "training loss",
+        "test accuracy",
+        "worst violation",
+        "seconds to Cooper's loss",
+    )
     harness.print_table(header, table)
 
 

@@ -85,10 +85,14 @@ def adult_gap(folder: Path | None) -> Task:
 def covtype(folder: Path | None) -> Task:
     """A ReLU network in which each of the 192 hidden units has weights of norm 1."""
     features, labels = datasets.covtype(folder)
-    train, test = _split((datasets.standardised(features), labels - 1), len(labels) * 4 // 5, shuffle=True)
+    train, test = _split(
+        (datasets.standardised(features), labels - 1), len(labels) * 4 // 5, shuffle=True
+    )
     hidden = nn.Linear(features.shape[1], 96), nn.Linear(96, 96)
     model = nn.Sequential(hidden[0], nn.ReLU(), hidden[1], nn.ReLU(), nn.Linear(96, 7))
-    return Task(model, train, test, lambda *_: torch.cat([h.weight.square().sum(1) - 1 for h in hidden]))
+    return Task(
+        model, train, test, lambda *_: torch.cat([h.weight.square().sum(1) - 1 for h in hidden])
+    )
 
 
 TASKS = {task.__name__: task for task in (mnist, adult, covtype, adult_gap)}

@@ -24,8 +24,12 @@ def cooper_with_adam(
     constraint = cooper.Constraint(
         cooper.ConstraintType.INEQUALITY if inequality else cooper.ConstraintType.EQUALITY,
         cooper.formulations.AugmentedLagrangian,
-        multiplier=cooper.multipliers.DenseMultiplier(len(example), device=example.device, dtype=example.dtype),
-        penalty_coefficient=cooper.penalty_coefficients.DensePenaltyCoefficient(example.new_tensor(penalty)),
+        multiplier=cooper.multipliers.DenseMultiplier(
+            len(example), device=example.device, dtype=example.dtype
+        ),
+        penalty_coefficient=cooper.penalty_coefficients.DensePenaltyCoefficient(
+            example.new_tensor(penalty)
+        ),
     )
 
     def compute_cmp_state(_: object) -> cooper.CMPState:

@@ -30,14 +30,20 @@ class Pinn:
     swapped: bool = False
 
     def __post_init__(self) -> None:
-        axes = (torch.linspace(*ends, count) for *ends, count in zip(*self.box, (256, 100), strict=True))
+        axes = (
+            torch.linspace(*ends, count) for *ends, count in zip(*self.box, (256, 100), strict=True)
+        )
         self._grid = torch.cartesian_prod(*axes)
         self._truth = self.exact(self._grid)
 
     def terms(self, marked: bool = False, points: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The residuals of the loss, and the constraints."""
         points = self.interior if points is None else points
-        inside = per_point(self.equation, self.model, points) if marked else self.equation(self.model, points)
+        inside = (
+            per_point(self.equation, self.model, points)
+            if marked
+            else self.equation(self.model, points)
+        )
         pair = inside, self.conditions(self.model)
         return pair[::-1] if self.swapped else pair
 
@@ -58,7 +64,9 @@ def network(*hidden: int) -> nn.Module:
 def scatter(count: int, box: Box, seed: int) -> Tensor:
     low, high = map(torch.tensor, box)
     with torch.device("cpu"):
-        unit = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(count, dtype=low.dtype)
+        unit = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(
+            count, dtype=low.dtype
+        )
     return low.lerp(high, unit.to(low.device))
 
 
@@ -83,7 +91,10 @@ def derivatives(model: nn.Module, z: Tensor, *twice: int) -> tuple[Tensor, ...]:
     z = z.clone().requires_grad_()
     u = model(z)[:, 0]
     (slope,) = torch.autograd.grad(u.sum(), z, create_graph=True)
-    bends = [torch.autograd.grad(slope[:, axis].sum(), z, create_graph=True)[0][:, axis] for axis in twice]
+    bends = [
+        torch.autograd.grad(slope[:, axis].sum(), z, create_graph=True)[0][:, axis]
+        for axis in twice
+    ]
     return u, *slope.unbind(1), *bends
 
 
@@ -100,7 +111,9 @@ def poisson(seed: int, hidden: tuple[int, ...] = (24, 24), points: int = 600) ->
         return u_xx + u_yy + 5 * PI**2 * exact(z)
 
     edge, inside = perimeter(UNIT_SQUARE, 20), scatter(points, UNIT_SQUARE, seed)
-    return Pinn(network(*hidden), equation, UNIT_SQUARE, inside, matching(edge, torch.zeros(80)), exact)
+    return Pinn(
+        network(*hidden), equation, UNIT_SQUARE, inside, matching(edge, torch.zeros(80)), exact
+    )
 
 
 def convection(seed: int, speed: float = 30.0) -> Pinn:
@@ -135,7 +148,14 @@ def burgers(seed: int, viscosity: float = 0.01 / PI) -> Pinn:
 
     near_shock = scatter(500, ((-0.1, 0.0), (0.1, 1.0)), seed + 1)
     inside, edge = torch.cat([scatter(1500, box, seed), near_shock]), start_and_walls(box, 50, 25)
-    return Pinn(network(16, 16, 16, 16), equation, box, inside, matching(edge, -(PI * edge[:, 0]).sin()), exact)
+    return Pinn(
+        network(16, 16, 16, 16),
+        equation,
+        box,
+        inside,
+        matching(edge, -(PI * edge[:, 0]).sin()),
+        exact,
+    )
 
 
 def helmholtz(seed: int) -> Pinn:
@@ -149,7 +169,9 @@ def helmholtz(seed: int) -> Pinn:
         return u_xx + u_yy + u - (1 - 10 * PI**2) * exact(z)
 
     edge = perimeter(box, 40)
-    return Pinn(network(28, 28), equation, box, scatter(1200, box, seed), matching(edge, exact(edge)), exact)
+    return Pinn(
+        network(28, 28), equation, box, scatter(1200, box, seed), matching(edge, exact(edge)), exact
+    )
 
 
 def fisher(seed: int, rate: float = 6.0) -> Pinn:
@@ -164,7 +186,9 @@ def fisher(seed: int, rate: float = 6.0) -> Pinn:
         return u_t - u_xx - rate * u * (1 - u)
 
     edge = start_and_walls(box, 60, 20)
-    return Pinn(network(20, 20), equation, box, scatter(800, box, seed), matching(edge, exact(edge)), exact)
+    return Pinn(
+        network(20, 20), equation, box, scatter(800, box, seed), matching(edge, exact(edge)), exact
+    )
 
 
 def noisy(seed: int) -> Pinn:

@@ -25,7 +25,11 @@ def _shapes(parameters: Sequence[Tensor]) -> list[list[int]]:
 
 
 def pack(
-    parameters: Sequence[Tensor], options: Options, state: State, report: StepReport | None, sampler: Any
+    parameters: Sequence[Tensor],
+    options: Options,
+    state: State,
+    report: StepReport | None,
+    sampler: Any,
 ) -> dict[str, Any]:
     return {
         "format": FORMAT,

@@ -122,7 +122,9 @@ class TRSQP(torch.optim.Optimizer):
         self._options.check_sampler(sampler)
         Ranks.check(process_group)
         self._sampler, self._process_group = sampler, process_group
-        self._state = State(torch.initial_seed() if seed is None else integer("seed", seed, -math.inf))
+        self._state = State(
+            torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
+        )
         self._report: StepReport | None = None
         self._cache: dict[str, Any] = {}
         super().__init__(params, {"lr": DEFAULT_LR[rules] if lr is None else longest_step(lr)})
@@ -167,7 +169,9 @@ class TRSQP(torch.optim.Optimizer):
             while True:
                 state = replace(self._state, chunk_size=chunk_size)
                 verify = state.step % _VERIFY_EVERY == 0
-                differences = Differences(state.use_differences, state.agreements, parameters.position)
+                differences = Differences(
+                    state.use_differences, state.agreements, parameters.position
+                )
                 problem = Problem(closure, parameters, self._sampler, ranks, differences, verify)
                 try:
                     with problem.transaction():
@@ -208,7 +212,9 @@ class TRSQP(torch.optim.Optimizer):
         """Add parameters. Unless the group says otherwise, it takes the current `lr`."""
         if isinstance(param_group, dict) and self._state.step:
             shared = {"lr", *_SCHEDULER_KEYS}
-            param_group = {k: v for k, v in self.param_groups[0].items() if k in shared} | param_group
+            param_group = {
+                k: v for k, v in self.param_groups[0].items() if k in shared
+            } | param_group
         super().add_param_group(param_group)
         try:
             self._check_groups()
@@ -218,7 +224,9 @@ class TRSQP(torch.optim.Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        own = checkpoint.pack(self._parameters(), self._options, self._state, self._report, self._sampler)
+        own = checkpoint.pack(
+            self._parameters(), self._options, self._state, self._report, self._sampler
+        )
         return super().state_dict() | {checkpoint.KEY: own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -236,7 +244,9 @@ class TRSQP(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = "_options", "_sampler", "_process_group", "_state", "_report"
-        return super().__getstate__() | {name: getattr(self, name) for name in kept} | {"_cache": {}}
+        return (
+            super().__getstate__() | {name: getattr(self, name) for name in kept} | {"_cache": {}}
+        )
 
     def _refuse_grad_scaler(self, _scale: object) -> None:
         raise RuntimeError(

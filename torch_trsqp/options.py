@@ -122,7 +122,9 @@ class Options:
         if sampler is None:
             for name in ("batch_size", "max_batch_size", "chunk_size"):
                 if getattr(self, name) is not None:
-                    raise ValueError(f"{name} has no effect without a sampler. Pass one, or drop it.")
+                    raise ValueError(
+                        f"{name} has no effect without a sampler. Pass one, or drop it."
+                    )
         elif not callable(sampler):
             raise TypeError(
                 f"sampler must be a callable from n to a batch, not a {type(sampler).__name__}. "
@@ -131,4 +133,6 @@ class Options:
         elif hasattr(sampler, "__len__") and not len(sampler):
             raise ValueError("sampler is empty. Give it at least one sample.")
         elif hasattr(sampler, "state_dict") and not hasattr(sampler, "load_state_dict"):
-            raise TypeError("sampler has state_dict but no load_state_dict. Add it, to resume runs.")
+            raise TypeError(
+                "sampler has state_dict but no load_state_dict. Add it, to resume runs."
+            )

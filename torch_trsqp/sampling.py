@@ -44,7 +44,12 @@ class RowSampler(ABC):
         return self._order[self._dealt - size : self._dealt]
 
     def state_dict(self) -> dict[str, int]:
-        return {"length": self._length, "seed": self._seed, "epoch": self._epoch, "dealt": self._dealt}
+        return {
+            "length": self._length,
+            "seed": self._seed,
+            "epoch": self._epoch,
+            "dealt": self._dealt,
+        }
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         if state["length"] != self._length:

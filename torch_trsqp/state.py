@@ -29,6 +29,8 @@ class State:
     use_differences: bool = False
     agreements: int = 0  # of custom autograd functions with differences
     stabilized: bool = False
+    ill_conditioned: bool = False  # as conditions at many points are
+    degenerate_steps: int = 0  # infeasible, with an ill-conditioned Jacobian
 
     # The trust region and the merit function
     radius: float | None = None
@@ -76,12 +78,12 @@ class State:
     # Constraints that come from the batch
     noisy_rows: Tensor | None = _per("constraints")
     filtered_steps: int = _per("constraints", 0)
-    filtered: Tensor | None = _per("constraints")
-    drift: Tensor | None = _per("constraints")
+    filtered: Tensor | None = _per("constraints")  # mean, its variance, batch noise, step noise
     mean_jacobian: Tensor | None = _per("constraints")
 
     # The stabilized method
     penalty: float = _per("constraints", 0.0)
+    raises: int = _per("constraints", 0)
     penalty_multipliers: Tensor | None = _per("constraints")
     inner_solved: bool = _per("constraints", False)
     merits: tuple[float, ...] = _per("constraints", ())

@@ -38,7 +38,8 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
             writer.add_scalar(name, float(value), report.step)
     assert state.violations is not None and state.multipliers is not None
     scalars = {
-        f"violation/{name}": largest(rows) for name, rows in layout.named(state.slots, state.violations)
+        f"violation/{name}": largest(rows)
+        for name, rows in layout.named(state.slots, state.violations)
     } | {
         f"multiplier/{name}": rows.take(rows.abs().argmax())
         for name, rows in layout.named(state.slots, state.multipliers)
@@ -63,14 +64,20 @@ def fit(
     `pandas.DataFrame(history)` makes a table of the result.
     """
     most_steps = math.inf if steps is None else integer("steps", steps, least=0)
-    deadline = time.monotonic() + (math.inf if seconds is None else seconds and number("seconds", seconds))
+    deadline = time.monotonic() + (
+        math.inf if seconds is None else seconds and number("seconds", seconds)
+    )
     ranks = getattr(opt, "optimizer", opt)._ranks()
     history: list[StepReport] = []
     stop = False
     # disable=None is tqdm's way to stay quiet when it is not on a terminal.
-    with tqdm(total=steps, unit="step", disable=None if progress and not ranks.index else True) as bar:
+    with tqdm(
+        total=steps, unit="step", disable=None if progress and not ranks.index else True
+    ) as bar:
         try:
-            while len(history) < most_steps and not any(ranks.share(stop or time.monotonic() >= deadline)):
+            while len(history) < most_steps and not any(
+                ranks.share(stop or time.monotonic() >= deadline)
+            ):
                 opt.step(closure)
                 report = opt.report
                 assert report is not None
@@ -80,13 +87,17 @@ def fit(
                 if writer is not None:
                     log_step(writer, opt)
                 with ranks.together():
-                    stop = bool(callback and callback(report)) or report.status is not Status.RUNNING
+                    stop = (
+                        bool(callback and callback(report)) or report.status is not Status.RUNNING
+                    )
         except KeyboardInterrupt:
             pass
     if writer is not None:
         writer.flush()
     if history and history[-1].status not in (Status.RUNNING, Status.CONVERGED):
-        warnings.warn(f"fit stopped as {history[-1].status}. {history[-1].status.message}", stacklevel=2)
+        warnings.warn(
+            f"fit stopped as {history[-1].status}. {history[-1].status.message}", stacklevel=2
+        )
     return history
 
 

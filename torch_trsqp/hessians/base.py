@@ -39,7 +39,7 @@ class Curvature:
         `slope` is the model's gradient after the step `origin`.
         """
         if not face.dimension or not radius:
-            return Solution(torch.zeros_like(slope), 0.0)
+            return Solution(torch.zeros_like(slope), 0.0, 0.0)
         # Near a solution nearly all of the slope is normal, and one projection leaves its rounding.
         lanczos = self._lanczos(face.project(face.project(slope)), face.dimension)
         accuracy = self.site.accuracy

@@ -23,7 +23,9 @@ def average_gradient(state: State, gradient: Tensor) -> tuple[Tensor, Tensor]:
     if state.mean_gradient is None or state.mean_square is None:
         state.mean_gradient, state.mean_square = gradient, gradient.square()
     else:
-        state.mean_gradient = state.mean_gradient.lerp(gradient, 1 / min(count, 2 + GRADIENT_MEMORY * count))
+        state.mean_gradient = state.mean_gradient.lerp(
+            gradient, 1 / min(count, 2 + GRADIENT_MEMORY * count)
+        )
         state.mean_square = state.mean_square.lerp(gradient.square(), 1 / min(count, SQUARE_MEMORY))
     return state.mean_gradient, LATEST_SHARE * (gradient - state.mean_gradient)
 

@@ -1,6 +1,7 @@
 """The Gauss-Newton model of a sum of squares."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -38,8 +39,12 @@ class GaussNewton(Curvature):
     `penalty` identifies the rows that `penalized` has added.
     """
 
-    def __init__(self, site: Site, jacobian: Operator, residuals: Tensor, penalty: Hashable = None) -> None:
-        super().__init__("gauss-newton", site, lambda v: jacobian.apply_transpose(jacobian.apply(v)))
+    def __init__(
+        self, site: Site, jacobian: Operator, residuals: Tensor, penalty: Hashable = None
+    ) -> None:
+        super().__init__(
+            "gauss-newton", site, lambda v: jacobian.apply_transpose(jacobian.apply(v))
+        )
         self.jacobian, self.residuals, self._penalty = jacobian, residuals, penalty
 
     def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
@@ -50,11 +55,11 @@ class GaussNewton(Curvature):
         # Steps scale about as the inverse root of the shift.
         guess = state.shift and state.shift[0] * min(1e4, max(1e-4, state.shift[1] / radius)) ** 2
         solution = self._system(face).solve(residuals, radius, guess)
-        state.shift = (solution.shift, solution.step.norm().item()) if solution.shift else None
+        state.shift = (solution.shift, solution.length) if solution.shift else None
         # The solves magnify whatever rounding leaves outside the null space.
         refit = solution.refit
         projected = refit and (lambda error: face.project(refit(error)))
-        return Solution(face.project(solution.step), solution.change, solution.shift, projected)
+        return replace(solution, step=face.project(solution.step), refit=projected)
 
     def _system(self, face: Face) -> DampedSystem:
         context, free = self.site.context, isinstance(face, WholeSpace)
@@ -81,7 +86,9 @@ class GaussNewton(Curvature):
         """The trace."""
         if isinstance(self.jacobian, Dense):
             return self.jacobian.matrix.norm().square()
-        probes = (random_normal(self.site.point.position, self.site.context.generator) for _ in range(4))
+        probes = (
+            random_normal(self.site.point.position, self.site.context.generator) for _ in range(4)
+        )
         return torch.stack([self.jacobian.apply(probe).square().sum() for probe in probes]).mean()
 
 

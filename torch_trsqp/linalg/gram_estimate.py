@@ -48,7 +48,7 @@ def factorised(jacobian: Operator) -> GramEstimate | None:
     """The inverse from the stored rows, if it is tame enough to serve at nearby points too."""
     kernel = gram(jacobian.rows())
     norms = kernel.diagonal().sqrt()
-    values, vectors = torch.linalg.eigh(kernel / nonzero(norms.outer(norms)))
+    values, vectors = torch.linalg.eigh((kernel / norms.outer(norms)).nan_to_num(0.0, 0.0, 0.0))
     kept = values > 100 * epsilon(values) * values[-1]
     if (kept & (values < 1e-2 * values[-1])).any():
         return None

@@ -48,7 +48,7 @@ class DampedSystem(ABC):
     def solve(self, residuals: Tensor, radius: float, shift: float | None) -> Solution:
         """Search from `shift` for a step about as long as the radius (Levenberg-Marquardt)."""
         if not self.trace > 0:
-            return Solution(residuals.new_zeros(self.operator.support.size), 0.0)
+            return Solution(residuals.new_zeros(self.operator.support.size), 0.0, 0.0)
         floor = 0.01 * epsilon(residuals) * self.trace
         shift = max(floor, 1e-4 * self.trace if shift is None else shift)
         tried: list[tuple[float, float]] = []
@@ -58,7 +58,7 @@ class DampedSystem(ABC):
             length = step.norm().item()
             if not math.isfinite(length):
                 if shift > self.trace:
-                    return Solution(torch.zeros_like(step), 0.0)
+                    return Solution(torch.zeros_like(step), 0.0, 0.0)
                 floor = shift = 8 * shift
                 continue
             tried.append((shift, length))
@@ -69,7 +69,7 @@ class DampedSystem(ABC):
         step = step * min(1.0, radius / (length or radius))
         image = self.operator.apply(step)
         slope, bend = to_host(residuals @ image, image @ image)
-        return Solution(step, slope + bend / 2, shift, solver)
+        return Solution(step, min(length, radius), slope + bend / 2, shift, solver)
 
 
 def _next_shift(tried: list[tuple[float, float]], radius: float) -> float:

@@ -35,7 +35,9 @@ class Support:
         if self.width == self.size:
             return compact
         full = compact.new_zeros(*compact.shape[:-1], self.size)
-        pieces = compact.split([stop - start for start, stop in self.spans], -1) if self.spans else ()
+        pieces = (
+            compact.split([stop - start for start, stop in self.spans], -1) if self.spans else ()
+        )
         for (start, stop), piece in zip(self.spans, pieces, strict=True):
             full[..., start:stop] = piece
         return full

@@ -70,7 +70,9 @@ class Polyhedron:
 
     def excess(self, values: Tensor) -> Tensor:
         """What is violated of `values`: all of an equality, the positive part of an inequality."""
-        return values.where(self.is_equality, values.clamp(min=0)) if self.has_inequalities else values
+        return (
+            values.where(self.is_equality, values.clamp(min=0)) if self.has_inequalities else values
+        )
 
     def working_set(self, held: Tensor | None = None) -> WorkingSet:
         """The equalities, and the inequalities marked in `held`."""

@@ -20,6 +20,7 @@ class Solution:
     """
 
     step: Tensor
+    length: float
     change: float
     shift: float = 0.0
     refit: Product | None = None
@@ -30,7 +31,9 @@ def solve_diagonal(
 ) -> tuple[list[float], float]:
     """The global minimiser for a diagonal H, and its shift (Moré and Sorensen, 1983)."""
     convexifier = max(0.0, -min(eigenvalues))
-    terms = [(value + convexifier, slope) for value, slope in zip(eigenvalues, gradient, strict=True)]
+    terms = [
+        (value + convexifier, slope) for value, slope in zip(eigenvalues, gradient, strict=True)
+    ]
     # From this lower bound, Newton's method on 1/‖s‖ rises to the root without overshooting.
     extra = max(0.0, *(abs(slope) / radius - gap for gap, slope in terms))
     for _ in range(60):
@@ -69,7 +72,7 @@ def solve_krylov(
             break
         earlier, earlier_size = change, size
     coefficients = ritz.vectors @ torch.tensor(step, dtype=torch.float64, device="cpu")
-    return Solution(lanczos.combine(coefficients), change, shift)
+    return Solution(lanczos.combine(coefficients), math.hypot(*step), change, shift)
 
 
 def clip(step: Tensor, radius: float) -> Tensor:

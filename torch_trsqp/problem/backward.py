@@ -115,7 +115,9 @@ class AutogradJacobian(Operator):
             row_bytes = activation_bytes(self._blocks) + 8 * (self.support.width + self.height)
             try:
                 groups = index.split(max(1, BLOCK_BYTES // row_bytes))
-                return torch.cat([self._subset.flatten(self._pull(self._units(g)), len(g)) for g in groups])
+                return torch.cat(
+                    [self._subset.flatten(self._pull(self._units(g)), len(g)) for g in groups]
+                )
             except RuntimeError:
                 pass  # some backward cannot be batched; an error of another kind recurs below
         return torch.stack([self._subset.flatten(self._pull(self._units(row))) for row in index])

@@ -41,7 +41,12 @@ class Differences:
             estimate = self._central(displaced, vector, precision)
             self._give_up(str(failure).splitlines()[0])
             return estimate
-        if verify is None or verify in self._verified or self.agreements >= ENOUGH_AGREEMENTS or not vector.any():
+        if (
+            verify is None
+            or verify in self._verified
+            or self.agreements >= ENOUGH_AGREEMENTS
+            or not vector.any()
+        ):
             return product
         self._verified.add(verify)
         estimate = self._central(displaced, vector, precision)
@@ -55,7 +60,9 @@ class Differences:
         self.agreements += size > 0
         return product
 
-    def _central(self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float) -> Tensor:
+    def _central(
+        self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float
+    ) -> Tensor:
         # The cube root balances truncation against rounding (Nocedal and Wright, section 8.1).
         typical = self._position.square().mean().sqrt().clamp(min=0.1)
         width = precision ** (1 / 3) * typical / nonzero(vector.abs().max())

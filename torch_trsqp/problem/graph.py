@@ -69,7 +69,11 @@ class Graph:
         """The names of the constraints whose gradient is not finite."""
         for name, block in self.outputs.constraints:
             jacobian = AutogradJacobian([block], self._everything, reentrant=self._reentrant)
-            if not jacobian.apply_transpose(jacobian.like.new_ones(jacobian.height)).isfinite().all():
+            if (
+                not jacobian.apply_transpose(jacobian.like.new_ones(jacobian.height))
+                .isfinite()
+                .all()
+            ):
                 yield name
 
     def _lagrangian_gradient(
@@ -82,11 +86,15 @@ class Graph:
             roots += blocks
             weights += multipliers.split([as_real(block).numel() for block in blocks])
         inputs = self._everything.tensors
-        return pull_back(roots, weights, inputs, create_graph=create_graph, reentrant=self._reentrant)
+        return pull_back(
+            roots, weights, inputs, create_graph=create_graph, reentrant=self._reentrant
+        )
 
     def gradient(self, multipliers: Tensor | None = None) -> Tensor:
         """∇f + Gᵀ multipliers."""
-        return self._everything.flatten(self._lagrangian_gradient(self.outputs, multipliers, False, False))
+        return self._everything.flatten(
+            self._lagrangian_gradient(self.outputs, multipliers, False, False)
+        )
 
     def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
         """Products with ∇²f + Σ multiplierᵢ ∇²cᵢ. `rest_only` leaves the squares out of f."""
@@ -97,11 +105,15 @@ class Graph:
             return densified(self._lagrangian_gradient(self.outputs, multipliers, rest_only, True))
 
         def exact(vector: Tensor) -> Tensor:
-            return everything.flatten(pull_back(first(), everything.unflatten(vector), everything.tensors))
+            return everything.flatten(
+                pull_back(first(), everything.unflatten(vector), everything.tensors)
+            )
 
         def displaced(step: Tensor) -> Tensor:
             with self._rerun(step) as outputs:
-                return everything.flatten(self._lagrangian_gradient(outputs, multipliers, rest_only, False))
+                return everything.flatten(
+                    self._lagrangian_gradient(outputs, multipliers, rest_only, False)
+                )
 
         facts = [self.loss_facts, self.constraint_facts]
         return partial(self._derivative, "hessian", facts, displaced, exact)
@@ -141,7 +153,11 @@ class Graph:
         if not any(recipes):
             return by_autograd(slice(None))
         parts = [by_autograd(slice(number, number + 1)) for number in range(len(blocks))]
-        return stack([
-            point_jacobian(recipe, part, parameters, facts.precision, verify) if recipe else part
-            for recipe, part in zip(recipes, parts, strict=True)
-        ])
+        return stack(
+            [
+                point_jacobian(recipe, part, parameters, facts.precision, verify)
+                if recipe
+                else part
+                for recipe, part in zip(recipes, parts, strict=True)
+            ]
+        )

@@ -57,6 +57,10 @@ class Parameters:
         for storage, piece in zip(self._storage, vector.split(self._sizes), strict=True):
             storage.copy_(piece.view(storage.shape))
 
+    def stand_at(self, vector: Tensor) -> None:
+        self.write(vector)
+        self.position = self.read()
+
     def commit(self, vector: Tensor) -> None:
         self.write(vector)
         torch.autograd.graph.increment_version(self.tensors)

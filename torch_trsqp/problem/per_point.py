@@ -30,7 +30,9 @@ class Recipe:
         _check_rows(parts, len(tensors[0]), "The function given to per_point must return")
         if isinstance(result, Tensor):
             return result
-        return torch.cat([part.flatten(1) if part.dim() > 1 else part[:, None] for part in parts], 1)
+        return torch.cat(
+            [part.flatten(1) if part.dim() > 1 else part[:, None] for part in parts], 1
+        )
 
 
 def per_point(fn: Callable[..., Any], model: nn.Module, *tensors: Tensor) -> Tensor:

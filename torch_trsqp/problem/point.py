@@ -51,19 +51,17 @@ class Point:
             self.values.loss, largest(self.values.constraints), self.position.norm()
         )
         if not abs(self.loss) + largest_constraint < torch.inf:
-            raise not_finite(self._culprit(self.values.constraints) or "the loss")
+            named = layout.named(self.values.slots, self.values.constraints)
+            raise NotFiniteError(
+                next((name for name, c in named if not c.isfinite().all()), "the loss")
+            )
 
-    def _culprit(self, per_row: Tensor) -> str | None:
-        """The name of the first constraint for which `per_row` is not finite."""
-        named = layout.named(self.values.slots, per_row)
-        return next((name for name, rows in named if not rows.isfinite().all()), None)
-
-    def explain_not_finite(self, row_norms: Tensor) -> Exception:
-        """The error for derivatives that are not finite."""
-        # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
-        names = (name for graph in self._graphs() for name in graph.singular_constraints())
-        culprit = next(names, None) or self._culprit(row_norms) or "the loss"
-        return not_finite(f"the gradient of {culprit}")
+    def require_finite(self, gradient: Tensor, row_norms: Tensor) -> None:
+        """Raise, naming the culprit, unless the first derivatives are finite."""
+        if not (largest(gradient) + largest(row_norms)).isfinite():
+            # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
+            names = (name for graph in self._graphs() for name in graph.singular_constraints())
+            raise NotFiniteError(f"the gradient of {next(names, 'the loss')}")
 
     def _graphs(self) -> Iterator[Graph]:
         return iter([self._kept]) if self._kept else map(self.problem.graph, self.batch.pieces)
@@ -114,7 +112,11 @@ class Point:
         return self._pooled(parts, roots, list(self.values.starts), len(self.values.residuals))
 
     def _pooled(
-        self, parts: Callable[[], Iterator[Operator]], weights: list[float], starts: list[int], height: int
+        self,
+        parts: Callable[[], Iterator[Operator]],
+        weights: list[float],
+        starts: list[int],
+        height: int,
     ) -> Operator:
         first = next(parts())
         if self._alone:
@@ -129,7 +131,9 @@ class Point:
     def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
         """The values `step` away, by default on the same batch and draws. They may not be finite."""
         values = self.problem.values(batch or self.batch, self.position + step)
-        if values.slots != self.values.slots or not (batch or _length(values) == _length(self.values)):
+        if values.slots != self.values.slots or not (
+            batch or _length(values) == _length(self.values)
+        ):
             raise ValueError(
                 "The closure's results changed shape between two calls in one step. Select rows "
                 "outside the closure, and return inequalities whole, not just the violated ones."
@@ -146,8 +150,9 @@ def _length(values: Values) -> int:
     return 0 if values.residuals is None else len(values.residuals)
 
 
-def not_finite(subject: str) -> Exception:
-    return ValueError(
-        f"NaN or Inf at the current weights: {subject} is not finite. Check the data and the "
-        "starting weights, and operations like log, sqrt, norm and division at zero."
-    )
+class NotFiniteError(ValueError):
+    def __str__(self) -> str:
+        return (
+            f"NaN or Inf at the current weights: {self.args[0]} is not finite. Check the data and "
+            "the starting weights, and operations like log, sqrt, norm and division at zero."
+        )

@@ -28,7 +28,9 @@ _COUPLED = (
 class _FactoredRows(Operator):
     """One chunk of rows. Unless `keep`, its blocks are computed anew for each use."""
 
-    def __init__(self, compute: Callable[[], list[Block]], height: int, like: Tensor, keep: bool) -> None:
+    def __init__(
+        self, compute: Callable[[], list[Block]], height: int, like: Tensor, keep: bool
+    ) -> None:
         super().__init__(height, Support.full(len(like)), like)
         self._compute, self.kept = compute, compute() if keep else None
 
@@ -78,7 +80,9 @@ def _blocks(recipe: Recipe, chunk: int, parameters: Parameters) -> list[Block]:
         raise NotImplementedError("many weights are not used through a layer of the model given")
     for number in shared:
         columns = AutogradJacobian([values], parameters.subset([number])).columns()[:, None]
-        blocks.append((slice(*parameters.spans[number]), columns, columns.new_ones(len(columns), 1, 1)))
+        blocks.append(
+            (slice(*parameters.spans[number]), columns, columns.new_ones(len(columns), 1, 1))
+        )
     return blocks
 
 

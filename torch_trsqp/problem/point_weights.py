@@ -105,7 +105,9 @@ class PointWeights:
             tap = partial(self._tap, numbers[id(layer.weight)])
             output = _TappedProduct.apply(inputs[0], self._token, layer.weight.detach(), False, tap)
             if "bias" in own:
-                return output + self._view(layer.bias).view(self._count, *[1] * (output.dim() - 2), -1)
+                return output + self._view(layer.bias).view(
+                    self._count, *[1] * (output.dim() - 2), -1
+                )
             return output if layer.bias is None else output + layer.bias
 
         def one_point(weights: dict[str, Tensor], *point: Tensor) -> Tensor:

@@ -57,7 +57,9 @@ def pool(parts: list[Values], weights: list[float], ranks: Ranks) -> Values:
             "they cannot be averaged. Reduce them over the batch, or compute them on fixed points."
         )
     means = ranks.total(
-        torch.stack([w * torch.cat([part.loss[None], part.constraints]) for w, part in pairs]).sum(0)
+        torch.stack([w * torch.cat([part.loss[None], part.constraints]) for w, part in pairs]).sum(
+            0
+        )
     )
 
     def gather(local: list[Tensor], lengths: list[list[int]]) -> Tensor | None:

@@ -104,7 +104,9 @@ def _copy(buffer: Tensor | None) -> Tensor | None:
 
 def _writable(buffer: Tensor, value: Tensor) -> bool:
     """False for a sparse, resized or expanded buffer, none of which is updated in place."""
-    return buffer.layout == torch.strided and buffer.shape == value.shape and 0 not in buffer.stride()
+    return (
+        buffer.layout == torch.strided and buffer.shape == value.shape and 0 not in buffer.stride()
+    )
 
 
 def allow_hooks_on_compiled_modules() -> None:

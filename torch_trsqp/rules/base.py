@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 from torch import Tensor
 
@@ -57,12 +56,11 @@ class Rules(ABC):
             self.context.cache.clear()
 
 
-def summarise(
-    proposal: Proposal, step: Tensor, values: Values, ratio: Callable[[float, float], float]
-) -> Trial:
-    """The trial at `step`. `ratio` maps its loss and violation to Ared / Pred."""
+def summarise(proposal: Proposal, step: Tensor, values: Values) -> Trial:
+    """The trial at `step`, with a ratio of zero for the rules to fill in, or −∞ if not finite."""
     constraints = proposal.model.constraints
-    excess = constraints.polyhedron.excess(proposal.offsets(values))
+    offsets = proposal.offsets(values)
+    excess = constraints.polyhedron.excess(offsets)
     exact = excess if constraints.noisy is None else excess * ~constraints.noisy
     *measures, magnitude = to_host(
         values.loss,
@@ -70,9 +68,11 @@ def summarise(
         largest(exact / constraints.goal),
         largest(exact / constraints.allowed),
         step.norm(),
+        proposal.constraint_change(offsets),
         largest(values.constraints),
     )
-    loss, violation, overshoot, infeasibility, length = measures
-    finite = math.isfinite(loss + violation + length + magnitude)
-    quality = ratio(loss, violation) if finite else -math.inf
-    return Trial(proposal, step, values, loss, violation, overshoot, infeasibility, length, quality)
+    loss, violation, overshoot, infeasibility, length, change = measures
+    ratio = 0.0 if math.isfinite(loss + length + change + magnitude) else -math.inf
+    return Trial(
+        proposal, step, values, loss, violation, overshoot, infeasibility, length, change, ratio
+    )

@@ -34,6 +34,9 @@ def evaluate(context: Context, size: float) -> Point:
     rows = sum(piece.rows for piece in batch.pieces)
     sizes = point.graph_bytes() / batch.pieces[0].rows, data_bytes(batch) / rows
     graph, data = map(max, zip(*problem.ranks.share(sizes), strict=True))
-    state.measured_size, state.affordable_size = batch.size, max(batch.size, int(GRAPH_BYTES / max(data, 1)))
+    state.measured_size, state.affordable_size = (
+        batch.size,
+        max(batch.size, int(GRAPH_BYTES / max(data, 1))),
+    )
     state.fitting_size = max(FEW_SAMPLES, int(GRAPH_BYTES / max(graph, 1)))
     return point

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map_only
 from ..linalg.host import epsilon, to_host
 from ..options import Options
 from ..problem.point import Point
+from ..problem.pooling import Values
 from ..problem.problem import Problem
 from ..sampling import RowSampler
 from ..state import Context, State
@@ -32,7 +33,9 @@ def begin_step(
         if state.position.dtype != position.dtype:  # what was judged at the old precision is void
             state.forget("progress")
             state.radius, state.tangential_radius, state.loss = None, torch.inf, None
-        vars(state).update(tree_map_only(Tensor, lambda tensor: _like(tensor, position), vars(state)))
+        vars(state).update(
+            tree_map_only(Tensor, lambda tensor: _like(tensor, position), vars(state))
+        )
         cache.clear()
     return Context(problem, options, state, longest_step, cache)
 
@@ -57,8 +60,7 @@ def _align_ranks(problem: Problem, state: State) -> None:
     _, state.seed, order = shared[0]
     if isinstance(sampler, RowSampler):
         sampler.load_state_dict(order)
-    parameters.position = ranks.from_first(parameters.position)
-    parameters.write(parameters.position)
+    parameters.stand_at(ranks.from_first(parameters.position))
 
 
 def observe(point: Point, context: Context) -> bool:
@@ -74,18 +76,12 @@ def observe(point: Point, context: Context) -> bool:
     if state.position is None or state.loss is None:
         return False
 
-    moved = not torch.equal(state.position, point.position)
+    loss_changed, rows, rows_changed, moved = _compare(values, point, state)
     if moved:  # by the user, so the comparison is made where the last step ended
         values, state.last_step = point.problem.values(point.batch, state.position), None
-    rounding = 64 * epsilon(point.position)
-    differs = ~((values.loss - state.loss).abs() <= rounding * abs(state.loss))
-    rows = torch.zeros_like(values.constraints, dtype=torch.bool)
-    if state.constraints is not None and state.constraints.shape == rows.shape:
-        size = state.constraints.abs() + (0 if state.row_scale is None else state.row_scale)
-        rows = (values.constraints - state.constraints).abs() > rounding * size
-    loss_changed, rows_changed = to_host(differs, rows.any())
+        loss_changed, rows, rows_changed, _ = _compare(values, point, state)
 
-    changed = bool(loss_changed or rows_changed)
+    changed = loss_changed or rows_changed
     if changed:
         gap, state.last_change = state.step - state.last_change, state.step
         if gap <= LONGEST_GAP:
@@ -103,6 +99,19 @@ def observe(point: Point, context: Context) -> bool:
         state.forget("progress")
         context.cache.clear()
     return same
+
+
+def _compare(values: Values, point: Point, state: State) -> tuple[bool, Tensor, bool, bool]:
+    """Whether the loss differs, which rows do and whether any does, and whether the weights do."""
+    assert state.loss is not None
+    rounding = 64 * epsilon(point.position)
+    differs = ~((values.loss - state.loss).abs() <= rounding * abs(state.loss))
+    rows = torch.zeros_like(values.constraints, dtype=torch.bool)
+    if state.constraints is not None and state.constraints.shape == rows.shape:
+        size = state.constraints.abs() + (0 if state.row_scale is None else state.row_scale)
+        rows = (values.constraints - state.constraints).abs() > rounding * size
+    flags = to_host(differs, rows.any(), (point.position != state.position).any())
+    return bool(flags[0]), rows, bool(flags[1]), bool(flags[2])
 
 
 def is_noisy(point: Point, state: State) -> bool:

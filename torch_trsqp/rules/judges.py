@@ -25,6 +25,7 @@ class Judge:
     """For a problem without noise: the classical ratio test."""
 
     corrects = True  # whether corrections are tried for the sake of the ratio
+    averages_constraints = False  # whether those from the batch are replaced by running estimates
 
     def __init__(self, context: Context, point: Point) -> None:
         self.context, self.state, self.point = context, context.state, point
@@ -53,7 +54,9 @@ class Judge:
         length = min(proposal.radius, trial.length) if trial.length > 0 else proposal.radius
         if trial.ratio >= method.good_ratio:
             state.radius = max(state.radius, method.growth * length)
-            state.tangential_radius = max(state.tangential_radius, method.growth * proposal.tangential_length)
+            state.tangential_radius = max(
+                state.tangential_radius, method.growth * proposal.tangential_length
+            )
         elif trial.ratio < ACCEPT and method.blames_tangential(trial):
             state.tangential_radius = proposal.tangential_length / method.shrinkage
         elif trial.ratio < POOR:
@@ -95,19 +98,15 @@ class FreshBatchJudge(NoisyJudge):
         """The change in the merit on a fresh batch, and its standard error if that is known."""
         point, proposal, size = self.point, trial.proposal, self.point.sample_count or 1
         batch = batch_size.draw(self.context, size)
-        constraints = method.constraint_change(proposal, trial.values, trial.violation)
+        constraints = method.weight * trial.constraint_change
         if self.state.jitter / size**0.5 > 1e-2 * abs(method.predicted):
             # The values are lost in their jitter, so integrate the slope by the midpoint rule.
             slope = point.problem.gradient(batch, point.position + trial.step / 2)
             return (slope @ trial.step).item() + constraints, 0.0
         before, after = point.values_at(0 * trial.step, batch), point.values_at(trial.step, batch)
         if self.state.noisy_rows is not None:
-            violation = proposal.model.constraints.violation
-            start, end = (
-                method.constraint_change(proposal, values, violation(proposal.offsets(values)).item())
-                for values in (before, after)
-            )
-            constraints = end - start
+            start, end = (proposal.constraint_change(proposal.offsets(v)) for v in (before, after))
+            constraints = method.weight * (end - start).item()
         error = after.loss.new_zeros(())
         if before.samples is not None and after.samples is not None:
             error = (after.samples - before.samples).std() / len(after.samples) ** 0.5
@@ -121,6 +120,8 @@ class NextBatchJudge(NoisyJudge):
     If its gradient still leads along the last step, that step was too short, and otherwise too
     long (Pflug, 1983). The longer the verdicts agree, the faster the radius moves.
     """
+
+    averages_constraints = True
 
     def review(self, gradient: Tensor) -> None:
         state = self.state
@@ -144,8 +145,8 @@ class AveragingJudge(Judge):
     and shrink the radius long before that pays.
     """
 
-    corrects = False
-    FIRST_RADIUS = 0.5  # a weight, relative to the typical weight
+    corrects, averages_constraints = False, True
+    FIRST_RADIUS = 0.3  # a weight, relative to the typical weight
     CLEAR_COSINE = 0.2
     PATIENCE = 1000  # steps, after which the radius falls as the inverse root of their number
 
@@ -168,7 +169,10 @@ class AveragingJudge(Judge):
         if drift < 0 or state.noise_radius < self.context.longest_step:
             state.noise_radius = max(state.noise_radius * math.exp(drift), 1e-20)
         if state.batch_size is not None and cosine < self.CLEAR_COSINE:
-            state.batch_size += max(4.0, state.batch_size / 200)
+            growth = 1 + max(4 / state.batch_size, 0.005)
+            state.batch_size *= growth
+            if self.point.batch.size != batch_size.largest_batch(self.context):
+                state.noise_radius *= growth**0.5  # which keeps the noise in the step the same
 
     def tangential_radius(self) -> float:
         return self.state.noise_radius or math.inf
@@ -184,19 +188,30 @@ class AveragingJudge(Judge):
         proposal = trial.proposal
         if proposal.kind == "eigen":
             return merit_ratio
-        if isinstance(proposal, CompositeStep) and trial.infeasibility > 1 and proposal.normal_length:
-            return (proposal.violation - trial.violation) / proposal.gain if proposal.gain > 0 else 1.0
+        if (
+            isinstance(proposal, CompositeStep)
+            and trial.infeasibility > 1
+            and proposal.normal_length
+        ):
+            return (
+                (proposal.violation - trial.violation) / proposal.gain if proposal.gain > 0 else 1.0
+            )
         return 1.0
 
     def decide(self, trial: Trial, method: Method) -> bool:
         state, proposal, accepted = self.state, trial.proposal, trial.ratio >= ACCEPT
         assert state.noise_radius is not None and state.radius is not None
-        mostly_normal = isinstance(proposal, CompositeStep) and proposal.normal_length > proposal.tangential_length
+        mostly_normal = (
+            isinstance(proposal, CompositeStep)
+            and proposal.normal_length > proposal.tangential_length
+        )
         if proposal.kind == "eigen" or mostly_normal:
             super().decide(trial, method)
         elif accepted:
             state.radius = max(state.radius, 2 * trial.length)
-            state.tangential_radius = 3 * trial.length or math.inf  # where a Newton model would start
+            state.tangential_radius = (
+                3 * trial.length or math.inf
+            )  # where a Newton model would start
         else:
             state.noise_radius = max(state.noise_radius / 2, 1e-20)
         if mostly_normal or not accepted:

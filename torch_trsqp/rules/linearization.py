@@ -16,7 +16,6 @@ FEW_ROWS = 4  # storing these costs no more than the products of one projection
 MOST_STORED_ROWS = 2048
 MOST_STORED_INEQUALITIES = 256  # beyond this, rows are computed when they become active
 GRAM_LIFETIME = 50  # steps
-FARTHEST = 1.0  # the largest first violation of a scaled row, in units of the weights' norm
 
 
 def linearize(
@@ -34,26 +33,24 @@ def linearize(
     if isinstance(jacobian, Dense):
         cache["constraints"] = jacobian, estimate
     if noisy is not None:
-        values, jacobian = filter_constraints(state, values, jacobian)
+        values, jacobian = filter_constraints(point, state, jacobian)
 
     scale = torch.ones_like(values)
     if rescale:
         # Scales only grow, as in MINPACK, so the merit function settles. The stabilized method's
         # multipliers need them to stay put.
-        known = estimate.norms.nan_to_num(0.0, 0.0)
-        if state.row_scale is None:  # a violated row that starts flat must not swamp the rest
-            violated = values.where(jacobian.row_numbers() < point.equalities, values.clamp(min=0))
-            known = known.maximum(violated.abs() / (FARTHEST * max(1.0, point.position_norm)))
-        elif state.stabilized:
-            known = state.row_scale.where(state.row_scale > 0, known)
-        else:
-            known = known.maximum(state.row_scale)
+        known = estimate.norms
+        if state.row_scale is not None:
+            frozen = (state.row_scale > 0) & state.stabilized
+            known = state.row_scale.where(frozen, known.maximum(state.row_scale))
         state.row_scale, scale = known, known.where(known > 0, scale)
 
     faces = cache.setdefault("faces", {}) if isinstance(jacobian, Dense) else {}
     precision = torch.finfo(values.dtype).eps
     polyhedron = Polyhedron(jacobian, point.equalities, scale, estimate, precision, faces)
-    goal, allowed = _feasibility_bounds(point, estimate.norms, state.row_scale, context.options.tolerance)
+    goal, allowed = _feasibility_bounds(
+        point, estimate.norms, state.row_scale, context.options.tolerance
+    )
     return Constraints(polyhedron, values / scale, goal / scale, allowed / scale, noisy)
 
 
@@ -75,7 +72,9 @@ def _hold(point: Point, context: Context, cheap: bool) -> tuple[Operator, GramEs
     inequalities = height - point.equalities
     affordable = min(MOST_STORED_ROWS, rows_within(MATRIX_BYTES, width, point.position))
     storable = height <= affordable and inequalities <= MOST_STORED_INEQUALITIES
-    small = height <= FEW_ROWS or (height * width <= (SMALL_MATRIX // 64 if cheap else SMALL_MATRIX))
+    small = height <= FEW_ROWS or (
+        height * width <= (SMALL_MATRIX // 64 if cheap else SMALL_MATRIX)
+    )
     if not (storable and small) and height:
         if cheap and state.gram is not None and state.step < state.gram[2]:
             return jacobian, GramEstimate(*state.gram[:2], trusted=True)
@@ -83,7 +82,9 @@ def _hold(point: Point, context: Context, cheap: bool) -> tuple[Operator, GramEs
         if estimate is None and cheap and storable and not inequalities:
             estimate = factorised(jacobian)
         if estimate is not None:
-            state.gram = (estimate.norms, estimate.inverse, state.step + GRAM_LIFETIME) if cheap else None
+            state.gram = (
+                (estimate.norms, estimate.inverse, state.step + GRAM_LIFETIME) if cheap else None
+            )
             return jacobian, estimate
         if not storable:
             return jacobian, probed_norms(jacobian, context.generator)

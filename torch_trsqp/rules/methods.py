@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from ..linalg.polyhedron import WorkingSet
-from ..problem.pooling import Values
 from ..state import Context
 from ..steps.correction import Measure, Trial
 from ..steps.model import Constraints, Model, Proposal
@@ -17,6 +16,7 @@ class Method(ABC):
 
     predicted: float
     slack: float
+    weight = 1.0  # of the constraints' term in the merit function
     # The radius grows from this ratio on, and the factors by which it grows and shrinks.
     good_ratio, growth, shrinkage = 0.75, 3.0, 3.0
 
@@ -41,12 +41,10 @@ class Method(ABC):
         return model
 
     @abstractmethod
-    def propose(self, model: Model, assessment: Assessment, radius: float, tangential: float) -> Proposal:
+    def propose(
+        self, model: Model, assessment: Assessment, radius: float, tangential: float
+    ) -> Proposal:
         """A step within `radius`, of which at most `tangential` is spent on the loss."""
-
-    @abstractmethod
-    def constraint_change(self, proposal: Proposal, values: Values, violation: float) -> float:
-        """The change in the constraints' part of the merit at a trial point."""
 
     @abstractmethod
     def finish(self, trial: Trial, measure: Measure) -> Trial:

@@ -27,18 +27,25 @@ class NegativeCurvature:
 
 @dataclass(frozen=True)
 class Assessment:
-    """`escape` is a unit direction to try at a stationary point of the violation."""
+    """`optimality` and `forces` are the norms of the Lagrangian's gradient and the multipliers.
+
+    `escape` is a unit direction to try at a stationary point of the violation.
+    """
 
     status: Status
     violation: float
     kkt: float
+    optimality: float
+    forces: float
     feasible: bool
     curvature: float | None = None
     saddle: NegativeCurvature | None = None
     escape: Tensor | None = None
 
 
-def least_squares_multipliers(constraints: Constraints, gradient: Tensor, held: Tensor | None) -> Projection:
+def least_squares_multipliers(
+    constraints: Constraints, gradient: Tensor, held: Tensor | None
+) -> Projection:
     """Minimise ‖g + Gᵀλ‖, with λ ≥ 0 on inequalities near their bound and zero on the others.
 
     The projection's step is minus the Lagrangian's gradient.
@@ -50,7 +57,9 @@ def least_squares_multipliers(constraints: Constraints, gradient: Tensor, held: 
     return polyhedron.project(-gradient, None, candidates=near, guess=held)
 
 
-def reduced_spectrum(model: Model, context: Context, product: Product, accuracy: float) -> Spectrum | None:
+def reduced_spectrum(
+    model: Model, context: Context, product: Product, accuracy: float
+) -> Spectrum | None:
     """The ends of the spectrum along the binding constraints, unless those leave no direction."""
     rows = model.working_set or model.constraints.polyhedron.working_set(model.multipliers > 0)
     if not rows.face.dimension:
@@ -71,9 +80,11 @@ class Examination:
         excess = constraints.polyhedron.excess(point.values.constraints)
         scaled = excess / constraints.polyhedron.scale
         exact = scaled if constraints.noisy is None else scaled * ~constraints.noisy
-        gaps = model.multipliers * (constraints.offsets - constraints.polyhedron.excess(constraints.offsets))
+        gaps = model.multipliers * (
+            constraints.offsets - constraints.polyhedron.excess(constraints.offsets)
+        )
         residual = model.lagrangian_gradient.norm()
-        self.violation, spread, overall, infeasibility, optimality, gap, gradient, norms = to_host(
+        self.violation, spread, overall, infeasibility, optimality, gap, gradient, forces = to_host(
             largest(excess),
             excess.norm(),
             largest(scaled / constraints.allowed),
@@ -81,10 +92,9 @@ class Examination:
             residual,
             gaps.norm(),
             residual if model.gradient is None else model.gradient.norm(),
-            constraints.polyhedron.estimate.norms.sum(),
+            model.multipliers.norm(),
         )
-        if not math.isfinite(optimality + norms):
-            raise point.explain_not_finite(constraints.polyhedron.estimate.norms)
+        self.optimality, self.forces = optimality, forces
         self.kkt = math.hypot(optimality, gap, spread)
         self.feasible, self.exact_rows_hold = overall <= 1, infeasibility <= 1
         self.length = max(1.0, point.position_norm)
@@ -96,7 +106,11 @@ class Examination:
         self.relative = self.precision**0.6
         # Absolute for a loss in large units, unless it balances large multipliers; else relative.
         self.unit = max(gradient, min(1.0, state.peak_gradient))
-        self.tolerance = context.options.tolerance or self.relative * self.unit
+        if state.ill_conditioned and self.precision == SINGLE:
+            self.unit = gradient  # a small gradient is far from a small error there
+        self.loosest = self.relative**0.6 * self.unit  # the most that rounding may excuse
+        cancellation = min(self.precision * forces, self.loosest)
+        self.tolerance = context.options.tolerance or max(self.relative * self.unit, cancellation)
 
         distance = self.residual / (self.unit or 1.0) + overall * self.relative
         if distance < 0.9 * state.best_residual:
@@ -111,7 +125,11 @@ class Examination:
         status, stationary = Status.RUNNING, self._stationary()
         state.calm_steps = state.calm_steps + 1 if stationary else 0
         confirmed = self.settled or state.calm_steps >= CALM_STEPS
-        if self.settled and state.status != Status.RUNNING and (stationary or state.status != Status.CONVERGED):
+        if (
+            self.settled
+            and state.status != Status.RUNNING
+            and (stationary or state.status != Status.CONVERGED)
+        ):
             status = Status(state.status)
         elif self._unbounded():
             status = Status.UNBOUNDED
@@ -121,14 +139,26 @@ class Examination:
         elif stationary or self.stuck or self._nearly_stationary():
             saddle, rounding = self._seek_saddle()
             # A stuck run has converged if no float nearby could have a smaller gradient.
-            limit = min(rounding, self.relative**0.6 * self.unit)
-            stationary |= self.stuck and self.feasible and self.residual <= limit and self._own_tolerance
+            limit = min(rounding, self.loosest)
+            stationary |= (
+                self.stuck and self.feasible and self.residual <= limit and self._own_tolerance
+            )
             if stationary and confirmed and not saddle:
                 status = Status.CONVERGED
             elif self.stuck:
                 status = Status.PRECISION_LIMIT if self.precision >= SINGLE else Status.STALLED
         state.status = status.value
-        return Assessment(status, self.violation, self.kkt, self.exact_rows_hold, state.curvature, saddle, escape)
+        return Assessment(
+            status,
+            self.violation,
+            self.kkt,
+            self.optimality,
+            self.forces,
+            self.exact_rows_hold,
+            state.curvature,
+            saddle,
+            escape,
+        )
 
     @property
     def _own_tolerance(self) -> bool:
@@ -136,14 +166,25 @@ class Examination:
 
     def _stationary(self) -> bool:
         residual = self.residual if self._own_tolerance else self.kkt
-        if self.model.gradient is None and residual <= self.tolerance and self.state.mean_square is not None:
+        if (
+            self.model.gradient is None
+            and residual <= self.tolerance
+            and self.state.mean_square is not None
+        ):
             # An average can vanish by luck, so the batches behind it must be stationary too.
-            latest = self.model.point.lagrangian_gradient(self.model.multipliers / self.model.constraints.polyhedron.scale)
+            latest = self.model.point.lagrangian_gradient(
+                self.model.multipliers / self.model.constraints.polyhedron.scale
+            )
             residual = max(residual, latest.norm().item())
         return self.feasible and residual <= self.tolerance
 
     def _nearly_stationary(self) -> bool:
-        return self.settled and self.feasible and self.residual <= 30 * self.tolerance and not self.state.stabilized
+        return (
+            self.settled
+            and self.feasible
+            and self.residual <= 30 * self.tolerance
+            and not self.state.stabilized
+        )
 
     def _unbounded(self) -> bool:
         assert self.state.start is not None

@@ -13,7 +13,13 @@ from ..options import StormConstants
 from ..problem.batches import Batch
 from ..problem.point import Point
 from ..state import Context
-from ..steps.composite import CompositeStep, eigen_step, gradient_step, normal_step, restoration_step
+from ..steps.composite import (
+    CompositeStep,
+    eigen_step,
+    gradient_step,
+    normal_step,
+    restoration_step,
+)
 from ..steps.correction import Trial
 from ..steps.model import Model, Proposal
 from . import batch_size
@@ -42,7 +48,9 @@ class Storm(Rules):
         self._set_radius()
 
     def _set_radius(self) -> None:
-        self.radius = min(self.state.radius or self.options.radius or 1.0, self.context.longest_step)
+        self.radius = min(
+            self.state.radius or self.options.radius or 1.0, self.context.longest_step
+        )
 
     def _samples(self, constant: float, probability: float, accuracy: float) -> int:
         """Chebyshev's bound on the batch size, within the cap."""
@@ -52,7 +60,9 @@ class Storm(Rules):
 
     def estimate(self) -> Model:
         context, constants = self.context, self.constants
-        size = self._samples(constants.c_g, constants.p_g, constants.kappa_g * self.radius ** (self.alpha + 1))
+        size = self._samples(
+            constants.c_g, constants.p_g, constants.kappa_g * self.radius ** (self.alpha + 1)
+        )
         point = batch_size.evaluate(context, size)
         self.settled = observe(point, context) and not is_noisy(point, self.state)
         self._set_radius()
@@ -62,6 +72,7 @@ class Storm(Rules):
                 "Use the default rules='adaptive'."
             )
         constraints = linearize(point, context, rescale=False)
+        point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
         dual = least_squares_multipliers(constraints, point.gradient, None)
 
         name = self.options.hessian
@@ -72,14 +83,26 @@ class Storm(Rules):
             size = self._samples(constants.c_h, constants.p_h, constants.kappa_h * self.radius)
             source = Point(context.problem, batch_size.draw(context, size if self.alpha else 1))
         curvature = MODELS[name](Site(context, source, dual.multipliers, -dual.step, accuracy=1e-3))
-        return Model(point, constraints, point.gradient, dual.multipliers, -dual.step, dual.working_set, curvature)
+        return Model(
+            point,
+            constraints,
+            point.gradient,
+            dual.multipliers,
+            -dual.step,
+            dual.working_set,
+            curvature,
+        )
 
     def assess(self, model: Model) -> Assessment:
         assessment = Examination(model, self.context, self.settled).assessment()
         self.spectrum: Spectrum | None = None
         if self.alpha and assessment.status == "running":
-            self.spectrum = reduced_spectrum(model, self.context, model.curvature.product, SPECTRUM_ACCURACY)
-        return replace(assessment, curvature=self.spectrum.smallest) if self.spectrum else assessment
+            self.spectrum = reduced_spectrum(
+                model, self.context, model.curvature.product, SPECTRUM_ACCURACY
+            )
+        return (
+            replace(assessment, curvature=self.spectrum.smallest) if self.spectrum else assessment
+        )
 
     def _norm(self, product: Product, like: Tensor) -> float:
         start = random_normal(like, self.context.generator)
@@ -89,7 +112,9 @@ class Storm(Rules):
         rows, face = model.constraints.polyhedron.rows, model.working_set and model.working_set.face
         if isinstance(face, DenseFace):
             return max(face.singular_values, default=0.0)
-        return self._norm(lambda v: rows.apply_transpose(rows.apply(v)), model.point.position) ** 0.5
+        return (
+            self._norm(lambda v: rows.apply_transpose(rows.apply(v)), model.point.position) ** 0.5
+        )
 
     def propose(self, model: Model, assessment: Assessment) -> Proposal | None:
         radius, kkt = self.radius, assessment.kkt
@@ -104,7 +129,9 @@ class Storm(Rules):
         # The paper divides by ‖H‖. For H = 0, this is the norm at which the Cauchy step just
         # reaches the radius, so that both parts of the step keep a share.
         hessian_norm = hessian_norm or kkt / radius
-        violation, optimality = to_host(model.constraints.offsets.norm(), model.lagrangian_gradient.norm())
+        violation, optimality = to_host(
+            model.constraints.offsets.norm(), model.lagrangian_gradient.norm()
+        )
         by_gradient = kkt * min(radius, kkt / hessian_norm)
         by_curvature = negative * radius * (radius + violation)
         eigen = by_gradient < by_curvature
@@ -114,12 +141,16 @@ class Storm(Rules):
             violation / jacobian_norm if jacobian_norm else 0.0,
             (negative if eigen else optimality) / hessian_norm,
         )
-        normal = normal_step(model, normal_radius, damped=False).step
+        normal, _ = normal_step(model, normal_radius, damped=False)
         if self.spectrum and eigen:
-            proposal = eigen_step(model, radius, normal, room, self.spectrum, model.curvature.product)
+            proposal = eigen_step(
+                model, radius, normal, room, self.spectrum, model.curvature.product
+            )
         else:
             proposal = gradient_step(model, radius, normal, room)
-        self._raise_merit_parameter(proposal, self.constants.kappa_fcd / 2 * max(by_gradient, by_curvature))
+        self._raise_merit_parameter(
+            proposal, self.constants.kappa_fcd / 2 * max(by_gradient, by_curvature)
+        )
         return proposal
 
     def _raise_merit_parameter(self, proposal: CompositeStep, required: float) -> None:
@@ -147,7 +178,9 @@ class Storm(Rules):
         if context.problem.sampler is None:
             return point.batch, point.loss
         bound = constants.kappa_fcd * constants.eta**3 / (16 * max(1.0, context.longest_step))
-        accuracy = min((constants.kappa_f or bound) * self.radius ** (self.alpha + 2), self.reliability)
+        accuracy = min(
+            (constants.kappa_f or bound) * self.radius ** (self.alpha + 2), self.reliability
+        )
         batch = batch_size.draw(context, self._samples(constants.c_f, constants.p_f, accuracy))
         return batch, context.problem.values(batch, point.position).loss.item()
 
@@ -157,19 +190,23 @@ class Storm(Rules):
         batch, start = self._value_batch(point)
         self.predicted = proposal.loss_change - mu * proposal.gain
 
-        def ratio(loss: float, violation: float) -> float:
-            if proposal.kind == "restoration":
-                return float(violation < proposal.violation)
-            actual = loss - start + mu * (violation - proposal.violation)
-            return actual / self.predicted if self.predicted < 0 else 0.0
-
         def trial_at(step: Tensor) -> Trial:
-            return summarise(proposal, step, point.values_at(step, batch), ratio)
+            trial = summarise(proposal, step, point.values_at(step, batch))
+            if trial.finite and proposal.kind == "restoration":
+                return replace(trial, ratio=float(trial.constraint_change < 0))
+            actual = trial.loss - start + mu * trial.constraint_change
+            return (
+                replace(trial, ratio=actual / self.predicted)
+                if trial.finite and self.predicted < 0
+                else trial
+            )
 
         trial = trial_at(proposal.step)
         near_feasible = len(proposal.linear) and proposal.violation <= self.constants.r
         if trial.finite and trial.ratio < self.constants.eta and self.alpha and near_feasible:
-            trial = replace(trial_at(proposal.step + proposal.correction(trial.values)), corrected=True)
+            update = proposal.correction(trial.values)
+            assert update is not None
+            trial = replace(trial_at(proposal.step + update), corrected=True)
         return trial
 
     def update(self, trial: Trial) -> bool:
@@ -180,7 +217,9 @@ class Storm(Rules):
             return False
         state.radius = min(gamma * self.radius, self.context.longest_step)
         reliable = -self.predicted >= self.reliability
-        state.reliability = self.reliability * gamma if reliable else max(self.reliability / gamma, 1e-300)
+        state.reliability = (
+            self.reliability * gamma if reliable else max(self.reliability / gamma, 1e-300)
+        )
         return True
 
     def _unsuccessful(self) -> None:

@@ -4,7 +4,7 @@ Projections change many rows of the working set at once, as in Lin and Moré's T
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -50,7 +50,9 @@ class _Search:
 
     def margin(self, step: Tensor) -> Tensor:
         """How far from its bound a row may be and still count as on it."""
-        return self.polyhedron.precision**0.7 * (step.norm() + self.normal.norm() + self.slack.abs())
+        return self.polyhedron.precision**0.7 * (
+            step.norm() + self.normal.norm() + self.slack.abs()
+        )
 
     def toward(self, target: Tensor, whole: bool = False) -> _Iterate:
         """The lowest point on the way to `target` within the ball, or `target` if `whole`."""
@@ -74,7 +76,9 @@ class _Search:
         tight = self.slack >= -self.margin(self.best.step)
         along = self.polyhedron.project(-self.slope, None, candidates=tight, guess=guess).step
         length, bend = to_host(along.norm(), along @ self.model.curvature.product(along))
-        rate = min(self.room / length if length else 0.0, length**2 / bend if bend > 0 else math.inf)
+        rate = min(
+            self.room / length if length else 0.0, length**2 / bend if bend > 0 else math.inf
+        )
         if not rate:
             return self.polyhedron.working_set(guess)
         found = self.polyhedron.project(-rate * self.slope, self.slack, guess=guess)
@@ -89,7 +93,7 @@ class _Search:
             return None
         slope = self.slope + self.model.curvature.product(base).nan_to_num(0.0, 0.0, 0.0)
         found = self.model.curvature.minimize(slope, self.normal + base, rows.face, math.sqrt(left))
-        return Solution(base + found.step, found.change, found.shift, found.refit)
+        return replace(found, step=base + found.step)
 
     def advance(self, target: Tensor) -> bool:
         """Move as far toward `target` as the inequalities allow, and say whether it was reached."""
@@ -127,4 +131,6 @@ def tangential_within_bounds(
             rows = polyhedron.working_set(tight)
     best = search.best
     tight = search.levels(best.step) >= -search.margin(best.step)
-    return Solution(best.step, best.change, refit=refit), polyhedron.working_set(tight)
+    return Solution(
+        best.step, best.step.norm().item(), best.change, refit=refit
+    ), polyhedron.working_set(tight)

@@ -1,14 +1,12 @@
 """Composite steps: a normal step toward feasibility, and a tangential step for the loss."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ..hessians.diagonal import Diagonal
 from ..linalg.host import to_host
 from ..linalg.lanczos import Product, Spectrum
-from ..linalg.polyhedron import Projection, WorkingSet
+from ..linalg.polyhedron import WorkingSet
 from ..linalg.trust_region import clip
 from ..problem.pooling import Values
 from .active_set import pull_inside, tangential_within_bounds
@@ -31,16 +29,23 @@ class CompositeStep(Proposal):
         linear: Tensor | None = None,
     ) -> None:
         constraints = model.constraints
-        super().__init__(model, radius, step, constraints.linear(step) if linear is None else linear)
+        super().__init__(
+            model, radius, step, constraints.linear(step) if linear is None else linear
+        )
         self.kind, self.working_set, self._refit = kind, working_set, refit
-        self.loss_change, self.violation, remaining, self.normal_length, self.tangential_length = to_host(
-            loss_change,
-            constraints.violation(constraints.offsets),
-            constraints.violation(self.linear),
-            normal.norm(),
-            (step - normal).norm(),
+        self.loss_change, self.violation, remaining, self.normal_length, self.tangential_length = (
+            to_host(
+                loss_change,
+                constraints.violation(constraints.offsets),
+                constraints.violation(self.linear),
+                normal.norm(),
+                (step - normal).norm(),
+            )
         )
         self.gain = self.violation - remaining
+
+    def constraint_change(self, offsets: Tensor) -> Tensor:
+        return self.model.constraints.violation(offsets) - self.violation
 
     def correction(self, values: Values) -> Tensor | None:
         """d = −G⁺(c(x + s) − c − G s), and for a sum of squares the like for its residuals."""
@@ -66,21 +71,22 @@ class CompositeStep(Proposal):
         return polyhedron.project(target, error, guess=working_set.mask).step
 
 
-def normal_step(model: Model, radius: float, damped: bool = True) -> Projection:
-    """Minimise the linearised violation within the radius.
+def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tensor, float]:
+    """Minimise the linearised violation within the radius. Returns the step and its length.
 
     Without `damped` the shortest step to feasibility is only cut short, as in the paper.
     """
     polyhedron, offsets = model.constraints.polyhedron, model.constraints.offsets
     found, damping = polyhedron.project(None, offsets), 0.0
-    if damped and radius and len(offsets) and found.step.norm() > radius:
+    length = found.step.norm().item()
+    if damped and length > radius > 0:
         for _ in range(4 if polyhedron.has_inequalities else 1):
             rows, previous = found.working_set, damping
             damping = rows.face.damping_for(rows.take(offsets), radius) or previous / 10
             if damping == previous:
                 break
             found = polyhedron.project(None, offsets, damping=damping, guess=rows.mask)
-    return Projection(clip(found.step, radius), found.multipliers, found.working_set)
+    return clip(found.step, radius), min(length, radius)
 
 
 def _after(model: Model, normal: Tensor, product: Product) -> tuple[Tensor, Tensor]:
@@ -89,10 +95,6 @@ def _after(model: Model, normal: Tensor, product: Product) -> tuple[Tensor, Tens
     bend = product(normal) if len(model.constraints.offsets) else torch.zeros_like(normal)
     bend = bend.nan_to_num(0.0, 0.0, 0.0)
     return gradient + bend, (gradient + bend / 2) @ normal
-
-
-def room_left(normal: Tensor, radius: float) -> float:
-    return math.sqrt(max(0.0, radius**2 - (normal @ normal).item()))
 
 
 def gradient_step(model: Model, radius: float, normal: Tensor, room: float) -> CompositeStep:
@@ -104,7 +106,9 @@ def gradient_step(model: Model, radius: float, normal: Tensor, room: float) -> C
         working_set = model.constraints.polyhedron.working_set()
         tangential = model.curvature.minimize(slope, normal, working_set.face, room)
     step, change = normal + tangential.step, change + tangential.change
-    return CompositeStep("gradient", model, radius, normal, step, change, working_set, tangential.refit)
+    return CompositeStep(
+        "gradient", model, radius, normal, step, change, working_set, tangential.refit
+    )
 
 
 def eigen_step(
@@ -120,27 +124,43 @@ def eigen_step(
         tangential = min(ways, key=lambda way: ((slope + product(way) / 2) @ way).item())
         bend = (tangential @ product(tangential)).item()
     change = change + slope @ tangential + bend / 2
-    return CompositeStep("eigen", model, radius, normal, normal + tangential, change, model.working_set)
+    return CompositeStep(
+        "eigen", model, radius, normal, normal + tangential, change, model.working_set
+    )
 
 
-def scaled_gradient_step(model: Model, radius: float, normal: Tensor | None, room: float) -> CompositeStep:
+def scaled_gradient_step(
+    model: Model, radius: float, normal: Tensor | None, room: float
+) -> CompositeStep:
     """The diagonal model's Newton step, projected on the linearised constraints.
 
     From a feasible point `normal` is None, and one projection does for both parts.
     """
     assert isinstance(model.curvature, Diagonal) and model.working_set is not None
     constraints, polyhedron = model.constraints, model.constraints.polyhedron
-    target, guess = clip(-model.lagrangian_gradient / model.curvature.diagonal, room), model.working_set.mask
-    if normal is None:
-        found = polyhedron.project(target, constraints.offsets, guess=guess)
-        normal, step = torch.zeros_like(target), found.step
-        linear = None if polyhedron.has_inequalities else torch.zeros_like(constraints.offsets)
-    else:
-        reached = constraints.linear(normal)
-        found = polyhedron.project(target, reached - polyhedron.excess(reached), guess=guess)
-        step, linear = clip(normal + found.step, radius), None
+    target, rows = (
+        clip(-model.lagrangian_gradient / model.curvature.diagonal, room),
+        model.working_set,
+    )
+    offsets = constraints.offsets
+    if normal is not None:
+        offsets = constraints.linear(normal)
+        offsets = offsets - polyhedron.excess(offsets)
+    # Rows with a multiplier stay on their bound, or noise would release them at every other step.
+    step = rows.nearest(target, offsets).step
+    if rows.mask is not None:
+        found = polyhedron.project(step, offsets)
+        step, held = found.step, found.multipliers > 0
+        rows = polyhedron.working_set(rows.mask | held) if held.any() else rows
     change = model.lagrangian_gradient @ step / 2
-    return CompositeStep("gradient", model, radius, normal, step, change, found.working_set, linear=linear)
+    if normal is not None:
+        return CompositeStep(
+            "gradient", model, radius, normal, clip(normal + step, radius), change, rows
+        )
+    linear = None if polyhedron.has_inequalities else torch.zeros_like(offsets)
+    return CompositeStep(
+        "gradient", model, radius, torch.zeros_like(step), step, change, rows, linear=linear
+    )
 
 
 def restoration_step(model: Model, radius: float, step: Tensor) -> CompositeStep:

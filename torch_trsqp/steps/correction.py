@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..linalg.anderson import Anderson
+from ..linalg.trust_region import clip
 from ..problem.pooling import Values
 from .composite import CompositeStep
 from .model import Proposal
@@ -32,6 +33,7 @@ class Trial:
     overshoot: float
     infeasibility: float
     length: float
+    constraint_change: float
     ratio: float
     corrected: bool = False
 
@@ -50,9 +52,9 @@ def correct(trial: Trial, measure: Measure) -> Trial:
         if not latest.finite or trial.ratio > GOOD_RATIO or misses > 1:
             break
         update = trial.proposal.correction(latest.values)
-        if update is None or not 0 < update.norm().item() <= trial.length:
+        if update is None:
             break
-        latest = measure(mixer.advance(latest.step, update))
+        latest = measure(mixer.advance(latest.step, clip(update, trial.length)))
         if latest.ratio > trial.ratio:
             trial = replace(latest, corrected=True)
         else:

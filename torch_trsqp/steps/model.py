@@ -61,7 +61,13 @@ class Proposal(ABC):
         """The scaled constraints at a trial point. One batch says nothing new of a noisy row."""
         constraints = self.model.constraints
         offsets = values.constraints / constraints.polyhedron.scale
-        return offsets if constraints.noisy is None else self.linear.where(constraints.noisy, offsets)
+        return (
+            offsets if constraints.noisy is None else self.linear.where(constraints.noisy, offsets)
+        )
+
+    @abstractmethod
+    def constraint_change(self, offsets: Tensor) -> Tensor:
+        """The change in the constraints' term of the merit function, before it is weighted."""
 
     @abstractmethod
     def correction(self, values: Values) -> Tensor | None:

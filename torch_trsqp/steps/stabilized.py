@@ -35,13 +35,19 @@ class Penalty:
         """The change from the model's point, without the cancellation of a plain difference."""
         start = self.constraints.offsets
         before, after = self.pull(start), self.pull(offsets)
-        rise = torch.where((before != 0) & (after != 0), offsets - start, (after - before) / self.weight)
+        rise = torch.where(
+            (before != 0) & (after != 0), offsets - start, (after - before) / self.weight
+        )
         return rise @ (before + after) / 2
 
     def active(self, offsets: Tensor) -> Tensor | None:
         """The rows that count, or None if all always do."""
         polyhedron = self.constraints.polyhedron
-        return polyhedron.is_equality | (self.pull(offsets) > 0) if polyhedron.has_inequalities else None
+        return (
+            polyhedron.is_equality | (self.pull(offsets) > 0)
+            if polyhedron.has_inequalities
+            else None
+        )
 
     def rows(self, active: Tensor | None) -> Operator:
         rows = self.constraints.polyhedron.rows
@@ -60,16 +66,26 @@ class StabilizedStep(Proposal):
     kind = "stabilized"
 
     def __init__(
-        self, model: Model, radius: float, penalty: Penalty, active: Tensor | None, solution: Solution
+        self,
+        model: Model,
+        radius: float,
+        penalty: Penalty,
+        active: Tensor | None,
+        solution: Solution,
     ) -> None:
         super().__init__(model, radius, solution.step, model.constraints.linear(solution.step))
         self.penalty, self._active, self._refit = penalty, active, solution.refit
-        self.predicted, self.tangential_length = solution.change, solution.step.norm().item()
+        self.predicted, self.tangential_length = solution.change, solution.length
         if active is not None:  # the subproblem counted a fixed set of rows, whatever their sign
             before = penalty.residuals(model.constraints.offsets, active)
             after = penalty.residuals(self.linear, active)
-            self.predicted += (penalty.change(self.linear) - (after - before) @ (after + before) / 2).item()
+            self.predicted += (
+                penalty.change(self.linear) - (after - before) @ (after + before) / 2
+            ).item()
         self._expected: Tensor | None = None
+
+    def constraint_change(self, offsets: Tensor) -> Tensor:
+        return self.penalty.change(offsets)
 
     def correction(self, values: Values) -> Tensor | None:
         """Refit what the linear model missed, in the residuals as well as the constraints."""
@@ -85,15 +101,22 @@ class StabilizedStep(Proposal):
 
 def stabilized_step(model: Model, radius: float, penalty: Penalty) -> StabilizedStep:
     """Solve on the active rows, and again if the step changes which those are."""
-    offsets, everywhere = model.constraints.offsets, WholeSpace(len(model.point.position), model.multipliers)
+    offsets, everywhere = (
+        model.constraints.offsets,
+        WholeSpace(len(model.point.position), model.multipliers),
+    )
     active, steps = penalty.active(offsets), []
     for _ in range(MOST_ACTIVE_SETS):
         rows, residuals = penalty.rows(active), penalty.residuals(offsets, active)
         slope = model.lagrangian_gradient
         if active is not None:
             pull = (penalty.multipliers + penalty.weight * offsets) * active
-            slope = slope + model.constraints.polyhedron.rows.apply_transpose(pull - model.multipliers)
-        solution = model.curvature.penalized(rows, residuals).minimize(slope, None, everywhere, radius)
+            slope = slope + model.constraints.polyhedron.rows.apply_transpose(
+                pull - model.multipliers
+            )
+        solution = model.curvature.penalized(rows, residuals).minimize(
+            slope, None, everywhere, radius
+        )
         steps.append(StabilizedStep(model, radius, penalty, active, solution))
         following = penalty.active(steps[-1].linear)
         if active is None or following is None or torch.equal(active, following):
@@ -108,7 +131,9 @@ def stabilized_eigen_step(
     """Follow negative curvature along the constraints, where the penalty adds none."""
     slope = model.lagrangian_gradient
     step = spectrum.direction * torch.where(slope @ spectrum.direction > 0, -radius, radius)
-    solution = Solution(step, ((slope + product(step) / 2) @ step).item())
-    proposal = StabilizedStep(model, radius, penalty, penalty.active(model.constraints.offsets), solution)
+    solution = Solution(step, radius, ((slope + product(step) / 2) @ step).item())
+    proposal = StabilizedStep(
+        model, radius, penalty, penalty.active(model.constraints.offsets), solution
+    )
     proposal.kind = "eigen"
     return proposal

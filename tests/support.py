@@ -1,0 +1,118 @@
+"""Small problems and checks that several test files use."""
+
+import copy
+
+import torch
+from torch import nn
+from torch.nn.functional import mse_loss
+from torch.utils._pytree import tree_flatten
+
+from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, per_point
+
+
+def variable(*values, dtype=None):
+    return torch.tensor(values, dtype=dtype or torch.get_default_dtype(), requires_grad=True)
+
+
+def solve(optimizer, closure, steps=200):
+    """Step until the status is final, and return the reports."""
+    history = []
+    while len(history) < steps and (not history or history[-1].status is Status.RUNNING):
+        optimizer.step(closure)
+        history.append(optimizer.report)
+    return history
+
+
+def saddle(x):
+    """The paper's problem: a saddle point at (1, 0) and the minimum at (-1, 0)."""
+    return 2 * x[0] + x[1] ** 2 / 2, x @ x - 1
+
+
+def flat(model):
+    return torch.cat([parameter.detach().flatten() for parameter in model.parameters()])
+
+
+def close(actual, expected, atol=1e-7):
+    actual = torch.as_tensor(actual).detach()
+    torch.testing.assert_close(actual, torch.as_tensor(expected).to(actual), atol=atol, rtol=0)
+
+
+def assert_identical(first, second):
+    (ones, shape), (others, other_shape) = tree_flatten(first), tree_flatten(second)
+    assert shape == other_shape
+    for one, other in zip(ones, others, strict=True):
+        assert torch.equal(one, other) if isinstance(one, torch.Tensor) else one == other
+
+
+def regression(rows=200):
+    inputs = torch.randn(rows, 3)
+    return inputs, (inputs[:, :2] * inputs[:, 1:]).tanh() + 0.1 * torch.randn(rows, 2)
+
+
+def unit_rows(layer):
+    return layer.weight.square().sum(1) - 1
+
+
+def oscillator(model, t):
+    """u'' + u, whose solution through (0, 0) and (1, sin 1) is the sine."""
+    t = t.clone().requires_grad_()
+    u = model(t)
+    (slope,) = torch.autograd.grad(u.sum(), t, create_graph=True)
+    (bend,) = torch.autograd.grad(slope.sum(), t, create_graph=True)
+    return bend + u
+
+
+class Run:
+    """A seeded training run in one of the optimizer's regimes."""
+
+    REGIMES = {
+        "exact": {},
+        "sr1": {"hessian": "sr1"},
+        "averaged": {"hessian": "averaged"},
+        "own loop": {},
+        "dropout": {},
+        "batch constraints": {},
+        "inequalities": {},
+        "least squares": {},
+        "stabilized": {"method": "stabilized"},
+        "sampler": {"batch_size": 16},
+        "sampled newton": {"batch_size": 16, "hessian": "exact"},
+        "chunks": {"batch_size": 16, "chunk_size": 7},
+        "storm": {"rules": "storm", "max_batch_size": 64},
+    }
+
+    def __init__(self, regime, dtype=torch.float64, **options):
+        torch.manual_seed(1)
+        self.regime, options = regime, self.REGIMES[regime] | options
+        self.data = tuple(tensor.to(dtype) for tensor in regression())
+        middle = [nn.BatchNorm1d(5), nn.Dropout(0.2)] if regime == "dropout" else []
+        self.model = nn.Sequential(nn.Linear(3, 5), *middle, nn.Tanh(), nn.Linear(5, 2)).to(dtype)
+        if any(key.endswith("batch_size") for key in options):
+            options["sampler"] = TensorSampler(*self.data)
+        self.optimizer = TRSQP(self.model.parameters(), **options)
+
+    def closure(self, batch=None):
+        if batch is None and self.regime in ("own loop", "batch constraints"):
+            start = 20 * ((self.optimizer.report.step if self.optimizer.report else 0) % 10)
+            batch = tuple(tensor[start : start + 20] for tensor in self.data)
+        inputs, targets = batch or self.data
+        rows = unit_rows(self.model[-1])
+        if self.regime in ("least squares", "stabilized"):
+            return MeanSquare(
+                per_point(lambda net, x, y: net(x) - y, self.model, inputs, targets)
+            ), rows
+        outputs = self.model(inputs)
+        if self.regime == "batch constraints":
+            return mse_loss(outputs, targets), {"rows": rows, "mean": outputs.mean() - 0.1}
+        if self.regime == "inequalities":
+            return mse_loss(outputs, targets), rows, self.model[0].weight - 0.3
+        return mse_loss(outputs, targets), rows
+
+    def advance(self, steps):
+        for _ in range(steps):
+            self.optimizer.step(self.closure)
+        return self
+
+    def snapshot(self):
+        state = self.model.state_dict(), self.optimizer.state_dict(), torch.get_rng_state()
+        return copy.deepcopy((dict(state[0]), *state[1:]))
