@@ -195,7 +195,10 @@ def noisy(seed: int) -> Pinn:
     """Noisy readings, fitted subject to Poisson's equation: the multipliers are not zero."""
     problem = poisson(seed, points=150)
     sensors = torch.rand(400, 2)
-    problem.conditions = matching(sensors, problem.exact(sensors) + 0.1 * torch.randn(400))
+    readings = problem.exact(sensors) + 0.1 * torch.randn(400)
+    problem.conditions = lambda net: per_point(
+        lambda net, z, y: net(z)[:, 0] - y, net, sensors, readings
+    )
     problem.swapped = True
     return problem
 

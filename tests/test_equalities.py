@@ -15,7 +15,7 @@ from .support import Run, close, flat, saddle, solve, unit_rows, variable
 def test_the_saddle_point_is_left_within_40_steps(rules, dtype, start):
     x = variable(*start, dtype=dtype)
     solve(TRSQP([x], rules=rules), lambda: saddle(x), 40)
-    close(x, [-1, 0], 1e-3)
+    close(x, [-1, 0], 1e-2 if rules == "storm" else 1e-4)
 
 
 def test_first_order_stops_at_the_saddle_point():

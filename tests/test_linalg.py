@@ -42,8 +42,12 @@ def test_krylov_solution_meets_the_conditions_for_a_global_minimum(seed, size, r
     step, tolerance = found.step, 1e3 * torch.finfo(dtype).eps * (1 + radius + found.shift * radius)
     close(hessian @ step + found.shift * step, -gradient, tolerance)
     assert torch.linalg.eigvalsh(hessian)[0] + found.shift >= -tolerance
-    assert step.norm() == pytest.approx(radius, rel=1e-4) if found.shift else step.norm() <= radius
-    assert found.change == pytest.approx((gradient + hessian @ step / 2) @ step, rel=1e-3)
+    assert (
+        step.norm().item() == pytest.approx(radius, rel=1e-4)
+        if found.shift
+        else step.norm() <= radius
+    )
+    assert found.change == pytest.approx(((gradient + hessian @ step / 2) @ step).item(), rel=1e-3)
 
 
 def test_hard_case_fills_the_radius_along_the_lowest_eigenvector():

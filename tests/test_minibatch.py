@@ -122,6 +122,7 @@ def test_chunks_give_the_same_result(hessian, cause, monkeypatch):
             model.parameters(),
             sampler=TensorSampler(*data),
             batch_size=120,
+            max_batch_size=200,
             hessian=hessian,
             chunk_size=size,
         )

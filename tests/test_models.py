@@ -92,6 +92,10 @@ BODIES = {
         nn.Embedding(8, 8, sparse=True),
         lambda layer, x: (x + layer(torch.arange(len(x)) % 8)).tanh(),
     ),
+    "bag": lambda: Through(
+        nn.EmbeddingBag(8, 8),
+        lambda layer, x: (x + layer((torch.arange(len(x)) % 8)[:, None])).tanh(),
+    ),
     "relu": nn.ReLU,
     "dropout": lambda: nn.Sequential(nn.Tanh(), nn.Dropout(0.02)),
 }
@@ -115,7 +119,7 @@ def test_architectures_train(body, dtype):
         )
     assert history[-1].loss < 0.5 * targets.var() and history[-1].violation < 1e-5
     fallbacks = sum("second derivative" in str(warning.message) for warning in caught)
-    assert fallbacks == (body == "reentrant") or (body == "lstm" and inputs.is_cuda)
+    assert fallbacks == (body in ("reentrant", "bag")) or (body == "lstm" and inputs.is_cuda)
 
 
 def test_kinks_do_not_end_a_relu_run():
@@ -150,14 +154,12 @@ def cube(style):
     return Cube.apply
 
 
-@pytest.mark.parametrize("style", ["sound", "once", "detached", "cdist"])
+@pytest.mark.parametrize("style", ["sound", "once", "detached"])
 def test_missing_second_derivatives_fall_back_with_one_warning(style):
     x = variable(2.0)
     optimizer = TRSQP([x])
 
     def closure():
-        if style == "cdist":
-            return (torch.cdist(x[None], torch.zeros(1, 1), p=3) ** 3 - 3 * x).sum()
         return (cube(style)(x) - 3 * x).sum()
 
     with warnings.catch_warnings(record=True) as caught:

@@ -93,6 +93,7 @@ class State:
     peak_gradient: float = 0.0
     best_residual: float = _per("progress", math.inf)
     idle_steps: int = _per("progress", 0)
+    vain_stalls: int = _per("progress", 0)  # of the stabilized method, that no larger ρ can cure
     calm_steps: int = 0
     failed_escapes: int = _per("progress", 0)
     curvature: float | None = _per("progress")

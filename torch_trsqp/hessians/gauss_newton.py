@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.faces import DenseFace, Face, WholeSpace
-from ..linalg.host import random_normal
-from ..linalg.least_squares import DampedSystem, DirectSystem, SketchedSystem
+from ..linalg.least_squares import SKETCH_ROWS, DampedSystem, DirectSystem, SketchedSystem
 from ..linalg.memory import MATRIX_BYTES, rows_within
 from ..linalg.operators import Dense, Operator, Stacked
 from ..linalg.trust_region import Solution
@@ -86,10 +85,8 @@ class GaussNewton(Curvature):
         """The trace."""
         if isinstance(self.jacobian, Dense):
             return self.jacobian.matrix.norm().square()
-        probes = (
-            random_normal(self.site.point.position, self.site.context.generator) for _ in range(4)
-        )
-        return torch.stack([self.jacobian.apply(probe).square().sum() for probe in probes]).mean()
+        count = 8 if self.jacobian.costly_rows > SKETCH_ROWS else 128
+        return self.jacobian.sketch(count, self.site.context.generator).norm().square()
 
 
 class _Projected(Operator):

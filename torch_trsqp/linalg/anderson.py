@@ -22,6 +22,6 @@ class Anderson:
         kernel = changes @ changes.T
         norms = nonzero(kernel.diagonal().sqrt())
         kernel = kernel / norms.outer(norms)
-        kernel.diagonal().add_(100 * epsilon(point))
+        kernel.diagonal().add_(epsilon(point) ** 0.4)  # the changes are often nearly dependent
         weights = torch.linalg.solve_ex(kernel, changes @ update / norms).result / norms
         return image - weights @ torch.stack([image - earlier for earlier, _ in history])

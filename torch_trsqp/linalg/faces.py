@@ -59,7 +59,8 @@ class WholeSpace(Face):
 
 def _decompose(rows: Tensor) -> tuple[Tensor, Tensor, Tensor, list[float]]:
     """A thin SVD, with the singular values also on the host."""
-    height, width = rows.shape
+    # A NaN here is reported by whoever knows the row's name.
+    (height, width), rows = rows.shape, rows.nan_to_num(0.0, 0.0, 0.0)
     if width > max(1024, 8 * height):
         # Far cheaper for a wide matrix, and as accurate if that is well conditioned.
         squares, left = torch.linalg.eigh(gram(rows))

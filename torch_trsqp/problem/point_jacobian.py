@@ -1,7 +1,7 @@
 """The Jacobian of a `per_point` result."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
@@ -39,17 +39,25 @@ class _FactoredRows(Operator):
 
     def apply(self, vector: Tensor) -> Tensor:
         image = vector.new_zeros(self.height)
-        for span, left, right in self._blocks():
+        for rows, span, left, right in self._slabs():
             matrix = vector[span].view(left.shape[2], right.shape[2])
-            image += torch.linalg.vecdot((left @ matrix).flatten(1), right.flatten(1))
+            image[rows] += torch.linalg.vecdot((left @ matrix).flatten(1), right.flatten(1))
         return image
 
     def apply_transpose(self, vector: Tensor) -> Tensor:
         image = torch.zeros_like(self.like)
-        for span, left, right in self._blocks():
-            weighted = right * vector[:, None, None]
+        for rows, span, left, right in self._slabs():
+            weighted = right * vector[rows, None, None]
             image[span] += (left.flatten(0, 1).T @ weighted.flatten(0, 1)).flatten()
         return image
+
+    def _slabs(self) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
+        """The blocks in runs of rows, which on a CPU keep the temporaries in cache."""
+        length = 512 if self.like.is_cpu else self.height
+        for span, left, right in self._blocks():
+            for start in range(0, self.height, length):
+                rows = slice(start, start + length)
+                yield rows, span, left[rows], right[rows]
 
     def rows(self, index: Tensor | None = None) -> Tensor:
         rows = self.like.new_zeros(self.height if index is None else len(index), len(self.like))
@@ -58,6 +66,10 @@ class _FactoredRows(Operator):
                 left, right = left[index], right[index]
             rows[:, span] += (left.mT @ right).flatten(1)
         return rows
+
+
+def _interleave(by_output: tuple[Tensor, ...]) -> Tensor:
+    return by_output[0] if len(by_output) == 1 else torch.stack(by_output, 1).flatten(0, 1)
 
 
 def _blocks(recipe: Recipe, chunk: int, parameters: Parameters) -> list[Block]:
@@ -71,7 +83,7 @@ def _blocks(recipe: Recipe, chunk: int, parameters: Parameters) -> list[Block]:
     blocks = []
     for number in by_output[0]:
         sides = zip(*(factors[number] for factors in by_output), strict=True)
-        left, right = (torch.stack(side, 1).flatten(0, 1).to(dtype) for side in sides)
+        left, right = (_interleave(side).to(dtype) for side in sides)
         blocks.append((slice(*parameters.spans[number]), left, right))
 
     # Parameters that were not used through a layer, such as a coefficient of the equation.

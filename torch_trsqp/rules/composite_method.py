@@ -1,16 +1,17 @@
 """The composite step under the adaptive rules, with the ℓ2 merit function f + μ‖c‖."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
 
-from ..hessians.diagonal import Diagonal
-from ..linalg.polyhedron import WorkingSet
+from ..hessians.diagonal import Diagonal, average_gradient
+from ..problem.point import Point
 from ..steps import composite
 from ..steps.composite import CompositeStep
 from ..steps.correction import Measure, Trial, restore
 from ..steps.model import Constraints, Model, Proposal
-from .methods import Method
+from .methods import Dual, Method
 from .status import Assessment, least_squares_multipliers
 
 NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
@@ -18,15 +19,26 @@ GAIN_SHARE = 0.3  # of Pred that must come from the constraints (Nocedal and Wri
 
 
 class CompositeMethod(Method):
-    def dual(
-        self, constraints: Constraints, gradient: Tensor, included: Tensor | None
-    ) -> tuple[Tensor, Tensor, WorkingSet | None]:
-        polyhedron = constraints.polyhedron
-        if included is not None and polyhedron.has_inequalities:  # signs concern the whole of λ
-            gradient, included = gradient - polyhedron.rows.apply_transpose(included), None
+    def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
         found = least_squares_multipliers(constraints, gradient, self.state.held)
+        return Dual(found.multipliers, -found.step, found.working_set)
+
+    def averaged_dual(
+        self, point: Point, constraints: Constraints, review: Callable[[Tensor], None]
+    ) -> Dual:
+        # Averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
+        state, polyhedron = self.state, constraints.polyhedron
+        latest = point.lagrangian_gradient(state.multipliers)
+        point.require_finite(latest, polyhedron.estimate.norms)
+        review(latest)
+        mean, share = average_gradient(state, latest)
+        included = None if state.multipliers is None else state.multipliers * polyhedron.scale
+        if included is not None and polyhedron.has_inequalities:  # signs concern the whole of λ
+            mean, included = mean - polyhedron.rows.apply_transpose(included), None
+        found = self.dual(constraints, mean)
+        state.mean_gradient = found.gradient
         multipliers = found.multipliers if included is None else included + found.multipliers
-        return multipliers, -found.step, found.working_set
+        return Dual(multipliers, found.gradient + share, found.working_set)
 
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float

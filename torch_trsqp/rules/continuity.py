@@ -96,6 +96,8 @@ def observe(point: Point, context: Context) -> bool:
         if state.status != "running" or state.step >= state.noisy_until:
             state.radius, state.tangential_radius = None, torch.inf
             state.merits = ()
+        if state.status != "running":
+            state.noise_radius = None
         state.forget("progress")
         context.cache.clear()
     return same

@@ -14,6 +14,7 @@ from ..problem.point import Point
 from ..state import Context
 from ..steps.composite import CompositeStep
 from ..steps.correction import Trial
+from ..steps.stabilized import StabilizedStep
 from . import batch_size
 from .methods import Method
 
@@ -24,7 +25,7 @@ TREND_MEMORY = 20  # steps
 class Judge:
     """For a problem without noise: the classical ratio test."""
 
-    corrects = True  # whether corrections are tried for the sake of the ratio
+    uses_merit = True  # whether the ratio is that of the merit function
     averages_constraints = False  # whether those from the batch are replaced by running estimates
 
     def __init__(self, context: Context, point: Point) -> None:
@@ -90,7 +91,7 @@ class FreshBatchJudge(NoisyJudge):
         change, error = self._fresh_change(trial, method)
         ratio = (change - method.slack) / (min(method.predicted - method.slack, -1e-300))
         if not ratio >= POOR or (error and -change < 2 * error):
-            state.batch_size *= 1.25 if ratio > 0 else 1.6
+            state.batch_size *= (1.25 if ratio > 0 else 1.6) ** method.batch_appetite
             state.radius = min(radius, state.radius or radius)
         return ratio > 0
 
@@ -145,7 +146,7 @@ class AveragingJudge(Judge):
     and shrink the radius long before that pays.
     """
 
-    corrects, averages_constraints = False, True
+    uses_merit, averages_constraints = False, True
     FIRST_RADIUS = 0.3  # a weight, relative to the typical weight
     CLEAR_COSINE = 0.2
     PATIENCE = 1000  # steps, after which the radius falls as the inverse root of their number
@@ -188,15 +189,12 @@ class AveragingJudge(Judge):
         proposal = trial.proposal
         if proposal.kind == "eigen":
             return merit_ratio
-        if (
-            isinstance(proposal, CompositeStep)
-            and trial.infeasibility > 1
-            and proposal.normal_length
-        ):
-            return (
-                (proposal.violation - trial.violation) / proposal.gain if proposal.gain > 0 else 1.0
-            )
-        return 1.0
+        if isinstance(proposal, StabilizedStep):  # as if the loss had done what was predicted
+            missed = trial.constraint_change - proposal.constraint_change(proposal.linear).item()
+            return 1 + missed / proposal.predicted if proposal.predicted < 0 else 1.0
+        assert isinstance(proposal, CompositeStep)
+        seeks_feasibility = trial.infeasibility > 1 and proposal.normal_length and proposal.gain > 0
+        return -trial.constraint_change / proposal.gain if seeks_feasibility else 1.0
 
     def decide(self, trial: Trial, method: Method) -> bool:
         state, proposal, accepted = self.state, trial.proposal, trial.ratio >= ACCEPT

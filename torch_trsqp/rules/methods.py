@@ -1,14 +1,25 @@
 """What the adaptive rules need of a method: its multipliers, its steps and its merit function."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ..linalg.polyhedron import WorkingSet
+from ..problem.point import Point
 from ..state import Context
 from ..steps.correction import Measure, Trial
 from ..steps.model import Constraints, Model, Proposal
 from .status import Assessment
+
+
+class Dual(NamedTuple):
+    """Multipliers, the Lagrangian's gradient with them, and the binding rows if those are known."""
+
+    multipliers: Tensor
+    gradient: Tensor
+    working_set: WorkingSet | None
 
 
 class Method(ABC):
@@ -16,6 +27,7 @@ class Method(ABC):
 
     predicted: float
     slack: float
+    batch_appetite = 1.0  # an exponent on the batch's growth
     weight = 1.0  # of the constraints' term in the merit function
     # The radius grows from this ratio on, and the factors by which it grows and shrinks.
     good_ratio, growth, shrinkage = 0.75, 3.0, 3.0
@@ -24,13 +36,14 @@ class Method(ABC):
         self.context, self.state = context, context.state
 
     @abstractmethod
-    def dual(
-        self, constraints: Constraints, gradient: Tensor, included: Tensor | None
-    ) -> tuple[Tensor, Tensor, WorkingSet | None]:
-        """The multipliers, the Lagrangian's gradient, and the binding rows if those were found.
+    def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
+        """The multipliers for the loss's `gradient`."""
 
-        `gradient` is ∇f + Gᵀ included.
-        """
+    @abstractmethod
+    def averaged_dual(
+        self, point: Point, constraints: Constraints, review: Callable[[Tensor], None]
+    ) -> Dual:
+        """The same for the averaged gradient. `review` is shown the batch's own Lagrangian one."""
 
     def prepare(self, model: Model, noisy: bool) -> Model:
         """Adjust the merit function before a step, and the model to it."""

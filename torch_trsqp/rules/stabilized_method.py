@@ -1,54 +1,66 @@
 """The stabilized step's merit function f + λᵀc + ρ/2 ‖c‖², and the updates of λ and ρ."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean
 
 import torch
 from torch import Tensor
 
+from ..hessians.diagonal import average_gradient
 from ..hessians.gauss_newton import GaussNewton
 from ..linalg.host import largest, to_host
-from ..linalg.polyhedron import WorkingSet
+from ..problem.point import Point
 from ..steps.correction import Measure, Trial
 from ..steps.model import Constraints, Model, Proposal
 from ..steps.stabilized import Penalty, stabilized_eigen_step, stabilized_step
-from .methods import Method
+from .methods import Dual, Method
 from .status import Assessment, least_squares_multipliers
 
 STALL = 0.05  # the least relative fall in the merit from one window to the next
 WINDOW, SLOW_WINDOW, NOISY_WINDOW = 5, 15, 30  # steps
-MINOR = 0.01  # ρ‖c‖² as a share of the loss, below which the loss is taken not to vanish
+GROWTH = 3.0  # faster would freeze a network before it is rich enough to meet the constraints
 MOST_NOISY_RAISES = 6  # of ρ, under an averaged gradient
 
 
 class StabilizedMethod(Method):
     # It takes many steps at much the same radius, and a rejection wastes a factorisation.
     good_ratio, growth, shrinkage = 0.6, 1.5, 2.0
+    batch_appetite = 0.4  # and each sample makes that factorisation dearer
 
     def _penalty(self, constraints: Constraints) -> Penalty:
         multipliers = self.state.penalty_multipliers
         multipliers = torch.zeros_like(constraints.offsets) if multipliers is None else multipliers
         return Penalty(constraints, multipliers, self.state.penalty)
 
-    def dual(
-        self, constraints: Constraints, gradient: Tensor, included: Tensor | None
-    ) -> tuple[Tensor, Tensor, WorkingSet | None]:
+    def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
         multipliers = self._penalty(constraints).pull(constraints.offsets)
-        added = multipliers if included is None else multipliers - included
-        return multipliers, gradient + constraints.polyhedron.rows.apply_transpose(added), None
+        return Dual(
+            multipliers, gradient + constraints.polyhedron.rows.apply_transpose(multipliers), None
+        )
+
+    def averaged_dual(
+        self, point: Point, constraints: Constraints, review: Callable[[Tensor], None]
+    ) -> Dual:
+        # λ + ρc swings with every step, so it is kept out of the average.
+        point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
+        mean, share = average_gradient(self.state, point.gradient)
+        found = self.dual(constraints, mean + share)
+        review(point.gradient + found.gradient - mean - share)
+        return found
 
     def prepare(self, model: Model, noisy: bool) -> Model:
         state, constraints, point = self.state, model.constraints, model.point
         polyhedron, squares = constraints.polyhedron, isinstance(model.curvature, GaussNewton)
         excess = polyhedron.excess(constraints.offsets)
-        bend, rows, slope, self._pull, stored, self._infeasibility, violation = to_host(
+        bend, rows, slope, self._pull, stored, self._infeasibility = to_host(
             model.curvature.size() if squares or not state.penalty else excess.new_zeros(()),
             (polyhedron.estimate.norms / polyhedron.scale).square().sum(),
             model.lagrangian_gradient.norm(),
             model.multipliers.norm(),
             self._penalty(constraints).multipliers.norm(),
             largest(excess / constraints.allowed),
-            excess.norm(),
         )
         # The constraints get at least as much curvature in the model as the loss has.
         balanced = bend / (rows or 1.0)
@@ -58,44 +70,46 @@ class StabilizedMethod(Method):
         if self._pull < stored / 2 and not noisy:  # λ was taken at a false stall, since left
             state.penalty_multipliers, state.merits = None, ()
 
-        minor = squares and not noisy and state.penalty * violation**2 < MINOR * point.loss
-        window = NOISY_WINDOW if noisy else 1 if minor else WINDOW if squares else SLOW_WINDOW
-        if self._infeasibility > 1 and self._stalled(model, window):
-            ceiling = max(balanced, state.peak_gradient) / point.precision
-            capped = model.gradient is None and state.raises >= MOST_NOISY_RAISES
-            self._tighten(model, 1 if capped or state.penalty > ceiling else 10 if minor else 3)
-        multipliers, gradient, _ = self.dual(
-            constraints, model.lagrangian_gradient, model.multipliers
+        stalled = self._stalled(
+            model, NOISY_WINDOW if noisy else WINDOW if squares else SLOW_WINDOW
         )
-        return replace(model, multipliers=multipliers, lagrangian_gradient=gradient)
+        collapsed = state.radius is not None and state.radius < 1e3 * point.precision
+        solved = state.inner_solved or state.idle_steps >= 2 or collapsed
+        if self._infeasibility > 1 and (solved or stalled):
+            state.merits, state.inner_solved = (), False
+            # Away from a stationary point, ill-conditioning makes λ + ρc no better than λ.
+            if not state.ill_conditioned or (solved and not noisy):
+                state.penalty_multipliers = model.multipliers
+            capped = model.gradient is None and state.raises >= MOST_NOISY_RAISES
+            # Once the damping is down to the rounding of ρGᵀG, a larger ρ would drown the loss.
+            damping = state.shift[0] if state.shift and state.ill_conditioned else math.inf
+            drowning = damping < point.precision * state.penalty * rows
+            state.vain_stalls = state.vain_stalls + 1 if drowning else 0
+            if not (capped or drowning) and state.penalty * point.precision < max(
+                balanced, state.peak_gradient
+            ):
+                self._raise_penalty(point)
+        multipliers = self._penalty(constraints).pull(constraints.offsets)
+        added = polyhedron.rows.apply_transpose(multipliers - model.multipliers)
+        return replace(
+            model, multipliers=multipliers, lagrangian_gradient=model.lagrangian_gradient + added
+        )
 
     def _stalled(self, model: Model, window: int) -> bool:
         state, loss = self.state, model.point.loss
         if state.last_step is not None:
             merit = loss + self._pull**2 / (2 * state.penalty)
-            state.merits = (*state.merits, merit)[-2 * max(window, WINDOW) :]
-        collapsed = state.radius is not None and state.radius < 1e3 * model.point.precision
-        if state.inner_solved or state.idle_steps >= 2 or collapsed:
-            return True
+            state.merits = (*state.merits, merit)[-2 * window :]
         if len(state.merits) < 2 * window:
             return False
-        earlier, later = fmean(state.merits[-2 * window : -window]), fmean(state.merits[-window:])
-        return earlier - later < STALL * min(1, window / WINDOW) * (abs(loss) + abs(later - loss))
+        earlier, later = fmean(state.merits[:window]), fmean(state.merits[window:])
+        return earlier - later < STALL * (abs(loss) + abs(later - loss))
 
-    def _tighten(self, model: Model, factor: float) -> None:
-        """λ ← λ + ρc, and then ρ ← factor ρ."""
-        state, point = self.state, model.point
-        state.merits, state.inner_solved, state.penalty_multipliers = (), False, model.multipliers
-        if state.ill_conditioned and state.noisy_rows is not None:
-            # These are conditions at points that change, and a multiplier belongs to its point.
-            state.penalty_multipliers = model.multipliers * ~state.noisy_rows
-        if factor > 1:
-            state.penalty, state.raises, state.idle_steps = (
-                factor * state.penalty,
-                state.raises + 1,
-                0,
-            )
-            state.radius = max(state.radius or 1.0, point.precision**0.5 * point.position_norm)
+    def _raise_penalty(self, point: Point) -> None:
+        state = self.state
+        state.penalty, state.raises, state.idle_steps = GROWTH * state.penalty, state.raises + 1, 0
+        # The new merit function deserves a new try, even if the radius had collapsed.
+        state.radius = max(state.radius or 1.0, point.precision**0.5 * point.position_norm)
 
     def for_assessment(self, model: Model) -> Model:
         """λ + ρc magnifies the rounding of c, so a feasible point is judged by least squares."""

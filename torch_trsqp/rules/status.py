@@ -15,6 +15,7 @@ from ..steps.model import Constraints, Model
 
 CALM_STEPS = 10  # stationary batches in a row that are no longer luck
 IDLE_STEPS = 12
+VAIN_STALLS = 5
 ESCAPES = 8
 SINGLE = torch.finfo(torch.float32).eps
 
@@ -115,10 +116,12 @@ class Examination:
         distance = self.residual / (self.unit or 1.0) + overall * self.relative
         if distance < 0.9 * state.best_residual:
             state.best_residual, state.idle_steps = distance, 0
-        collapsed = state.radius is not None and state.radius < epsilon(point.position) * min(
-            self.length, max(point.position_norm, 1e-3)
+        radius = state.radius if model.gradient is not None else state.noise_radius
+        resolution = epsilon(point.position) * max(point.position_norm, 1e-3)
+        collapsed = radius is not None and radius < resolution
+        self.stuck = settled and (
+            collapsed or state.idle_steps >= IDLE_STEPS or state.vain_stalls >= VAIN_STALLS
         )
-        self.stuck = settled and (collapsed or state.idle_steps >= IDLE_STEPS)
 
     def assessment(self) -> Assessment:
         state, saddle, escape = self.state, None, None

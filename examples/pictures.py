@@ -1,0 +1,25 @@
+"""The picture that both PINN examples save."""
+
+import matplotlib.pyplot as plt
+from torch import Tensor
+
+from torch_trsqp import StepReport
+
+
+def save_picture(solution: Tensor, exact: Tensor, history: list[StepReport], path: str) -> None:
+    """Draw a solution u[x, t] on the unit square, its error, and how training converged."""
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.1), layout="constrained")
+    fields = {
+        "solution": (solution, "coolwarm"),
+        "absolute error": ((solution - exact).abs(), "magma"),
+    }
+    for panel, (title, (field, colours)) in zip(axes, fields.items(), strict=False):
+        image = panel.imshow(field.detach().cpu(), colours, origin="lower", extent=(0, 1, 0, 1))
+        panel.set(title=title, xlabel="t", ylabel="x")
+        figure.colorbar(image)
+    axes[2].semilogy([report.loss for report in history], label="loss")
+    axes[2].semilogy([report.violation for report in history], label="violation")
+    axes[2].set(title="convergence", xlabel="step")
+    axes[2].legend()
+    figure.savefig(path, dpi=90)
+    print(f"relative L2 error: {(solution - exact).norm() / exact.norm():.1e}, picture in {path}")
