@@ -11,7 +11,7 @@ from torch_trsqp import TRSQP, TensorSampler, fit
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--steps", type=int, default=300)
+parser.add_argument("--steps", type=int, default=200)
 args = parser.parse_args()
 torch.manual_seed(0)
 

@@ -10,15 +10,15 @@ from torch_trsqp import TRSQP, TensorSampler, fit
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--steps", type=int, default=200)
+parser.add_argument("--steps", type=int, default=60)
 args = parser.parse_args()
 torch.manual_seed(0)
 torch.set_default_device(args.device)
 
 groups = torch.rand(20_000) < 0.4
-features = torch.randn(20_000, 8) + 0.5 * groups[:, None] * torch.rand(8)
+features = torch.randn(20_000, 8) + 2 * groups[:, None] * torch.eye(8)[0]
 labels = (features.sum(1) + torch.randn(20_000) > 1).float()
-model = nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 1), nn.Flatten(0))
+model = nn.Sequential(nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1), nn.Flatten(0))
 
 
 def gap(logits: Tensor, group: Tensor) -> Tensor:

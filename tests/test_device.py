@@ -7,6 +7,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_trsqp.linalg.lanczos import Lanczos
+from torch_trsqp.problem.problem import without_tf32
 
 from .support import Run, flat
 
@@ -19,6 +20,12 @@ def test_no_tensor_is_made_on_the_default_device(regime):
         run.optimizer.load_state_dict(run.optimizer.state_dict())
         assert run.optimizer.multipliers is not None
     assert torch.equal(flat(run.model), expected)
+
+
+def test_tf32_is_switched_off_and_back_on():
+    with without_tf32():
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.allow_tf32
 
 
 class Waits(TorchDispatchMode):
@@ -71,7 +78,7 @@ def on_device(tensor):
 
 
 @pytest.mark.parametrize(
-    ("regime", "most"), [("own loop", 11), ("sampler", 11), ("exact", 14), ("stabilized", 18)]
+    ("regime", "most"), [("own loop", 11), ("sampler", 11), ("exact", 14), ("stabilized", 15)]
 )
 def test_a_step_waits_a_few_times_and_once_for_each_lanczos_iteration(regime, most, monkeypatch):
     run = Run(regime, torch.float32)
@@ -88,6 +95,5 @@ def test_a_step_waits_a_few_times_and_once_for_each_lanczos_iteration(regime, mo
     monkeypatch.setattr(Lanczos, "_iterate", counted)
     with waits, Reads(waits):
         run.advance(10)
-    print(regime, (waits.count - sum(iterations)) / 10)
     assert set(iterations) <= {1} and waits.largest < 16
     assert 0 < (waits.count - sum(iterations)) / 10 <= most

@@ -68,7 +68,7 @@ def test_projected_lanczos_finds_the_reduced_spectrum(seed, size, rows):
 
 
 def test_lanczos_basis_is_bounded_by_memory():
-    assert Lanczos(torch.empty(11_000_000, dtype=torch.float32, device="meta"), 10**7).limit == 6
+    assert Lanczos(torch.empty(11_000_000, dtype=torch.float32, device="meta"), 10**7).limit == 3
 
 
 @given(seeds, sizes, sizes, sizes, dtypes)

@@ -17,8 +17,8 @@ class RowSampler(ABC):
             raise ValueError(f"{type(self).__name__} got no rows. Give it at least one.")
         if seed is None:
             seed = int(torch.randint(2**31, (), device="cpu"))
-        self._length = length
-        self.load_state_dict({"length": length, "seed": seed, "epoch": 0, "dealt": 0})
+        self._length, self._seed, self._epoch, self._dealt = length, seed, 0, 0
+        self._order: Tensor | None = None
 
     def __len__(self) -> int:
         return self._length
@@ -57,10 +57,8 @@ class RowSampler(ABC):
                 f"The saved sampler had {state['length']} rows and this one has {self._length}. "
                 "Resume with the same data."
             )
-        self._seed: int = state["seed"]
-        self._epoch: int = state["epoch"]
-        self._dealt: int = state["dealt"]
-        self._order: Tensor | None = None
+        self._seed, self._epoch, self._dealt = state["seed"], state["epoch"], state["dealt"]
+        self._order = None
 
 
 class TensorSampler(RowSampler):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .host import epsilon, nonzero
+from .memory import BLOCK_BYTES, rows_within
 
 
 class Anderson:
@@ -15,7 +16,8 @@ class Anderson:
 
     def advance(self, point: Tensor, update: Tensor) -> Tensor:
         image, history = point + update, self._history
-        self._history = [*history, (image, update)][-self._depth :]
+        depth = min(self._depth, rows_within(BLOCK_BYTES, 2 * len(point), point))
+        self._history = [*history, (image, update)][-depth:] if depth else []
         if not history:
             return image
         changes = torch.stack([update - earlier for _, earlier in history])

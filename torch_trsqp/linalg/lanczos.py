@@ -13,7 +13,7 @@ from .memory import BASIS_BYTES, rows_within
 Product = Callable[[Tensor], Tensor]
 
 MOST_ITERATIONS = 400
-FEWEST_ITERATIONS = 4  # allowed whatever the memory budget says
+FEWEST_ITERATIONS = 3  # allowed whatever the memory budget says
 
 
 def identity(vector: Tensor) -> Tensor:
@@ -67,7 +67,11 @@ class Lanczos:
 
     def combine(self, coefficients: Tensor) -> Tensor:
         """Q y."""
-        return coefficients.to(self._basis) @ self._basis[: len(coefficients)]
+        # Cast before moving, since some devices have no float64.
+        return (
+            coefficients.to(self._basis.dtype).to(self._basis.device)
+            @ self._basis[: len(coefficients)]
+        )
 
     def _iterate(self, product: Product, project: Product) -> None:
         size = len(self._diagonal) + 1

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 MIB = 2**20
-BASIS_BYTES = 256 * MIB  # a Lanczos basis, or the vectors of a quasi-Newton model
+BASIS_BYTES = 128 * MIB  # a Lanczos basis, or the vectors of a quasi-Newton model
 MATRIX_BYTES = 256 * MIB  # one stored Jacobian
 BLOCK_BYTES = 64 * MIB  # rows of a Jacobian that are computed at once
 GRAPH_BYTES = 1024 * MIB  # the autograd graph of one closure call, or one batch of data

@@ -29,6 +29,18 @@ _CALLED_BACKWARD = (
 )
 
 
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """TF32 rounds at 1e-3, which the ratio test and the projections would take for float32."""
+    backends: Any = torch.backends
+    switches = backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn
+    with ExitStack() as stack:
+        for switch in switches:
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+            switch.fp32_precision = "ieee"
+        yield
+
+
 class Problem:
     """`verify` asks for the checks that are too dear to make at every step."""
 
@@ -79,6 +91,8 @@ class Problem:
         stack.enter_context(torch.enable_grad())
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if self._device.type == "cuda":
+            stack.enter_context(without_tf32())
         if self._autocast:  # it is for the closure, and would ruin the linear algebra
             stack.enter_context(torch.autocast(self._device.type, enabled=False))
         return stack

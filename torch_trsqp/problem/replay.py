@@ -112,5 +112,5 @@ def _writable(buffer: Tensor, value: Tensor) -> bool:
 def allow_hooks_on_compiled_modules() -> None:
     """Silence torch.compile's warning that a global hook also fires for its wrapper."""
     pattern = r"Using `torch.compile\(module\)` when there are global hooks"
-    if not any(entry[1] and entry[1].pattern == pattern for entry in warnings.filters):  # type: ignore[union-attr]
+    if not any(entry[1] and entry[1].pattern == pattern for entry in warnings.filters):
         warnings.filterwarnings("ignore", message=pattern)

@@ -18,7 +18,7 @@ from .judges import ACCEPT
 from .linearization import linearize
 from .status import Assessment, Examination
 
-FIRST_BATCH = 256
+FIRST_BATCH = 512
 LOOSEST_ACCURACY = 0.1  # of a subproblem's solution
 
 

@@ -43,7 +43,7 @@ class CompositeMethod(Method):
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float
     ) -> Proposal:
-        self._keep_feasible = assessment.feasible
+        self._feasible = assessment.feasible
         scaled = isinstance(model.curvature, Diagonal) and not assessment.saddle
         if scaled and assessment.feasible and model.constraints.noisy is None:
             room = min(radius, tangential)
@@ -58,7 +58,13 @@ class CompositeMethod(Method):
             elif scaled:
                 proposal = composite.scaled_gradient_step(model, radius, normal, room)
             else:
-                proposal = composite.gradient_step(model, radius, normal, room)
+                proposal = composite.gradient_step(
+                    model,
+                    radius,
+                    normal,
+                    room,
+                    self._feasible and length <= model.point.precision**0.5 * room,
+                )
             proposal.radius = min(radius, proposal.normal_length + room) or radius
         self._weigh(proposal, assessment)
         return proposal
@@ -82,20 +88,41 @@ class CompositeMethod(Method):
     def finish(self, trial: Trial, measure: Measure) -> Trial:
         proposal = trial.proposal
         assert isinstance(proposal, CompositeStep)
+        trial = self._with_credit(trial)
         reachable = proposal.gain >= 0.999 * proposal.violation
-        if trial.overshoot <= 1 or trial.ratio < -1 or not (self._keep_feasible or reachable):
+        if trial.overshoot <= 1 or trial.ratio < -1 or not (self._feasible or reachable):
             return trial
-        restored = restore(trial, measure)
-        if self._keep_feasible:  # users stop at any step, so feasibility is not traded away
-            return (
-                restored
-                if restored.infeasibility <= 1
-                else replace(restored, ratio=min(0.0, restored.ratio))
-            )
-        return restored if restored.ratio >= min(trial.ratio, 0.75) else trial
+        restored = self._with_credit(restore(trial, measure))
+        if not self._feasible:
+            return restored if restored.ratio >= min(trial.ratio, self.good_ratio) else trial
+        # Users stop at any step, so feasibility is never traded away.
+        return (
+            restored
+            if restored.infeasibility <= 1
+            else replace(restored, ratio=min(0.0, restored.ratio))
+        )
+
+    def _with_credit(self, trial: Trial) -> Trial:
+        """The loss's model may fail along a long normal step, which has to be taken anyway."""
+        if (
+            trial.finite
+            and not self._feasible
+            and _mostly_normal(trial)
+            and _normal_ratio(trial) >= 0.5
+        ):
+            return replace(trial, ratio=max(trial.ratio, _normal_ratio(trial)))
+        return trial
 
     def blames_tangential(self, trial: Trial) -> bool:
-        proposal = trial.proposal
-        assert isinstance(proposal, CompositeStep)
-        as_predicted = proposal.violation - trial.violation >= 0.5 * proposal.gain > 0
-        return as_predicted and proposal.tangential_length > 0.1 * proposal.normal_length > 0
+        return not self._feasible and _normal_ratio(trial) >= 0.5 and not _mostly_normal(trial)
+
+
+def _mostly_normal(trial: Trial) -> bool:
+    assert isinstance(trial.proposal, CompositeStep)
+    return trial.proposal.tangential_length <= 0.1 * trial.proposal.normal_length
+
+
+def _normal_ratio(trial: Trial) -> float:
+    """The fall in the violation, over the fall that was predicted."""
+    assert isinstance(trial.proposal, CompositeStep)
+    return -trial.constraint_change / trial.proposal.gain if trial.proposal.gain > 0 else 0.0

@@ -105,14 +105,14 @@ def observe(point: Point, context: Context) -> bool:
 
 def _compare(values: Values, point: Point, state: State) -> tuple[bool, Tensor, bool, bool]:
     """Whether the loss differs, which rows do and whether any does, and whether the weights do."""
-    assert state.loss is not None
+    assert state.loss is not None and state.position is not None
     rounding = 64 * epsilon(point.position)
     differs = ~((values.loss - state.loss).abs() <= rounding * abs(state.loss))
     rows = torch.zeros_like(values.constraints, dtype=torch.bool)
     if state.constraints is not None and state.constraints.shape == rows.shape:
         size = state.constraints.abs() + (0 if state.row_scale is None else state.row_scale)
         rows = (values.constraints - state.constraints).abs() > rounding * size
-    flags = to_host(differs, rows.any(), (point.position != state.position).any())
+    flags = to_host(differs, rows.any(), point.position.ne(state.position).any())
     return bool(flags[0]), rows, bool(flags[1]), bool(flags[2])
 
 

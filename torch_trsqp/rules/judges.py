@@ -155,6 +155,8 @@ class AveragingJudge(Judge):
         super().__init__(context, point)
         if self.state.noise_radius is None or not self.state.averaged_steps:
             typical = context.problem.parameters.typical_size() * len(point.position) ** 0.5
+            # Above 256 samples, a quieter gradient can take up to twice the radius.
+            typical *= min(2, max(1, (point.batch.size or 0) / 256))
             self.state.noise_radius = context.options.radius or self.FIRST_RADIUS * typical or 1.0
             self.state.trend = 0.0
 

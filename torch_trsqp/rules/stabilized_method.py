@@ -1,6 +1,5 @@
 """The stabilized step's merit function f + λᵀc + ρ/2 ‖c‖², and the updates of λ and ρ."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean
@@ -54,13 +53,14 @@ class StabilizedMethod(Method):
         state, constraints, point = self.state, model.constraints, model.point
         polyhedron, squares = constraints.polyhedron, isinstance(model.curvature, GaussNewton)
         excess = polyhedron.excess(constraints.offsets)
-        bend, rows, slope, self._pull, stored, self._infeasibility = to_host(
+        bend, rows, slope, self._pull, stored, self._infeasibility, violation = to_host(
             model.curvature.size() if squares or not state.penalty else excess.new_zeros(()),
             (polyhedron.estimate.norms / polyhedron.scale).square().sum(),
             model.lagrangian_gradient.norm(),
             model.multipliers.norm(),
             self._penalty(constraints).multipliers.norm(),
             largest(excess / constraints.allowed),
+            excess.norm(),
         )
         # The constraints get at least as much curvature in the model as the loss has.
         balanced = bend / (rows or 1.0)
@@ -80,14 +80,7 @@ class StabilizedMethod(Method):
             # Away from a stationary point, ill-conditioning makes λ + ρc no better than λ.
             if not state.ill_conditioned or (solved and not noisy):
                 state.penalty_multipliers = model.multipliers
-            capped = model.gradient is None and state.raises >= MOST_NOISY_RAISES
-            # Once the damping is down to the rounding of ρGᵀG, a larger ρ would drown the loss.
-            damping = state.shift[0] if state.shift and state.ill_conditioned else math.inf
-            drowning = damping < point.precision * state.penalty * rows
-            state.vain_stalls = state.vain_stalls + 1 if drowning else 0
-            if not (capped or drowning) and state.penalty * point.precision < max(
-                balanced, state.peak_gradient
-            ):
+            if self._may_raise(model, balanced, rows, violation):
                 self._raise_penalty(point)
         multipliers = self._penalty(constraints).pull(constraints.offsets)
         added = polyhedron.rows.apply_transpose(multipliers - model.multipliers)
@@ -104,6 +97,21 @@ class StabilizedMethod(Method):
             return False
         earlier, later = fmean(state.merits[:window]), fmean(state.merits[window:])
         return earlier - later < STALL * (abs(loss) + abs(later - loss))
+
+    def _may_raise(self, model: Model, balanced: float, rows: float, violation: float) -> bool:
+        """`rows` is the trace of GᵀG."""
+        state, point = self.state, model.point
+        if model.gradient is None and state.raises >= MOST_NOISY_RAISES:
+            return False
+        if state.ill_conditioned:
+            # Once the damping is down to the rounding of ρGᵀG, a larger ρ would drown the loss.
+            drowning = state.shift and state.shift[0] < point.precision * state.penalty * rows
+            state.vain_stalls = state.vain_stalls + 1 if drowning else 0
+            # Where both are all but zero, a larger ρ would pay much loss for little violation.
+            costly = state.penalty * violation**2 > 0.1 * abs(point.loss)
+            if drowning or (costly and violation < point.precision**0.4):
+                return False
+        return state.penalty * point.precision < max(balanced, state.peak_gradient)
 
     def _raise_penalty(self, point: Point) -> None:
         state = self.state

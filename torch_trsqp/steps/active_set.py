@@ -72,7 +72,7 @@ class _Search:
 
     def cauchy(self) -> WorkingSet:
         """Search along the projected gradient, and return the rows that stop it."""
-        guess = self.model.working_set and self.model.working_set.mask
+        guess = self.model.working_set.mask if self.model.working_set else None
         tight = self.slack >= -self.margin(self.best.step)
         along = self.polyhedron.project(-self.slope, None, candidates=tight, guess=guess).step
         length, bend = to_host(along.norm(), along @ self.model.curvature.product(along))

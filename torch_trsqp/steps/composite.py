@@ -32,7 +32,7 @@ class CompositeStep(Proposal):
         super().__init__(
             model, radius, step, constraints.linear(step) if linear is None else linear
         )
-        self.kind, self.working_set, self._refit = kind, working_set, refit
+        self.kind, self.working_set, self.refit = kind, working_set, refit
         self.loss_change, self.violation, remaining, self.normal_length, self.tangential_length = (
             to_host(
                 loss_change,
@@ -50,12 +50,12 @@ class CompositeStep(Proposal):
     def correction(self, values: Values) -> Tensor | None:
         """d = −G⁺(c(x + s) − c − G s), and for a sum of squares the like for its residuals."""
         update = self._cancel(self.offsets(values), self.linear) if len(self.linear) else None
-        if self._refit is None:
+        if self.refit is None:
             return update
         model, jacobian = self.model, self.model.curvature.jacobian  # type: ignore[attr-defined]
         error = values.residuals - model.point.values.residuals  # type: ignore[operator]
         error = error - jacobian.apply(self.step if update is None else self.step - update)
-        return self._refit(error) + (0 if update is None else update)
+        return self.refit(error) + (0 if update is None else update)
 
     def restoration(self, values: Values) -> Tensor:
         """A further step toward c = 0 itself, on the same factorisation."""
@@ -97,9 +97,16 @@ def _after(model: Model, normal: Tensor, product: Product) -> tuple[Tensor, Tens
     return gradient + bend, (gradient + bend / 2) @ normal
 
 
-def gradient_step(model: Model, radius: float, normal: Tensor, room: float) -> CompositeStep:
-    """Minimise the model over tangential steps no longer than `room`."""
-    slope, change = _after(model, normal, model.curvature.product)
+def gradient_step(
+    model: Model, radius: float, normal: Tensor, room: float, negligible: bool = False
+) -> CompositeStep:
+    """Minimise the model over tangential steps no longer than `room`.
+
+    A `negligible` normal step is not worth a Hessian product.
+    """
+    slope, change = _after(
+        model, normal, torch.zeros_like if negligible else model.curvature.product
+    )
     if model.constraints.polyhedron.has_inequalities:
         tangential, working_set = tangential_within_bounds(model, normal, slope, room)
     else:

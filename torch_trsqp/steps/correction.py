@@ -47,9 +47,11 @@ Measure = Callable[[Tensor], Trial]
 
 def correct(trial: Trial, measure: Measure) -> Trial:
     """Repeat the second-order correction while the ratio is poor and it helps."""
+    # A refit of many residuals can get worse before it gets better.
+    patience = 1 if trial.proposal.refit else 0
     mixer, latest, misses = Anderson(depth=4), trial, 0
     for _ in range(MOST_CORRECTIONS):
-        if not latest.finite or trial.ratio > GOOD_RATIO or misses > 1:
+        if not latest.finite or trial.ratio > GOOD_RATIO or misses > patience:
             break
         update = trial.proposal.correction(latest.values)
         if update is None:

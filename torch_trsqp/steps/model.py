@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..hessians.base import Curvature
+from ..linalg.lanczos import Product
 from ..linalg.polyhedron import Polyhedron, WorkingSet
 from ..problem.point import Point
 from ..problem.pooling import Values
@@ -52,6 +53,7 @@ class Proposal(ABC):
     """A trial step within `radius`. `linear` is what the model expects of the constraints."""
 
     kind: str
+    refit: Product | None  # for a sum of squares: the step that cancels an error in its residuals
     tangential_length: float  # the part of the step that is spent on the loss
 
     def __init__(self, model: Model, radius: float, step: Tensor, linear: Tensor) -> None:

@@ -74,7 +74,7 @@ class StabilizedStep(Proposal):
         solution: Solution,
     ) -> None:
         super().__init__(model, radius, solution.step, model.constraints.linear(solution.step))
-        self.penalty, self._active, self._refit = penalty, active, solution.refit
+        self.penalty, self._active, self.refit = penalty, active, solution.refit
         self.predicted, self.tangential_length = solution.change, solution.length
         if active is not None:  # the subproblem counted a fixed set of rows, whatever their sign
             before = penalty.residuals(model.constraints.offsets, active)
@@ -89,14 +89,14 @@ class StabilizedStep(Proposal):
 
     def correction(self, values: Values) -> Tensor | None:
         """Refit what the linear model missed, in the residuals as well as the constraints."""
-        if self._refit is None or values.residuals is None:
+        if self.refit is None or values.residuals is None:
             return None
         if self._expected is None:
             curvature = self.model.curvature
             self._expected = curvature.residuals + curvature.jacobian.apply(self.step)  # type: ignore[attr-defined]
         missed = self.penalty.weight**0.5 * (self.offsets(values) - self.linear)
         missed = missed if self._active is None else missed[self._active]
-        return self._refit(torch.cat([values.residuals - self._expected, missed]))
+        return self.refit(torch.cat([values.residuals - self._expected, missed]))
 
 
 def stabilized_step(model: Model, radius: float, penalty: Penalty) -> StabilizedStep:
