@@ -14,7 +14,7 @@ from . import harness
 
 STEPS = 10
 # Inputs and outputs of a linear layer, and how many of its rows have a fixed norm
-LAYERS = [(500, 2000, 2000), (5000, 2000, 2000), (500, 20_000, 2000), (500, 20_000, 20_000)]
+LAYERS = [(100, 4000, 400), (100, 4000, 4000), (1000, 4000, 4000)]
 
 
 def build(

@@ -1,4 +1,4 @@
-"""Bound the gap in mean score between two groups, as estimated from each batch. The data is synthetic."""
+"""Bound the gap in mean score between two synthetic groups, as estimated from each batch."""
 
 import argparse
 

@@ -53,6 +53,5 @@ for epoch in range(args.epochs):
         hits = sum(
             (model(x.to(args.device)).argmax(1).cpu() == y).sum() for x, y in DataLoader(test, 512)
         )
-    print(
-        f"epoch {epoch + 1}: test accuracy {hits / len(test):.1%}, violation {unit_filters().abs().max():.1e}"
-    )
+    accuracy, violation = hits / len(test), unit_filters().abs().max()
+    print(f"epoch {epoch + 1}: test accuracy {accuracy:.1%}, violation {violation:.1e}")

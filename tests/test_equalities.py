@@ -130,6 +130,19 @@ def test_once_feasible_every_step_ends_feasible(regime, dtype):
     assert first < 20 and max(violations[first:]) < bound
 
 
+def test_a_start_with_no_loss_and_no_gradient_gives_no_false_scale():
+    x = variable(0.0)
+    assert solve(TRSQP([x]), lambda: (x**4 / 4 - x**2 / 2).sum())[-1].status is Status.CONVERGED
+    close(x.abs(), [1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_start_at_the_solution_converges(dtype):
+    matrix, target = torch.randn(9, 4, dtype=dtype), torch.randn(9, dtype=dtype)
+    x = (matrix.pinverse() @ target).requires_grad_()
+    assert solve(TRSQP([x]), lambda: (matrix @ x - target).square())[-1].status is Status.CONVERGED
+
+
 def test_a_nan_trial_is_rejected_and_the_weights_are_restored_exactly():
     x = variable(0.1 + 0.2)
     optimizer = TRSQP([x], radius=10, hessian="identity")

@@ -221,4 +221,4 @@ def test_anderson_solves_a_linear_fixed_point_in_as_many_steps_as_dimensions():
     )
     for _ in range(4):
         point = mixer.advance(point, target - matrix @ point)
-    close(matrix @ point, target)
+    close(matrix @ point, target, 1e-5)  # exact but for the regularisation

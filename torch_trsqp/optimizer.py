@@ -50,8 +50,8 @@ def iterate(context: Context) -> tuple[Tensor, StepReport]:
     return point.values.loss.to(point.loss_dtype), StepReport(
         step=context.state.step,
         loss=point.loss,
-        violation=assessment.violation,
-        kkt=assessment.kkt,
+        violation=assessment.residuals.violation,
+        kkt=assessment.residuals.kkt,
         curvature=assessment.curvature,
         radius=proposal.radius if proposal else rules.radius,
         batch_size=point.sample_count,

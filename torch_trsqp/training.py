@@ -58,7 +58,7 @@ def fit(
     writer: Writer | None = None,
     callback: Callable[[StepReport], object] | None = None,
 ) -> list[StepReport]:
-    """Call `opt.step(closure)` until the status is final or a budget is spent, and return the reports.
+    """Call `opt.step(closure)` until a final status or the end of a budget. Returns the reports.
 
     `callback` sees each report, and stops the loop by returning a true value. Ctrl-C stops it too.
     `pandas.DataFrame(history)` makes a table of the result.

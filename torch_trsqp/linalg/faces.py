@@ -104,7 +104,7 @@ class DenseFace(Face):
         return -move if target is None else target - move, multipliers
 
     def _conflict(self, offsets: Tensor, damping: float) -> Tensor:
-        """The large multipliers of rows that contradict each other. Their signs say which to drop."""
+        """The large multipliers of contradictory rows. Their signs say which to drop."""
         rest = offsets - self._left @ (offsets @ self._left)
         rest = rest * (rest.norm() > 100 * epsilon(rest) * offsets.norm())
         return rest / max(damping, epsilon(rest) ** 0.5 * self.singular_values[-1] ** 2)

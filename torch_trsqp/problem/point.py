@@ -129,7 +129,7 @@ class Point:
         return PooledJacobian(placed, height, self.position, self._ranks, costly_rows)
 
     def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
-        """The values `step` away, by default on the same batch and draws. They may not be finite."""
+        """The values `step` away, by default on the same batch and draws. They may be NaN."""
         values = self.problem.values(batch or self.batch, self.position + step)
         if values.slots != self.values.slots or not (
             batch or _length(values) == _length(self.values)

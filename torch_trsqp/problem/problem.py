@@ -23,7 +23,8 @@ Closure = Callable[..., Any]
 
 _CALLED_BACKWARD = (
     "The closure called backward(). TRSQP takes the derivatives itself, so only return the loss "
-    "and the constraints.\nLightning's automatic optimization calls backward() for you. There, set\n"
+    "and the constraints.\n"
+    "Lightning's automatic optimization calls backward() for you. There, set\n"
     "    self.automatic_optimization = False\nin __init__, and make training_step\n"
     "    self.optimizers().step(closure=lambda: (self.loss(batch), self.constraints()))"
 )

@@ -81,7 +81,7 @@ class Adaptive(Rules):
     def assess(self, model: Model) -> Assessment:
         self._assessed = self.method.for_assessment(model)
         assessment = Examination(self._assessed, self.context, self.settled).assessment()
-        if assessment.feasible:
+        if assessment.residuals.feasible:
             self.state.degenerate_steps = 0
         return assessment
 

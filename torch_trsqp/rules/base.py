@@ -43,7 +43,7 @@ class Rules(ABC):
         state.step += 1
         differences = self.context.problem.differences
         state.use_differences, state.agreements = differences.needed, differences.agreements
-        state.multipliers = model.multipliers / polyhedron.scale
+        state.multipliers = model.user_multipliers
         state.violations = polyhedron.excess(point.values.constraints)
         state.position, state.last_step = point.position, None
         state.loss, state.constraints = point.loss, point.values.constraints

@@ -12,7 +12,8 @@ from ..steps.composite import CompositeStep
 from ..steps.correction import Measure, Trial, restore
 from ..steps.model import Constraints, Model, Proposal
 from .methods import Dual, Method
-from .status import Assessment, least_squares_multipliers
+from .residuals import Residuals, least_squares_multipliers
+from .status import Assessment
 
 NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
 GAIN_SHARE = 0.3  # of Pred that must come from the constraints (Nocedal and Wright, 18.36)
@@ -43,9 +44,9 @@ class CompositeMethod(Method):
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float
     ) -> Proposal:
-        self._feasible = assessment.feasible
+        self._feasible = assessment.residuals.feasible
         scaled = isinstance(model.curvature, Diagonal) and not assessment.saddle
-        if scaled and assessment.feasible and model.constraints.noisy is None:
+        if scaled and self._feasible and model.constraints.noisy is None:
             room = min(radius, tangential)
             proposal = composite.scaled_gradient_step(model, room, None, room)
         else:
@@ -66,19 +67,19 @@ class CompositeMethod(Method):
                     self._feasible and length <= model.point.precision**0.5 * room,
                 )
             proposal.radius = min(radius, proposal.normal_length + room) or radius
-        self._weigh(proposal, assessment)
+        self._weigh(proposal, assessment.residuals)
         return proposal
 
-    def _weigh(self, proposal: CompositeStep, assessment: Assessment) -> None:
+    def _weigh(self, proposal: CompositeStep, residuals: Residuals) -> None:
         """Choose μ, which may also fall, and find Pred."""
         state, point = self.state, proposal.model.point
         weight = state.merit_parameter or 0.0
         if len(proposal.linear):
             needed = 0.0
-            if proposal.gain > 0 and not assessment.feasible:
+            if proposal.gain > 0 and not residuals.feasible:
                 needed = proposal.loss_change / ((1 - GAIN_SHARE) * proposal.gain)
             weight = max(
-                needed, 1.1 * assessment.forces, 1e-2 * assessment.optimality, weight / 2, 1e-100
+                needed, 1.1 * residuals.forces, 1e-2 * residuals.optimality, weight / 2, 1e-100
             )
         state.merit_parameter = self.weight = weight
         self.predicted = proposal.loss_change - weight * proposal.gain

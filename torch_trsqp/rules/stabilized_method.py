@@ -15,7 +15,8 @@ from ..steps.correction import Measure, Trial
 from ..steps.model import Constraints, Model, Proposal
 from ..steps.stabilized import Penalty, stabilized_eigen_step, stabilized_step
 from .methods import Dual, Method
-from .status import Assessment, least_squares_multipliers
+from .residuals import least_squares_multipliers
+from .status import SINGLE, Assessment
 
 STALL = 0.05  # the least relative fall in the merit from one window to the next
 WINDOW, SLOW_WINDOW, NOISY_WINDOW = 5, 15, 30  # steps
@@ -104,11 +105,15 @@ class StabilizedMethod(Method):
         if model.gradient is None and state.raises >= MOST_NOISY_RAISES:
             return False
         if state.ill_conditioned:
-            # Once the damping is down to the rounding of ρGᵀG, a larger ρ would drown the loss.
-            drowning = state.shift and state.shift[0] < point.precision * state.penalty * rows
-            state.vain_stalls = state.vain_stalls + 1 if drowning else 0
             # Where both are all but zero, a larger ρ would pay much loss for little violation.
             costly = state.penalty * violation**2 > 0.1 * abs(point.loss)
+            # Once the damping is down to the rounding of ρGᵀG, a larger ρ drowns the loss. In
+            # float64 that comes late enough to be harmless for a loss that does not vanish.
+            rounding = point.precision * state.penalty * rows
+            drowning = (
+                state.shift and state.shift[0] < rounding and (costly or point.precision >= SINGLE)
+            )
+            state.vain_stalls = state.vain_stalls + 1 if drowning else 0
             if drowning or (costly and violation < point.precision**0.4):
                 return False
         return state.penalty * point.precision < max(balanced, state.peak_gradient)

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ..hessians import MODELS, Site
 from ..linalg.faces import DenseFace
-from ..linalg.host import random_normal, to_host
+from ..linalg.host import random_normal
 from ..linalg.lanczos import Product, Spectrum, extreme_eigenvalues, identity
 from ..options import StormConstants
 from ..problem.batches import Batch
 from ..problem.point import Point
+from ..report import Status
 from ..state import Context
 from ..steps.composite import (
     CompositeStep,
@@ -22,11 +23,13 @@ from ..steps.composite import (
 )
 from ..steps.correction import Trial
 from ..steps.model import Model, Proposal
+from ..steps.negative_curvature import reduced_spectrum
 from . import batch_size
 from .base import Rules, summarise
 from .continuity import is_noisy, observe
 from .linearization import linearize
-from .status import Assessment, Examination, least_squares_multipliers, reduced_spectrum
+from .residuals import least_squares_multipliers
+from .status import Assessment, Examination
 
 BATCH_CAP = 10_000
 SPECTRUM_ACCURACY = 1e-6
@@ -96,9 +99,9 @@ class Storm(Rules):
     def assess(self, model: Model) -> Assessment:
         assessment = Examination(model, self.context, self.settled).assessment()
         self.spectrum: Spectrum | None = None
-        if self.alpha and assessment.status == "running":
+        if self.alpha and assessment.status is Status.RUNNING:
             self.spectrum = reduced_spectrum(
-                model, self.context, model.curvature.product, SPECTRUM_ACCURACY
+                model, model.curvature.product, SPECTRUM_ACCURACY, self.context.generator
             )
         return (
             replace(assessment, curvature=self.spectrum.smallest) if self.spectrum else assessment
@@ -117,7 +120,7 @@ class Storm(Rules):
         )
 
     def propose(self, model: Model, assessment: Assessment) -> Proposal | None:
-        radius, kkt = self.radius, assessment.kkt
+        radius, kkt = self.radius, assessment.residuals.kkt
         if assessment.escape is not None:  # G has lost rank, which the paper rules out
             return restoration_step(model, radius, radius * assessment.escape)
         hessian_norm = self._norm(model.curvature.product, model.point.position)
@@ -129,9 +132,7 @@ class Storm(Rules):
         # The paper divides by ‖H‖. For H = 0, this is the norm at which the Cauchy step just
         # reaches the radius, so that both parts of the step keep a share.
         hessian_norm = hessian_norm or kkt / radius
-        violation, optimality = to_host(
-            model.constraints.offsets.norm(), model.lagrangian_gradient.norm()
-        )
+        violation, optimality = assessment.residuals.violation_norm, assessment.residuals.optimality
         by_gradient = kkt * min(radius, kkt / hessian_norm)
         by_curvature = negative * radius * (radius + violation)
         eigen = by_gradient < by_curvature

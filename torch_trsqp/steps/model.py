@@ -48,6 +48,11 @@ class Model:
     working_set: WorkingSet | None
     curvature: Curvature
 
+    @property
+    def user_multipliers(self) -> Tensor:
+        """Those of the constraints as the closure returned them."""
+        return self.multipliers / self.constraints.polyhedron.scale
+
 
 class Proposal(ABC):
     """A trial step within `radius`. `linear` is what the model expects of the constraints."""
