@@ -191,6 +191,12 @@ def test_bfloat16_autocast(where, device):
     assert history[-1].loss < 0.5 * targets.var() and history[-1].violation < 1e-5
 
 
+def test_bfloat16_parameters_train():
+    run = Run("exact", torch.bfloat16)
+    history = solve(run.optimizer, run.closure, 150)
+    assert history[-1].loss < 0.8 * history[0].loss and history[-1].violation < 0.05
+
+
 def test_mixed_dtypes_are_kept():
     a, b = variable(1.0, dtype=torch.float32), variable(0.5)
     optimizer = TRSQP([a, b])

@@ -23,6 +23,7 @@ from torch_trsqp.problem import point_jacobian
 from torch_trsqp.problem.backward import AutogradJacobian
 from torch_trsqp.problem.parameters import Parameters
 from torch_trsqp.problem.per_point import recipe_of
+from torch_trsqp.rules import linearization
 
 from .support import close, oscillator, solve, variable
 
@@ -202,6 +203,14 @@ def test_auto_takes_the_stabilized_step_and_solves_the_equation(way, monkeypatch
         optimizer.step(closure_of(problem))
     assert (optimizer.report.kind, optimizer.report.hessian) == ("stabilized", "gauss-newton")
     assert problem.error() < 1e-5
+
+
+def test_ill_conditioning_is_found_in_a_jacobian_too_large_to_store(monkeypatch):
+    monkeypatch.setattr(linearization, "MOST_STORED_ROWS", 10)
+    problem, edge = laplace(), perimeter(UNIT_SQUARE, 70)
+    problem.conditions = matching(edge, problem.exact(edge))
+    history = solve(TRSQP(problem.model.parameters()), closure_of(problem), 40)
+    assert history[0].method == "stabilized" and problem.error() < 1e-3
 
 
 def test_a_plain_scalar_loss_also_trains():

@@ -46,11 +46,15 @@ class GaussNewton(Curvature):
         )
         self.jacobian, self.residuals, self._penalty = jacobian, residuals, penalty
 
+    def linear(self, step: Tensor) -> Tensor:
+        """r + J s."""
+        return self.residuals + self.jacobian.apply(step)
+
     def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
         if not (face.dimension and radius and isinstance(face, (WholeSpace, DenseFace))):
             return super().minimize(slope, origin, face, radius)
         state = self.site.context.state
-        residuals = self.residuals + (0 if origin is None else self.jacobian.apply(origin))
+        residuals = self.residuals if origin is None else self.linear(origin)
         # Steps scale about as the inverse root of the shift.
         guess = state.shift and state.shift[0] * min(1e4, max(1e-4, state.shift[1] / radius)) ** 2
         solution = self._system(face).solve(residuals, radius, guess)

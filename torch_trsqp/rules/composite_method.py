@@ -16,7 +16,7 @@ from .residuals import Residuals, least_squares_multipliers
 from .status import Assessment
 
 NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
-GAIN_SHARE = 0.3  # of Pred that must come from the constraints (Nocedal and Wright, 18.36)
+GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
 
 
 class CompositeMethod(Method):
@@ -59,13 +59,8 @@ class CompositeMethod(Method):
             elif scaled:
                 proposal = composite.scaled_gradient_step(model, radius, normal, room)
             else:
-                proposal = composite.gradient_step(
-                    model,
-                    radius,
-                    normal,
-                    room,
-                    self._feasible and length <= model.point.precision**0.5 * room,
-                )
+                negligible = self._feasible and length <= model.point.precision**0.5 * room
+                proposal = composite.gradient_step(model, radius, normal, room, negligible)
             proposal.radius = min(radius, proposal.normal_length + room) or radius
         self._weigh(proposal, assessment.residuals)
         return proposal
@@ -97,20 +92,14 @@ class CompositeMethod(Method):
         if not self._feasible:
             return restored if restored.ratio >= min(trial.ratio, self.good_ratio) else trial
         # Users stop at any step, so feasibility is never traded away.
-        return (
-            restored
-            if restored.infeasibility <= 1
-            else replace(restored, ratio=min(0.0, restored.ratio))
-        )
+        if restored.infeasibility > 1:
+            return replace(restored, ratio=min(0.0, restored.ratio))
+        return restored
 
     def _with_credit(self, trial: Trial) -> Trial:
         """The loss's model may fail along a long normal step, which has to be taken anyway."""
-        if (
-            trial.finite
-            and not self._feasible
-            and _mostly_normal(trial)
-            and _normal_ratio(trial) >= 0.5
-        ):
+        earned = trial.finite and _mostly_normal(trial) and _normal_ratio(trial) >= 0.5
+        if earned and not self._feasible:
             return replace(trial, ratio=max(trial.ratio, _normal_ratio(trial)))
         return trial
 

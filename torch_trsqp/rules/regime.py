@@ -1,5 +1,6 @@
 """How the adaptive rules pick a curvature model, a judge and a method to suit the problem."""
 
+from ..linalg.faces import MatrixFreeFace
 from ..problem.point import Point
 from ..state import Context
 from ..steps.correction import Trial
@@ -42,7 +43,10 @@ def choose_method(context: Context, constraints: Constraints) -> Method:
     """Once the stabilized method is taken, it is kept."""
     state, asked = context.state, context.options.method
     if asked != "composite" and not state.stabilized:
-        face = constraints.polyhedron.working_set().face
+        rows = constraints.polyhedron.working_set()
+        face = rows.face
+        if isinstance(face, MatrixFreeFace) and context.problem.verify:
+            rows.nearest(None, constraints.offsets)  # only a solve reveals its conditioning
         # Later on, a few small singular values more likely mean a degenerate solution.
         state.ill_conditioned = face.deficiency >= (8 if state.step else 3)
         state.degenerate_steps = 0 if face.well_conditioned else state.degenerate_steps + 1

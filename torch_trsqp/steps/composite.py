@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..hessians.diagonal import Diagonal
+from ..hessians.gauss_newton import GaussNewton
 from ..linalg.host import to_host
 from ..linalg.lanczos import Product, Spectrum
 from ..linalg.polyhedron import WorkingSet
@@ -33,15 +34,11 @@ class CompositeStep(Proposal):
             model, radius, step, constraints.linear(step) if linear is None else linear
         )
         self.kind, self.working_set, self.refit = kind, working_set, refit
-        self.loss_change, self.violation, remaining, self.normal_length, self.tangential_length = (
-            to_host(
-                loss_change,
-                constraints.violation(constraints.offsets),
-                constraints.violation(self.linear),
-                normal.norm(),
-                (step - normal).norm(),
-            )
+        violations = map(constraints.violation, (constraints.offsets, self.linear))
+        self.loss_change, self.violation, remaining, *lengths = to_host(
+            loss_change, *violations, normal.norm(), (step - normal).norm()
         )
+        self.normal_length, self.tangential_length = lengths
         self.gain = self.violation - remaining
 
     def constraint_change(self, offsets: Tensor) -> Tensor:
@@ -52,10 +49,10 @@ class CompositeStep(Proposal):
         update = self._cancel(self.offsets(values), self.linear) if len(self.linear) else None
         if self.refit is None:
             return update
-        model, jacobian = self.model, self.model.curvature.jacobian  # type: ignore[attr-defined]
-        error = values.residuals - model.point.values.residuals  # type: ignore[operator]
-        error = error - jacobian.apply(self.step if update is None else self.step - update)
-        return self.refit(error) + (0 if update is None else update)
+        curvature = self.model.curvature
+        assert isinstance(curvature, GaussNewton) and values.residuals is not None
+        update = torch.zeros_like(self.step) if update is None else update
+        return update + self.refit(values.residuals - curvature.linear(self.step - update))
 
     def restoration(self, values: Values) -> Tensor:
         """A further step toward c = 0 itself, on the same factorisation."""
@@ -104,9 +101,8 @@ def gradient_step(
 
     A `negligible` normal step is not worth a Hessian product.
     """
-    slope, change = _after(
-        model, normal, torch.zeros_like if negligible else model.curvature.product
-    )
+    product = torch.zeros_like if negligible else model.curvature.product
+    slope, change = _after(model, normal, product)
     if model.constraints.polyhedron.has_inequalities:
         tangential, working_set = tangential_within_bounds(model, normal, slope, room)
     else:
@@ -145,11 +141,8 @@ def scaled_gradient_step(
     """
     assert isinstance(model.curvature, Diagonal) and model.working_set is not None
     constraints, polyhedron = model.constraints, model.constraints.polyhedron
-    target, rows = (
-        clip(-model.lagrangian_gradient / model.curvature.diagonal, room),
-        model.working_set,
-    )
-    offsets = constraints.offsets
+    target = clip(-model.lagrangian_gradient / model.curvature.diagonal, room)
+    rows, offsets = model.working_set, constraints.offsets
     if normal is not None:
         offsets = constraints.linear(normal)
         offsets = offsets - polyhedron.excess(offsets)

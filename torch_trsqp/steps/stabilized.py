@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..hessians.gauss_newton import GaussNewton
 from ..linalg.faces import WholeSpace
 from ..linalg.lanczos import Product, Spectrum
 from ..linalg.operators import Operator, Selected, Weighted
@@ -92,8 +93,8 @@ class StabilizedStep(Proposal):
         if self.refit is None or values.residuals is None:
             return None
         if self._expected is None:
-            curvature = self.model.curvature
-            self._expected = curvature.residuals + curvature.jacobian.apply(self.step)  # type: ignore[attr-defined]
+            assert isinstance(self.model.curvature, GaussNewton)
+            self._expected = self.model.curvature.linear(self.step)
         missed = self.penalty.weight**0.5 * (self.offsets(values) - self.linear)
         missed = missed if self._active is None else missed[self._active]
         return self.refit(torch.cat([values.residuals - self._expected, missed]))
