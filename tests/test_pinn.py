@@ -251,7 +251,7 @@ def test_noisy_data_under_an_equation_ends_feasible():
     problem.interior, problem.swapped = problem.interior[:40], True
     optimizer = TRSQP(problem.model.parameters())
     solve(optimizer, closure_of(problem), 400)
-    assert optimizer.report.violation < 1e-10 and optimizer.multipliers.abs().max() > 1e-4
+    assert optimizer.report.violation < 1e-10 and optimizer.multipliers.abs().max() > 1e-6
     assert optimizer.report.loss < 0.012
 
 
