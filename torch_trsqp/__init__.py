@@ -1,8 +1,8 @@
 """A trust-region SQP optimizer for training under constraints."""
 
+from .closure.mean_square import MeanSquare
 from .optimizer import TRSQP
-from .problem.mean_square import MeanSquare
-from .problem.per_point import per_point
+from .pointwise.per_point import per_point
 from .report import Status, StepReport
 from .sampling import DatasetSampler, TensorSampler
 from .training import fit, log_step

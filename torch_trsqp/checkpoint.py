@@ -11,8 +11,8 @@ from typing import Any
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .batches.batch import saved_state
 from .options import Options
-from .problem.batches import saved_state
 from .records import rebuild
 from .report import Status, StepReport
 from .state import State

@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import checkpoint
+from .autodiff.differences import Differences
+from .batches.batch import Sampler, restore_state, saved_state
+from .batches.ranks import Ranks
+from .closure import layout
+from .closure.parameters import Parameters, check_parameters
 from .options import DEFAULT_LR, Options, integer, longest_step
-from .problem import layout
-from .problem.batches import Sampler, restore_state, saved_state
-from .problem.differences import Differences
-from .problem.parameters import Parameters, check_parameters
 from .problem.problem import Closure, Problem
-from .problem.ranks import Ranks
 from .report import Status, StepReport
 from .rules import RULES
 from .rules.continuity import begin_step

@@ -8,10 +8,10 @@ from typing import Any, Protocol
 
 from tqdm.auto import tqdm
 
+from .closure import layout
 from .linalg.host import largest, to_host
 from .optimizer import TRSQP
 from .options import integer, number
-from .problem import layout
 from .problem.problem import Closure
 from .report import Status, StepReport
 

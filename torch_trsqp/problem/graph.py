@@ -7,25 +7,17 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from ..autodiff.backward import AutogradJacobian, Gradients, densified, pull_back
+from ..autodiff.differences import Differences
+from ..autodiff.survey import Survey, survey
+from ..closure.outputs import Outputs, constraint_blocks, join, residual_blocks
+from ..closure.parameters import Parameters, as_real
 from ..linalg.lanczos import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
-from .backward import AutogradJacobian, Gradients, densified, pull_back
-from .differences import Differences
-from .outputs import Outputs, join
-from .parameters import Parameters, as_real
-from .per_point import recipe_of
-from .point_jacobian import point_jacobian
-from .survey import Survey, survey
+from ..pointwise.jacobian import point_jacobian
+from ..pointwise.per_point import recipe_of
 
 Blocks = Callable[[Outputs], list[Tensor]]
-
-
-def constraint_blocks(outputs: Outputs) -> list[Tensor]:
-    return [block for _, block in outputs.constraints]
-
-
-def residual_blocks(outputs: Outputs) -> list[Tensor]:
-    return [block for _, block in outputs.squares]
 
 
 class Graph:

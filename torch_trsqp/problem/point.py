@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, TypeVar
 import torch
 from torch import Tensor
 
+from ..autodiff.survey import activation_bytes
+from ..batches.batch import Batch
+from ..batches.pooling import PooledJacobian, Values, pool, values_of
+from ..closure import layout
+from ..closure.outputs import constraint_blocks
 from ..linalg.host import largest, to_host
 from ..linalg.lanczos import Product
 from ..linalg.operators import Operator
-from . import layout
-from .batches import Batch
-from .graph import Graph, constraint_blocks
-from .pooling import PooledJacobian, Values, pool, values_of
-from .survey import activation_bytes
+from .graph import Graph
 
 if TYPE_CHECKING:
     from .problem import Problem

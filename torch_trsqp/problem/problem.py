@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .batches import Batch, Piece, Sampler, draw, restore_state, saved_state
-from .differences import Differences
+from ..autodiff.differences import Differences
+from ..autodiff.survey import graph_clock
+from ..batches.batch import Batch, Piece, Sampler, draw, restore_state, saved_state
+from ..batches.pooling import Values, pool, values_of
+from ..batches.ranks import Ranks
+from ..closure.outputs import Outputs, Returned, parse, take_apart
+from ..closure.parameters import Parameters
+from ..closure.replay import Draws, Modules, allow_hooks_on_compiled_modules
 from .graph import Graph
-from .outputs import Outputs, Returned, parse, take_apart
-from .parameters import Parameters
-from .pooling import Values, pool, values_of
-from .ranks import Ranks
-from .replay import Draws, Modules, allow_hooks_on_compiled_modules
-from .survey import graph_clock
 
 Closure = Callable[..., Any]
 

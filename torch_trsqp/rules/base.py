@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from ..batches.pooling import Values
 from ..linalg.host import largest, to_host
-from ..problem.pooling import Values
 from ..state import Context
 from ..steps.correction import Trial
 from ..steps.model import Model, Proposal

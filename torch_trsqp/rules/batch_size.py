@@ -2,8 +2,8 @@
 
 import math
 
+from ..batches.batch import FEW_SAMPLES, Batch, data_bytes, population
 from ..linalg.memory import GRAPH_BYTES
-from ..problem.batches import FEW_SAMPLES, Batch, data_bytes, population
 from ..problem.point import Point
 from ..state import Context
 

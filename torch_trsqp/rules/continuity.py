@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from ..batches.pooling import Values
 from ..capacity import Capacity
 from ..linalg.host import epsilon, to_host
 from ..options import Options
 from ..problem.point import Point
-from ..problem.pooling import Values
 from ..problem.problem import Problem
 from ..records import rebuild
 from ..sampling import RowSampler

@@ -8,8 +8,8 @@ import math
 
 from torch import Tensor
 
+from ..batches.batch import Batch, head
 from ..linalg.host import nonzero, to_host
-from ..problem.batches import Batch, head
 from ..problem.point import Point
 from ..state import Context
 from ..steps.composite import CompositeStep

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..batches.batch import Batch
 from ..hessians import MODELS, Site
 from ..linalg.faces import DenseFace
 from ..linalg.host import random_normal
 from ..linalg.lanczos import Product, Spectrum, extreme_eigenvalues, identity
 from ..options import StormConstants
-from ..problem.batches import Batch
 from ..problem.point import Point
 from ..report import Status
 from ..state import Context

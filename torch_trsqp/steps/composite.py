@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..batches.pooling import Values
 from ..hessians.diagonal import Diagonal
 from ..hessians.gauss_newton import GaussNewton
 from ..linalg.host import to_host
 from ..linalg.lanczos import Product, Spectrum
 from ..linalg.polyhedron import WorkingSet
 from ..linalg.trust_region import clip
-from ..problem.pooling import Values
 from .active_set import pull_inside, tangential_within_bounds
 from .model import Model, Proposal
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..batches.pooling import Values
 from ..linalg.anderson import Anderson
 from ..linalg.trust_region import clip
-from ..problem.pooling import Values
 from .composite import CompositeStep
 from .model import Proposal
 

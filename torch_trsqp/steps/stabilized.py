@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..batches.pooling import Values
 from ..hessians.gauss_newton import GaussNewton
 from ..linalg.faces import WholeSpace
 from ..linalg.lanczos import Product, Spectrum
 from ..linalg.operators import Operator, Selected, Weighted
 from ..linalg.trust_region import Solution
-from ..problem.pooling import Values
 from .model import Constraints, Model, Proposal
 
 MOST_ACTIVE_SETS = 4

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.survey import graph_clock
+from ..batches.batch import Piece
+from ..closure.mean_square import MeanSquare
+from ..closure.outputs import Outputs, Returned, parse
 from ..linalg.faces import DenseFace
 from ..linalg.host import epsilon, nonzero
 from ..linalg.operators import Operator
 from ..options import Options
-from ..problem.batches import Piece
+from ..pointwise.per_point import evaluate
 from ..problem.graph import Graph
-from ..problem.mean_square import MeanSquare
-from ..problem.outputs import Outputs, Returned, parse
-from ..problem.per_point import evaluate
 from ..problem.problem import Problem
-from ..problem.survey import graph_clock
 from ..rules.status import SINGLE
 from .calls import Call, Calls, ordinary
 from .pace import FEWEST_ROWS

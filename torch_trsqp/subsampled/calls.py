@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..problem.deferred import Deferred, Promise, defer
-from ..problem.parameters import Parameters
-from ..problem.per_point import EVALUATOR, evaluate, recipe_of
+from ..closure.parameters import Parameters
+from ..pointwise.deferred import Deferred, Promise, defer
+from ..pointwise.per_point import EVALUATOR, evaluate, recipe_of
 
 FINGERPRINT_POINTS = 4
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.backward import AutogradJacobian
+from ..autodiff.survey import survey
+from ..closure.parameters import Parameters, as_real
 from ..linalg.outer_rows import Outer
-from ..problem.backward import AutogradJacobian
-from ..problem.parameters import Parameters, as_real
-from ..problem.per_point import CHUNK_POINTS, run
-from ..problem.point_weights import PointWeights
-from ..problem.survey import survey
+from ..pointwise.per_point import CHUNK_POINTS, run
+from ..pointwise.weights import PointWeights
 from .calls import Call, ordinary
 from .terms import Block
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from ..autodiff.survey import graph_clock
+from ..batches.batch import Piece
+from ..closure.layout import Layout
+from ..closure.mean_square import MeanSquare
 from ..linalg.outer_rows import Outer, OuterRows
-from ..problem.batches import Piece
-from ..problem.layout import Layout
-from ..problem.mean_square import MeanSquare
 from ..problem.problem import Problem
-from ..problem.survey import graph_clock
 from .calls import Call, Calls
 from .parts import Factors, Part, Picks, read_call, read_plain, scaled
 from .terms import LOSS, Term, blocks_of, joined

@@ -14,8 +14,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..batches.batch import Piece, population
 from ..linalg.host import largest, to_host
-from ..problem.batches import Piece, population
 from ..report import Status, StepReport
 from ..state import Context, State
 from . import adoption, violations

@@ -6,9 +6,9 @@ from itertools import accumulate
 
 from torch import Tensor
 
-from ..problem import layout
-from ..problem.mean_square import MeanSquare
-from ..problem.outputs import Returned
+from ..closure import layout
+from ..closure.mean_square import MeanSquare
+from ..closure.outputs import Returned
 from .calls import Call, Calls
 
 LOSS, EQUALITY, INEQUALITY = "loss", "equality", "inequality"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .replay import Draws
+from ..closure.replay import Draws
 
 CHUNK_POINTS = 16384
 _MARK = "_trsqp_recipe"

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from .parameters import Parameters
+from ..closure.parameters import Parameters
 
 Factors = dict[int, tuple[Tensor, Tensor]]  # parameter number → (points, k, a), (points, k, b)
 

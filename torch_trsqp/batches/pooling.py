@@ -11,10 +11,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ..closure.layout import Layout
+from ..closure.outputs import Outputs, constraint_blocks, join
 from ..linalg.operators import Operator, Support, within
-from .graph import constraint_blocks
-from .layout import Layout
-from .outputs import Outputs, join
 from .ranks import Ranks
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..closure.parameters import Subset, as_real
 from ..linalg.memory import BLOCK_BYTES
 from ..linalg.operators import Operator
-from .parameters import Subset, as_real
 from .survey import activation_bytes
 
 Gradients = Sequence[Tensor | None]

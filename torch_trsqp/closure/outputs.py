@@ -23,6 +23,14 @@ class Outputs:
     slots: tuple[layout.Layout, ...]
 
 
+def constraint_blocks(outputs: Outputs) -> list[Tensor]:
+    return [block for _, block in outputs.constraints]
+
+
+def residual_blocks(outputs: Outputs) -> list[Tensor]:
+    return [block for _, block in outputs.squares]
+
+
 class Returned(NamedTuple):
     """The closure's result, taken apart without looking at any value."""
 

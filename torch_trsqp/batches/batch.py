@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from ..closure.replay import Draws
 from ..sampling import RowSampler
 from .ranks import Ranks
-from .replay import Draws
 
 Sampler = Callable[[int], Any]
 

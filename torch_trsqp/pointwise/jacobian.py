@@ -7,13 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..autodiff.backward import AutogradJacobian
+from ..closure.parameters import Parameters, as_real
 from ..linalg.host import to_host
 from ..linalg.memory import GRAPH_BYTES
 from ..linalg.operators import Operator, Support, stack
-from .backward import AutogradJacobian
-from .parameters import Parameters, as_real
 from .per_point import Recipe
-from .point_weights import FEW_SHARED_WEIGHTS, PointWeights
+from .weights import FEW_SHARED_WEIGHTS, PointWeights
 
 # The columns of one parameter: row i is Σₖ left[i, k] ⊗ right[i, k], flattened.
 Block = tuple[slice, Tensor, Tensor]

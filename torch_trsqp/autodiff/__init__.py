@@ -1,0 +1,1 @@
+"""Derivatives of one autograd graph, and what a walk over it reveals."""

@@ -1,0 +1,1 @@
+"""Batches: drawn from a sampler, cut into chunks, spread over ranks and pooled again."""

@@ -1,0 +1,1 @@
+"""`per_point`, and the Jacobians that its promise makes cheap."""
