@@ -5,20 +5,21 @@ a parameter's state to that parameter's dtype.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, fields, is_dataclass
+from typing import Any, get_args, get_type_hints
 
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .batches.batch import saved_state
+from .hessians import MODELS
+from .migration import from_format_1
 from .options import Options
-from .records import rebuild
 from .report import Status, StepReport
 from .state import State
 
 KEY = "trsqp"
-FORMAT = 2  # Format 1 lacks `State.subsampling` and `StepReport.rows`, whose defaults suit it.
+FORMAT = 2
 
 
 def _shapes(parameters: Sequence[Tensor]) -> list[list[int]]:
@@ -67,9 +68,33 @@ def unpack(
             "Build the optimizer as it was when it was saved."
         )
     try:
-        state = rebuild(State, tree_map_only(Tensor, Tensor.clone, saved["state"]))
-        report = saved["report"]
+        options, report = Options(**saved["options"]), saved["report"]
+        plain = tree_map_only(Tensor, Tensor.clone, saved["state"])
         report = report and StepReport(**report | {"status": Status(report["status"])})
-        return Options(**saved["options"]), state, report, saved["sampler"]
+        plain = from_format_1(plain, options.rules) if saved["format"] == 1 else plain
+        return options, restore(plain), report, saved["sampler"]
     except (KeyError, TypeError) as error:
         raise ValueError(f"The checkpoint is damaged ({error}). Load another one.") from error
+
+
+def restore(plain: dict[str, Any]) -> State:
+    """The state of which `asdict` made `plain`."""
+    state = _rebuild(State, plain)
+    state.hessian = {
+        name: _rebuild(type(MODELS[name].state), own) for name, own in state.hessian.items()
+    }
+    return state
+
+
+def _rebuild(kind: Any, plain: Any) -> Any:
+    """Undo `asdict` for a value that was annotated `kind`."""
+    records: list[Any] = [option for option in (kind, *get_args(kind)) if is_dataclass(option)]
+    if not records or plain is None and kind not in records:
+        return plain
+    if isinstance(plain, tuple):
+        return tuple(_rebuild(records[0], item) for item in plain)
+    for record in records:
+        if set(plain) == {entry.name for entry in fields(record)}:
+            hints = get_type_hints(record)
+            return record(**{name: _rebuild(hints[name], value) for name, value in plain.items()})
+    raise TypeError(f"{records[0].__name__} does not have the fields {', '.join(plain)}")

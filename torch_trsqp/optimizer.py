@@ -1,8 +1,8 @@
-"""The `torch.optim` contract, and one iteration of the method."""
+"""The `torch.optim` contract."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -13,57 +13,20 @@ from . import checkpoint
 from .autodiff.differences import Differences
 from .batches.batch import Sampler, restore_state, saved_state
 from .batches.ranks import Ranks
+from .cache import Cache
 from .closure import layout
 from .closure.parameters import Parameters, check_parameters
+from .iterations import RULES
+from .iterations.reconciling import reconciled
+from .migration import from_format_1
 from .options import DEFAULT_LR, Options, integer, longest_step
 from .problem.problem import Closure, Problem
 from .report import Status, StepReport
-from .rules import RULES
-from .rules.continuity import begin_step
-from .state import Context, State
-from .subsampled import switch
+from .state import State
 
 _GROUP_KEYS = {"params", "param_names", "lr", "name"}
 _SCHEDULER_KEYS = {"initial_lr", "max_lr", "min_lr", "swa_lr"}
-_VERIFY_EVERY = 32  # steps
-
-
-def iterate(context: Context) -> tuple[Tensor, StepReport]:
-    """One iteration, in the four steps of the paper's section 3.2."""
-    rules = RULES[context.options.rules](context)
-
-    # Step 1: estimate the gradient, the multipliers and the curvature.
-    model = rules.estimate()
-    assessment = rules.assess(model)
-
-    # Step 2: compute a trial step.
-    may_move = assessment.status is Status.RUNNING and context.longest_step > 0
-    proposal = rules.propose(model, assessment) if may_move else None
-
-    # Step 3: estimate the merit function at the trial point, corrected if that helps.
-    trial = rules.measure(proposal) if proposal else None
-
-    # Step 4: accept or reject, and update the radius and the batch size.
-    accepted = trial is not None and rules.update(trial)
-    rules.conclude(model, trial if accepted else None)
-
-    point, residuals = model.point, model.point.values.residuals
-    return point.values.loss.to(point.loss_dtype), StepReport(
-        step=context.state.step,
-        loss=point.loss,
-        violation=assessment.residuals.violation,
-        kkt=assessment.residuals.kkt,
-        curvature=assessment.curvature,
-        radius=proposal.radius if proposal else rules.radius,
-        batch_size=point.sample_count,
-        kind=proposal.kind if proposal else "none",
-        accepted=accepted,
-        corrected=trial is not None and trial.corrected,
-        status=assessment.status,
-        method="stabilized" if context.state.stabilized else "composite",
-        hessian=model.curvature.name,
-        rows=None if residuals is None else len(residuals) + len(point.values.constraints),
-    )
+_VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
 
 
 class TRSQP(torch.optim.Optimizer):
@@ -128,7 +91,7 @@ class TRSQP(torch.optim.Optimizer):
             torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
         )
         self._report: StepReport | None = None
-        self._cache: dict[str, Any] = {}
+        self._cache = Cache()
         super().__init__(params, {"lr": DEFAULT_LR[rules] if lr is None else longest_step(lr)})
 
     @property
@@ -147,10 +110,10 @@ class TRSQP(torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        state = self._state
-        if state.multipliers is None or not state.slots:
+        rows = self._state.rows
+        if rows.multipliers is None or not rows.slots:
             return None
-        slots = [layout.rebuild(*slot) for slot in layout.by_slot(state.slots, state.multipliers)]
+        slots = [layout.rebuild(*slot) for slot in layout.by_slot(rows.slots, rows.multipliers)]
         return slots[0] if len(slots) == 1 else tuple(slots)
 
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
@@ -163,28 +126,28 @@ class TRSQP(torch.optim.Optimizer):
                 "TRSQP.step needs a closure, because it evaluates the model at several points: "
                 "opt.step(lambda: (loss_fn(model(x), y), constraints())). Do not call backward()."
             )
-        longest, chunk_size = self._check_groups(), self._state.chunk_size
-        cache, self._cache = self._cache, {}
+        longest, batch = self._check_groups(), self._state.batch
+        cache, self._cache = self._cache, Cache()
         with torch.inference_mode(False):
             parameters = Parameters(self._parameters())
             ranks = Ranks(self._process_group, parameters.position.device)
             while True:
-                state = replace(self._state, chunk_size=chunk_size)
-                verify = state.step % _VERIFY_EVERY == 0
-                differences = Differences(
-                    state.use_differences, state.agreements, parameters.position
-                )
+                state = self._state.copy()
+                state.batch, verify = batch, state.clock.step % _VERIFY_EVERY == 0
+                differences = Differences(state.trust, parameters.position)
                 problem = Problem(closure, parameters, self._sampler, ranks, differences, verify)
                 try:
                     with problem.transaction():
-                        context = begin_step(problem, self._options, state, longest, cache)
-                        loss, report = switch.iterate(context, iterate)
+                        state, rules = reconciled(state, problem, cache), RULES[self._options.rules]
+                        loss, report = rules(
+                            problem, self._options, state, cache, longest
+                        ).iterate()
                 except torch.OutOfMemoryError:
-                    chunk_size = problem.smaller_chunk(chunk_size)
-                    if chunk_size is None:
+                    if (smaller := batch.after_running_out(problem)) is None:
                         raise
+                    batch = smaller
                 else:
-                    self._state, self._report, self._cache = state, report, context.cache
+                    self._state, self._report, self._cache = state, report, cache
                     return loss
 
     def _ranks(self) -> Ranks:
@@ -212,7 +175,7 @@ class TRSQP(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Unless the group says otherwise, it takes the current `lr`."""
-        if isinstance(param_group, dict) and self._state.step:
+        if isinstance(param_group, dict) and self._state.clock.step:
             shared = {"lr", *_SCHEDULER_KEYS}
             param_group = {
                 k: v for k, v in self.param_groups[0].items() if k in shared
@@ -242,13 +205,20 @@ class TRSQP(torch.optim.Optimizer):
             restore_state(self._sampler, before)
             raise
         self._options, self._state, self._report = own  # type: ignore[assignment]
-        self._cache = {}
+        self._cache = Cache()
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = "_options", "_sampler", "_process_group", "_state", "_report"
-        return (
-            super().__getstate__() | {name: getattr(self, name) for name in kept} | {"_cache": {}}
-        )
+        kept = "_options", "_sampler", "_process_group", "_report"
+        own = {"_state": asdict(self._state), "_format": checkpoint.FORMAT}
+        return super().__getstate__() | {name: getattr(self, name) for name in kept} | own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_state" in state:  # torch's `load_state_dict` comes here too, without it
+            state, plain = dict(state), state["_state"]
+            if state.pop("_format", 1) == 1:  # which pickled the flat record itself
+                plain = from_format_1(vars(plain), state["_options"].rules)
+            state |= {"_state": checkpoint.restore(plain), "_cache": Cache()}
+        super().__setstate__(state)
 
     def _refuse_grad_scaler(self, _scale: object) -> None:
         raise RuntimeError(

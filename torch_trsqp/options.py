@@ -8,10 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
+from .hessians import MODELS
+
 CHOICES: dict[str, tuple[object, ...]] = {
     "order": (1, 2),
     "rules": ("adaptive", "storm"),
-    "hessian": ("auto", "exact", "gauss-newton", "diagonal", "identity", "sr1", "averaged"),
+    "hessian": ("auto", *MODELS),
     "method": ("auto", "composite", "stabilized"),
 }
 DEFAULT_LR = {"storm": 5.0, "adaptive": 1e12}

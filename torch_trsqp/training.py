@@ -30,19 +30,19 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     A constraint with several entries is logged by its largest in magnitude.
     """
     opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
-    report, state = opt.report, opt._state
+    report, last = opt.report, opt._state.rows
     if report is None:
         raise ValueError("There is no step to log yet. Call log_step after opt.step.")
     for name, value in vars(report).items():
         if isinstance(value, (int, float)):
             writer.add_scalar(name, float(value), report.step)
-    assert state.violations is not None and state.multipliers is not None
+    assert last.violations is not None and last.multipliers is not None
     scalars = {
         f"violation/{name}": largest(rows)
-        for name, rows in layout.named(state.slots, state.violations)
+        for name, rows in layout.named(last.slots, last.violations)
     } | {
         f"multiplier/{name}": rows.take(rows.abs().argmax())
-        for name, rows in layout.named(state.slots, state.multipliers)
+        for name, rows in layout.named(last.slots, last.multipliers)
     }
     for tag, value in zip(scalars, to_host(*scalars.values()) if scalars else [], strict=True):
         writer.add_scalar(tag, value, report.step)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,11 +12,19 @@ from ..linalg.host import nonzero, to_host
 ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
 
 
-class Differences:
-    """Decides between autograd and central differences. Once `needed`, it stays so."""
+@dataclass(frozen=True)
+class Trust:
+    """In autograd's second derivatives: `lost` for good, or the checks that they have passed."""
 
-    def __init__(self, needed: bool, agreements: int, position: Tensor) -> None:
-        self.needed, self.agreements, self._position = needed, agreements, position
+    lost: bool = False
+    agreements: int = 0
+
+
+class Differences:
+    """Decides between autograd and central differences."""
+
+    def __init__(self, trust: Trust, position: Tensor) -> None:
+        self.trust, self._position = trust, position
         self._verified: set[str] = set()
 
     def derivative(
@@ -31,7 +40,7 @@ class Differences:
         A custom autograd function can return a wrong second derivative without raising, so the
         first product of each kind named by `verify` is compared with differences.
         """
-        if self.needed:
+        if self.trust.lost:
             return self._central(displaced, vector, precision)
         try:
             product = exact(vector)
@@ -44,7 +53,7 @@ class Differences:
         if (
             verify is None
             or verify in self._verified
-            or self.agreements >= ENOUGH_AGREEMENTS
+            or self.trust.agreements >= ENOUGH_AGREEMENTS
             or not vector.any()
         ):
             return product
@@ -57,7 +66,7 @@ class Differences:
             if 30 * (narrower - estimate).norm().item() < min(error, size):
                 self._give_up("a custom autograd function's result does not match differences")
                 return estimate
-        self.agreements += size > 0
+        self.trust = Trust(False, self.trust.agreements + (size > 0))
         return product
 
     def _central(
@@ -69,7 +78,7 @@ class Differences:
         return (displaced(width * vector) - displaced(-width * vector)) / (2 * width)
 
     def _give_up(self, reason: str) -> None:
-        self.needed = True
+        self.trust = Trust(True, self.trust.agreements)
         warnings.warn(
             f"The closure has an operation without a usable second derivative ({reason}). "
             "TRSQP takes finite differences instead, which is slower and less accurate.",

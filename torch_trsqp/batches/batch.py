@@ -36,6 +36,11 @@ class Batch:
     size: int | None = None
     whole: bool = False  # it is all of a finite sampler
 
+    @property
+    def partial(self) -> bool:
+        """Whether it is a sampler's, and the next will hold other samples."""
+        return self.size is not None and not self.whole
+
 
 def population(sampler: Sampler | None) -> int | None:
     return len(sampler) if isinstance(sampler, Sized) else None

@@ -1,20 +1,6 @@
-"""Curvature models, one a file."""
+"""Curvature models, one a file. Importing one enters it in `MODELS`, under its name."""
 
-from collections.abc import Callable
+from . import averaged, diagonal, exact, gauss_newton, identity, sr1  # noqa: F401
+from .base import MODELS, Curvature, Shape, Site
 
-from .averaged import averaged
-from .base import Curvature, Site
-from .diagonal import Diagonal
-from .exact import Exact
-from .gauss_newton import gauss_newton
-from .identity import Identity
-from .sr1 import SymmetricRankOne
-
-MODELS: dict[str, Callable[[Site], Curvature]] = {
-    "exact": Exact,
-    "gauss-newton": gauss_newton,
-    "diagonal": Diagonal,
-    "identity": Identity,
-    "sr1": SymmetricRankOne,
-    "averaged": averaged,
-}
+__all__ = ["MODELS", "Curvature", "Shape", "Site"]

@@ -3,21 +3,36 @@
 import torch
 from torch import Tensor
 
+from ..linalg.faces import Face
 from ..linalg.lanczos import Lanczos
+from ..linalg.trust_region import Solution
 from .base import Curvature, Site
+
+
+class _Basis:
+    """After a rejected step from a feasible point, only the radius is new."""
+
+    last: tuple[Lanczos, Tensor] | None = None  # with the multipliers of its Hessian
 
 
 class Exact(Curvature):
     """H = ∇²f + Σ λᵢ ∇²cᵢ, which is never formed."""
 
-    def __init__(self, site: Site) -> None:
-        super().__init__("exact", site, site.point.hessian(site.multipliers))
+    name = "exact"
 
-    def _lanczos(self, start: Tensor, dimension: int) -> Lanczos:
-        # After a rejected step from a feasible point, only the radius is new.
-        cache, multipliers = self.site.context.cache, self.site.multipliers
-        lanczos, before = cache.pop("lanczos", (None, None))
-        if not (lanczos and torch.equal(lanczos.start, start) and torch.equal(before, multipliers)):
-            lanczos = Lanczos(start, dimension)
-        cache["lanczos"] = lanczos, multipliers
-        return lanczos
+    def __init__(self, site: Site, state: None) -> None:
+        super().__init__(site, state)
+        self._product = site.point.hessian(site.multipliers)
+
+    def product(self, vector: Tensor) -> Tensor:
+        return self._product(vector)
+
+    def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
+        return self._krylov(self._product, self._resume, slope, face, radius)
+
+    def _resume(self, start: Tensor, dimension: int) -> Lanczos:
+        basis, multipliers = self.site.cache.of(_Basis), self.site.multipliers
+        last = basis.last
+        if not (last and torch.equal(last[0].start, start) and torch.equal(last[1], multipliers)):
+            last = basis.last = Lanczos(start, dimension), multipliers
+        return last[0]

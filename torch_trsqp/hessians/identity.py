@@ -1,11 +1,14 @@
 """The identity as a curvature model."""
 
-from ..linalg.lanczos import identity
-from .base import Curvature, Site
+from torch import Tensor
+
+from .base import Curvature
 
 
 class Identity(Curvature):
     """H = I."""
 
-    def __init__(self, site: Site) -> None:
-        super().__init__("identity", site, identity)
+    name = "identity"
+
+    def product(self, vector: Tensor) -> Tensor:
+        return vector

@@ -1,5 +1,7 @@
 """The symmetric rank-one quasi-Newton model."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -7,8 +9,17 @@ from ..linalg.host import epsilon, to_host
 from ..linalg.memory import BASIS_BYTES, rows_within
 from .base import Curvature, Site
 
-FULL_MEMORY_DIMENSION = 512
-LIMITED_MEMORY = 32
+FULL_MEMORY_DIMENSION = 512  # up to here, all the eigenpairs take a few MiB
+LIMITED_MEMORY = 32  # a little above the 3 to 20 that Nocedal and Wright advise in section 7.2
+
+
+@dataclass(frozen=True)
+class Secants:
+    """The last gradient, and the terms wᵢ uᵢuᵢᵀ."""
+
+    gradient: Tensor | None = None
+    vectors: Tensor | None = None
+    weights: Tensor | None = None
 
 
 class SymmetricRankOne(Curvature):
@@ -18,22 +29,22 @@ class SymmetricRankOne(Curvature):
     `FULL_MEMORY_DIMENSION` weights. Beyond it only the largest are kept.
     """
 
-    def __init__(self, site: Site) -> None:
-        super().__init__("sr1", site, self._product)
-        state, gradient = site.context.state, site.lagrangian_gradient
-        self._vectors, self._weights = gradient.new_zeros(0, len(gradient)), gradient.new_zeros(0)
-        if state.secant_vectors is not None and state.secant_weights is not None:
-            self._vectors, self._weights = state.secant_vectors, state.secant_weights
-        if state.last_step is not None and state.secant_gradient is not None:
-            self._update(state.last_step, gradient - state.secant_gradient)
-        state.secant_gradient = gradient
-        state.secant_vectors, state.secant_weights = self._vectors, self._weights
+    name, state = "sr1", Secants()
 
-    def _product(self, vector: Tensor) -> Tensor:
+    def __init__(self, site: Site, state: Secants) -> None:
+        gradient = site.gradient
+        self._vectors, self._weights = gradient.new_zeros(0, len(gradient)), gradient.new_zeros(0)
+        if state.vectors is not None and state.weights is not None:
+            self._vectors, self._weights = state.vectors, state.weights
+        if site.last_step is not None and state.gradient is not None:
+            self._update(site.last_step, gradient - state.gradient)
+        super().__init__(site, Secants(gradient, self._vectors, self._weights))
+
+    def product(self, vector: Tensor) -> Tensor:
         return vector + (self._weights * (self._vectors @ vector)) @ self._vectors
 
     def _update(self, step: Tensor, change: Tensor) -> None:
-        error = change - self._product(step)
+        error = change - self.product(step)
         overlap, size, length = to_host(error @ step, error.norm(), step.norm())
         if not abs(overlap) > epsilon(step) ** 0.5 * size * length:  # Nocedal and Wright, (6.26)
             return

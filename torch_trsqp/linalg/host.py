@@ -5,6 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+SINGLE = torch.finfo(torch.float32).eps
+TINY = 1e-300  # stands in for zero in a divisor, or in a value that must be able to grow again
+FEW_ROUNDINGS, MANY_ROUNDINGS = 16, 64  # multiples of ε that a short and a long computation may add
+
 
 def to_host(*scalars: Tensor) -> list[float]:
     """Read several scalars for the price of one synchronisation."""

@@ -17,6 +17,7 @@ from ..batches.ranks import Ranks
 from ..closure.outputs import Outputs, Returned, parse, take_apart
 from ..closure.parameters import Parameters
 from ..closure.replay import Draws, Modules, allow_hooks_on_compiled_modules
+from ..sampling import RowSampler
 from .graph import Graph
 
 Closure = Callable[..., Any]
@@ -58,7 +59,7 @@ class Problem:
         self.differences = differences
         self._closure, self._modules = closure, Modules()
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
-        self._most_drawn = 0
+        self.most_drawn = 0
         self._device = parameters.position.device
         self._autocast = torch.is_autocast_enabled(self._device.type)
 
@@ -103,13 +104,23 @@ class Problem:
         """A new batch from the sampler. Without one, the closure brings its own data."""
         if self.sampler is None:
             return Batch([Piece((), 1 / self.ranks.size)])
-        self._most_drawn = max(self._most_drawn, size)
+        self.most_drawn = max(self.most_drawn, size)
         return draw(self.sampler, size, chunk_size, self.ranks)
 
-    def smaller_chunk(self, chunk_size: int | None) -> int | None:
-        """A chunk size to try after running out of memory. Ranks cannot retry in step."""
-        smaller = min(chunk_size or self._most_drawn, self._most_drawn) // 2
-        return smaller if smaller and self.ranks.size == 1 else None
+    def align_ranks(self, seed: int) -> int:
+        """Start every rank from the first one's weights and order of rows. Returns its seed."""
+        ranks, parameters, sampler = self.ranks, self.parameters, self.sampler
+        if ranks.size == 1:
+            return seed
+        order = sampler.state_dict() if isinstance(sampler, RowSampler) else None
+        shared = ranks.share((parameters.spans, seed, order))
+        if any(spans != parameters.spans for spans, _, _ in shared):
+            raise ValueError("The ranks have different parameters. Build the same model on each.")
+        _, seed, order = shared[0]
+        if isinstance(sampler, RowSampler):
+            sampler.load_state_dict(order)
+        parameters.stand_at(ranks.from_first(parameters.position))
+        return seed
 
     def graph(self, piece: Piece) -> Graph:
         clock = graph_clock()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..batches.pooling import Values
-from ..hessians.diagonal import Diagonal
+from ..hessians import Shape
 from ..hessians.gauss_newton import GaussNewton
 from ..linalg.host import to_host
 from ..linalg.lanczos import Product, Spectrum
@@ -16,6 +16,8 @@ from .model import Model, Proposal
 
 class CompositeStep(Proposal):
     """`loss_change` is gᵀs + ½ sᵀHs, and `gain` is ‖c‖ − ‖c + G s‖."""
+
+    method = "composite"
 
     def __init__(
         self,
@@ -135,13 +137,13 @@ def eigen_step(
 def scaled_gradient_step(
     model: Model, radius: float, normal: Tensor | None, room: float
 ) -> CompositeStep:
-    """The diagonal model's Newton step, projected on the linearised constraints.
+    """The shape's Newton step, projected on the linearised constraints.
 
     From a feasible point `normal` is None, and one projection does for both parts.
     """
-    assert isinstance(model.curvature, Diagonal) and model.working_set is not None
+    assert isinstance(model.curvature, Shape) and model.working_set is not None
     constraints, polyhedron = model.constraints, model.constraints.polyhedron
-    target = clip(-model.lagrangian_gradient / model.curvature.diagonal, room)
+    target = clip(-model.curvature.solve(model.lagrangian_gradient), room)
     rows, offsets = model.working_set, constraints.offsets
     if normal is not None:
         offsets = constraints.linear(normal)

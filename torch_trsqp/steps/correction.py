@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..batches.pooling import Values
 from ..linalg.anderson import Anderson
+from ..linalg.host import largest, to_host
 from ..linalg.trust_region import clip
 from .composite import CompositeStep
 from .model import Proposal
 
-GOOD_RATIO = 0.9
+# Ratios of Ared to Pred (Nocedal and Wright, algorithm 4.1), and one that needs no correction.
+ACCEPT, POOR, GOOD, EXCELLENT = 0.1, 0.25, 0.75, 0.9
 MOST_CORRECTIONS = 8
 MOST_RESTORATIONS = 16
 
@@ -22,7 +24,7 @@ class Trial:
     """A step that has been tried. Where the closure is not finite, `ratio` is −∞.
 
     `overshoot` and `infeasibility` are the largest violation as a multiple of the goal and of
-    what is allowed.
+    what is allowed. If `normal_was_good`, a poor ratio is the tangential step's fault.
     """
 
     proposal: Proposal
@@ -36,13 +38,41 @@ class Trial:
     constraint_change: float
     ratio: float
     corrected: bool = False
+    normal_was_good: bool = False
 
     @property
     def finite(self) -> bool:
         return self.ratio > -math.inf
 
+    @property
+    def reached_boundary(self) -> bool:
+        """Whether the radius limited the step. A least-squares solve aims at it only roughly."""
+        return self.length > self.proposal.radius / 2
+
 
 Measure = Callable[[Tensor], Trial]
+
+
+def summarise(proposal: Proposal, step: Tensor, values: Values) -> Trial:
+    """The trial at `step`, with a ratio of zero for the rules to fill in, or −∞ if not finite."""
+    constraints = proposal.model.constraints
+    offsets = proposal.offsets(values)
+    excess = constraints.polyhedron.excess(offsets)
+    exact = excess if constraints.noisy is None else excess * ~constraints.noisy
+    *measures, magnitude = to_host(
+        values.loss,
+        excess.norm(),
+        largest(exact / constraints.goal),
+        largest(exact / constraints.allowed),
+        step.norm(),
+        proposal.constraint_change(offsets),
+        largest(values.constraints),
+    )
+    loss, violation, overshoot, infeasibility, length, change = measures
+    ratio = 0.0 if math.isfinite(loss + length + change + magnitude) else -math.inf
+    return Trial(
+        proposal, step, values, loss, violation, overshoot, infeasibility, length, change, ratio
+    )
 
 
 def correct(trial: Trial, measure: Measure) -> Trial:
@@ -51,7 +81,7 @@ def correct(trial: Trial, measure: Measure) -> Trial:
     patience = 1 if trial.proposal.refit else 0
     mixer, latest, misses = Anderson(depth=4), trial, 0
     for _ in range(MOST_CORRECTIONS):
-        if not latest.finite or trial.ratio > GOOD_RATIO or misses > patience:
+        if not latest.finite or trial.ratio > EXCELLENT or misses > patience:
             break
         update = trial.proposal.correction(latest.values)
         if update is None:

@@ -58,11 +58,17 @@ class Proposal(ABC):
     """A trial step within `radius`. `linear` is what the model expects of the constraints."""
 
     kind: str
+    method: str
     refit: Product | None  # for a sum of squares: the step that cancels an error in its residuals
     tangential_length: float  # the part of the step that is spent on the loss
+    normal_length = 0.0  # and the part that only seeks feasibility
 
     def __init__(self, model: Model, radius: float, step: Tensor, linear: Tensor) -> None:
         self.model, self.radius, self.step, self.linear = model, radius, step, linear
+
+    @property
+    def mostly_normal(self) -> bool:
+        return self.normal_length > self.tangential_length
 
     def offsets(self, values: Values) -> Tensor:
         """The scaled constraints at a trial point. One batch says nothing new of a noisy row."""

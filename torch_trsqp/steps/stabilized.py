@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..batches.pooling import Values
+from ..hessians.base import Squares
 from ..hessians.gauss_newton import GaussNewton
-from ..linalg.faces import WholeSpace
 from ..linalg.lanczos import Product, Spectrum
-from ..linalg.operators import Operator, Selected, Weighted
+from ..linalg.operators import Selected, Weighted
 from ..linalg.trust_region import Solution
 from .model import Constraints, Model, Proposal
 
@@ -50,11 +50,13 @@ class Penalty:
             else None
         )
 
-    def rows(self, active: Tensor | None) -> Operator:
-        rows = self.constraints.polyhedron.rows
+    def squares(self, active: Tensor | None) -> Squares:
+        rows, offsets = self.constraints.polyhedron.rows, self.constraints.offsets
         if active is not None:
             rows = Selected(rows, active.nonzero()[:, 0])
-        return Weighted(rows, rows.like.new_full([rows.height], self.weight**0.5))
+        rows = Weighted(rows, rows.like.new_full([rows.height], self.weight**0.5))
+        key = self.weight if active is None else object()
+        return Squares(rows, self.residuals(offsets, active), key)
 
     def residuals(self, offsets: Tensor, active: Tensor | None) -> Tensor:
         scaled = self.weight**0.5 * offsets + self.multipliers / self.weight**0.5
@@ -64,7 +66,7 @@ class Penalty:
 class StabilizedStep(Proposal):
     """`predicted` is the model's change in the augmented Lagrangian."""
 
-    kind = "stabilized"
+    kind = method = "stabilized"
 
     def __init__(
         self,
@@ -102,22 +104,14 @@ class StabilizedStep(Proposal):
 
 def stabilized_step(model: Model, radius: float, penalty: Penalty) -> StabilizedStep:
     """Solve on the active rows, and again if the step changes which those are."""
-    offsets, everywhere = (
-        model.constraints.offsets,
-        WholeSpace(len(model.point.position), model.multipliers),
-    )
+    offsets, rows = model.constraints.offsets, model.constraints.polyhedron.rows
     active, steps = penalty.active(offsets), []
     for _ in range(MOST_ACTIVE_SETS):
-        rows, residuals = penalty.rows(active), penalty.residuals(offsets, active)
         slope = model.lagrangian_gradient
         if active is not None:
             pull = (penalty.multipliers + penalty.weight * offsets) * active
-            slope = slope + model.constraints.polyhedron.rows.apply_transpose(
-                pull - model.multipliers
-            )
-        solution = model.curvature.penalized(rows, residuals).minimize(
-            slope, None, everywhere, radius
-        )
+            slope = slope + rows.apply_transpose(pull - model.multipliers)
+        solution = model.curvature.minimize_with(penalty.squares(active), slope, radius)
         steps.append(StabilizedStep(model, radius, penalty, active, solution))
         following = penalty.active(steps[-1].linear)
         if active is None or following is None or torch.equal(active, following):

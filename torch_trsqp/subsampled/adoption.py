@@ -14,13 +14,12 @@ from ..batches.batch import Piece
 from ..closure.mean_square import MeanSquare
 from ..closure.outputs import Outputs, Returned, parse
 from ..linalg.faces import DenseFace
-from ..linalg.host import epsilon, nonzero
+from ..linalg.host import SINGLE, epsilon, nonzero
 from ..linalg.operators import Operator
 from ..options import Options
 from ..pointwise.per_point import evaluate
 from ..problem.graph import Graph
 from ..problem.problem import Problem
-from ..rules.status import SINGLE
 from .calls import Call, Calls, ordinary
 from .pace import FEWEST_ROWS
 from .terms import LOSS, Block, Term, blocks_of, joined
@@ -56,8 +55,7 @@ def many_points(options: Options, problem: Problem) -> int | None:
     """How many points one call of `per_point` needs for subsampling to pay, if it ever can."""
     weights = len(problem.parameters.position)
     if (
-        options.rules != "adaptive"
-        or options.hessian not in ("auto", "gauss-newton")
+        options.hessian not in ("auto", "gauss-newton")
         or options.method == "composite"
         or any(parameter.is_complex() for parameter in problem.parameters.tensors)
     ):

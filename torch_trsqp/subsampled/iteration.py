@@ -1,22 +1,24 @@
 """One subsampled iteration: the model of the drawn rows, the step, and what each part learns."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..control.radius import Radius
 from ..linalg.host import to_host
 from ..problem.point import CHANGED_SHAPE
-from .drawing import Drawn, NoModelError, verify
+from .drawing import Drawn, NoModelError, draw_rows, verify
 from .penalty import Penalty
-from .reader import OtherTermsError
+from .reader import OtherTermsError, Reader
 from .record import Subsampling
 from .step import Outcome, Sample, carried_over, descend
-from .terms import INEQUALITY, LOSS
+from .terms import INEQUALITY, LOSS, Term
 
-ROUNDING_MARGIN = 100  # over the merit that rounding the weights alone would leave
+REPEATABLE = 0.6  # the power of ε within which a row agrees with itself among other points
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,24 @@ class Estimate:
     def loss(self) -> float:
         return self.squares[0] + self.drawn.reading.constant
 
-    def at_rounding(self, precision: float) -> bool:
-        rounding = (precision * self.length) ** 2 * sum(self.traces) / self.sample.jacobian.width
-        return sum(self.squares) <= ROUNDING_MARGIN * rounding
+
+def estimate(
+    record: Subsampling,
+    reader_of: Callable[[Sequence[Term]], Reader],
+    position: Tensor,
+    step: int,
+    generator: torch.Generator,
+) -> tuple[Subsampling, Estimate]:
+    """Draw rows, and model them."""
+    drawn = draw_rows(
+        reader_of, record.pool, record.pace.rows, record.penalty.firm, step, generator
+    )
+    found = _model(drawn, record.penalty, record.precision, position)
+    anchor = record.anchor if drawn.swept is None else position
+    return replace(record, pool=drawn.pool, penalty=found.penalty, anchor=anchor), found
 
 
-def estimate(drawn: Drawn, penalty: Penalty, precision: float, position: Tensor) -> Estimate:
+def _model(drawn: Drawn, penalty: Penalty, precision: float, position: Tensor) -> Estimate:
     draw, jacobian, terms = drawn.draw, drawn.reading.jacobian, drawn.pool.terms
     assert jacobian is not None
     kernel, values = jacobian.gram(), torch.cat(drawn.reading.values)
@@ -58,7 +72,9 @@ def estimate(drawn: Drawn, penalty: Penalty, precision: float, position: Tensor)
     *traces, total, length = to_host(*map(torch.sum, diagonals), values.sum(), position.norm())
     if not (math.isfinite(sum(traces) + total) and any(traces[:losses])):
         raise NoModelError
-    verify(drawn, precision**0.6 * (values.abs() + kernel.diagonal().sqrt() * max(1.0, length)))
+    verify(
+        drawn, precision**REPEATABLE * (values.abs() + kernel.diagonal().sqrt() * max(1.0, length))
+    )
 
     def by_row(items: list[float] | list[bool]) -> Tensor:
         return torch.cat(
@@ -94,11 +110,15 @@ def _measure(drawn: Drawn, step: Tensor) -> Tensor:
         raise ValueError(CHANGED_SHAPE) from None
 
 
-def advance(record: Subsampling, found: Estimate, longest: float) -> tuple[Subsampling, Outcome]:
+def advance(
+    record: Subsampling, found: Estimate, radius: Radius, longest: float
+) -> tuple[Subsampling, Radius, Outcome]:
     """Propose, measure and judge a step no longer than `longest`."""
     sample, draw, stalled = found.sample, found.drawn.draw, record.pace.stalled
     most_dimensions = record.pace.most_dimensions(len(sample.values))
-    outcome = descend(sample, record.damping, found.length, longest, most_dimensions)
+    outcome, damping, radius = descend(
+        sample, record.damping, radius, found.length, longest, most_dimensions
+    )
 
     pool = record.pool.after(draw, outcome.proposal.factorisation.unexplained)
     distance = math.sqrt(found.squares[1] / (found.traces[1] or 1)) / max(1.0, found.length)
@@ -109,4 +129,4 @@ def advance(record: Subsampling, found: Estimate, longest: float) -> tuple[Subsa
         sample.jacobian.nbytes / len(sample.values),
         hold=stalled and penalty.boost > record.penalty.boost,
     )
-    return replace(record, pool=pool, pace=pace, penalty=penalty, damping=outcome.damping), outcome
+    return replace(record, pool=pool, pace=pace, penalty=penalty, damping=damping), radius, outcome

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..capacity import NEARLY
+from ..status.capacity import NEARLY
 from .terms import LOSS, Term
 
 EMPHASIS = 3.0  # errors in the conditions spread over the whole domain, so they count for more
@@ -27,6 +27,10 @@ class Penalty:
     balance: tuple[float, ...]
     firm: bool
     boost: float = 1.0
+
+    @classmethod
+    def unbalanced(cls, terms: Sequence[Term], firm: bool) -> "Penalty":
+        return cls((0.0,) * len(terms), firm)
 
     def weights(self, terms: Sequence[Term], precision: float) -> list[float]:
         boost = EMPHASIS * self.boost * (precision**-0.25 if self.firm else 1)

@@ -88,6 +88,9 @@ class Pool:
     def moving(self) -> bool:
         return any(part.moving for part in self.candidates)
 
+    def to_choose_among(self, rows: float) -> int:
+        return max(part.to_choose_among(rows) for part in self.candidates)
+
     def expired(self) -> "Pool":
         return Pool(self.candidates)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..control.radius import Radius
 from ..linalg.anderson import Anderson
 from ..linalg.host import to_host
 from ..linalg.outer_rows import OuterRows
@@ -21,7 +22,6 @@ MOMENTUM = 0.85  # β. More would amplify the noise of the draws.
 FIRST_SHIFT = 1e-4  # of the trace
 ATTEMPTS = 3  # shifts tried on one sample, since a new one costs a Jacobian
 MOST_ACTIVE_SETS = 4  # each costs a factorisation
-LR_SHARE = 0.7  # of `lr` goes to the first trial, because corrections lengthen it
 MOST_CORRECTIONS = 12
 LEAST_RATIO = 0.25  # a step with less gains little on its own rows, and so loses on the others
 GOOD_RATIO = 0.92  # needs no further correction
@@ -29,22 +29,20 @@ TARGET_RATIO = 0.8  # which the shift steers for
 STEERING = 0.3  # what a model misses grows about as the third power of 1 / shift
 MOST_CHANGE = 3.0  # of the shift, from one ratio
 RETREAT = 100  # the factor on the shift after steps that led to NaN
-REACH = 0.1  # of the weights' norm. A longer step saturates activations before it is judged.
 
 
 @dataclass(frozen=True)
 class Damping:
-    """`shift` sets a step's length. `radius` only bounds it, and never shrinks."""
+    """`shift` sets a step's length, which the radius only bounds."""
 
     shift: float | None = None
-    radius: float | None = None
     momentum: Tensor | None = None
 
     def at_rest(self) -> "Damping":
-        return Damping(self.shift, self.radius)
+        return Damping(self.shift)
 
     def retreated(self) -> "Damping":
-        return Damping(self.shift and RETREAT * self.shift, self.radius)
+        return Damping(self.shift and RETREAT * self.shift)
 
 
 @dataclass(frozen=True)
@@ -99,27 +97,28 @@ class Outcome(NamedTuple):
     trial: Trial
     radius: float
     accepted: bool
-    damping: Damping
 
 
 def descend(
-    sample: Sample, damping: Damping, length: float, longest: float, most_dimensions: float
-) -> Outcome:
+    sample: Sample,
+    damping: Damping,
+    radius: Radius,
+    length: float,
+    longest: float,
+    most_dimensions: float,
+) -> tuple[Outcome, Damping, Radius]:
     """Try up to `ATTEMPTS` steps, no longer than `longest`, from weights of norm `length`."""
     shift, momentum = damping.shift, damping.momentum
-    reach = REACH * max(1.0, length)
-    radius = damping.radius or reach
     for _ in range(ATTEMPTS):
-        bound = min(radius, LR_SHARE * longest)
+        bound = radius.on_sample(longest)
         proposal = _propose(sample, shift, momentum, bound)
         trial = _correct(sample, proposal, longest)
         factor = _steering(trial.ratio)
         dimensions = (1 - proposal.factorisation.unexplained).sum().item()
         factor = max(factor, min(MOST_CHANGE, dimensions / most_dimensions))
-        held_back = proposal.clipped and bound == radius and trial.ratio > GOOD_RATIO
-        if held_back and (not trial.corrected or MOST_CHANGE * radius <= reach):
-            radius *= MOST_CHANGE  # the model is good, and only the bound held it back
-        elif proposal.clipped:
+        if proposal.clipped and trial.ratio > GOOD_RATIO:
+            radius = radius.after_holding_back(bound, trial.corrected, length)
+        if proposal.clipped and radius.on_sample(longest) == bound:
             factor *= MOST_CHANGE
         shift = factor * proposal.factorisation.shift
         if accepted := trial.ratio > LEAST_RATIO:
@@ -127,7 +126,7 @@ def descend(
             momentum = trial.step
             break
         shift, momentum = 2 * shift, None
-    return Outcome(proposal, trial, bound, accepted, Damping(shift, radius, momentum))
+    return Outcome(proposal, trial, bound, accepted), Damping(shift, momentum), radius
 
 
 def _steering(ratio: float) -> float:

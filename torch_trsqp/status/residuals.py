@@ -9,6 +9,8 @@ from ..linalg.host import largest, to_host
 from ..linalg.polyhedron import Projection
 from ..steps.model import Constraints, Model
 
+PLAIN = 100  # times the allowed violation: so far from its bound, a row is not there by rounding
+
 
 def least_squares_multipliers(
     constraints: Constraints, gradient: Tensor, held: Tensor | None
@@ -19,7 +21,7 @@ def least_squares_multipliers(
     """
     polyhedron, near = constraints.polyhedron, None
     if polyhedron.has_inequalities:
-        near = constraints.offsets >= -100 * constraints.allowed
+        near = constraints.offsets >= -PLAIN * constraints.allowed
         near = near if held is None else near | held
     return polyhedron.project(-gradient, None, candidates=near, guess=held)
 

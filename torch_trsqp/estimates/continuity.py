@@ -1,0 +1,93 @@
+"""Relating a step to the last one: are these the same weights, and is this the same problem?"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batches.pooling import Values
+from ..closure.layout import Layout
+from ..linalg.host import MANY_ROUNDINGS, epsilon, to_host
+from ..problem.point import Point
+
+LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The steps taken, the last at which the problem changed, and until when more are expected."""
+
+    step: int = 0
+    last_change: int = 0
+    noisy_until: int = 0
+
+    @property
+    def noisy(self) -> bool:
+        return self.step < self.noisy_until
+
+    def ticked(self) -> "Clock":
+        return Clock(self.step + 1, self.last_change, self.noisy_until)
+
+    def after_change(self) -> "Clock":
+        gap = self.step - self.last_change
+        until = self.step + 2 * gap + 1 if gap <= LONGEST_GAP else self.noisy_until
+        return Clock(self.step, self.step, until)
+
+    def new_problem_since(self, step: int) -> bool:
+        """Whether the problem has changed and then stayed put, as a stream of batches does not."""
+        return step < self.last_change < self.step - 1 and not self.noisy
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Where the last step ended, the step if it was accepted, and the loss there if it is known."""
+
+    position: Tensor | None = None
+    step: Tensor | None = None
+    loss: float | None = None
+
+    def left(self) -> "Endpoint":
+        """The user has moved the weights, so that step did not lead to them."""
+        return Endpoint(self.position, None, self.loss)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The constraints' layout, their `values` where the last step ended, and what it reported."""
+
+    slots: tuple[Layout, ...] = ()
+    values: Tensor | None = None
+    violations: Tensor | None = None
+    multipliers: Tensor | None = None
+
+
+class Comparison(NamedTuple):
+    """Whether all is known to be the `same`, or else the user has `moved` the weights, or values
+    have `changed`, and in which `rows`.
+    """
+
+    same: bool
+    moved: bool = False
+    changed: bool = False
+    rows: Tensor | None = None
+
+
+def compare(point: Point, endpoint: Endpoint, rows: Rows, scale: Tensor | None) -> Comparison:
+    """Changing batches show for free: at unchanged weights the loss is not what it was."""
+    position, loss, before = endpoint.position, endpoint.loss, rows.values
+    assert position is not None and loss is not None
+    rounding = MANY_ROUNDINGS * epsilon(position)
+
+    def against(values: Values) -> Comparison:
+        differs = ~((values.loss - loss).abs() <= rounding * abs(loss))
+        marks = torch.zeros_like(values.constraints, dtype=torch.bool)
+        if before is not None and before.shape == marks.shape:
+            size = before.abs() + (0 if scale is None else scale)
+            marks = (values.constraints - before).abs() > rounding * size
+        moved, in_loss, in_rows = to_host(point.position.ne(position).any(), differs, marks.any())
+        changed = bool(in_loss or in_rows)
+        return Comparison(not (moved or changed), bool(moved), changed, marks if in_rows else None)
+
+    found = against(point.values)
+    return against(point.problem.values(point.batch, position)) if found.moved else found

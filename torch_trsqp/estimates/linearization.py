@@ -1,0 +1,111 @@
+"""How the constraint Jacobian is held, and how its rows are scaled."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..cache import Cache
+from ..linalg.faces import Face
+from ..linalg.gram_estimate import GramEstimate, factorised, orthogonal_rows, probed_norms
+from ..linalg.host import epsilon
+from ..linalg.memory import MATRIX_BYTES, rows_within
+from ..linalg.operators import Dense, Operator
+from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
+from ..problem.point import Point
+from ..steps.model import Constraints
+
+FEW_ROWS = 4  # storing these costs no more than the products of one projection
+TINY_MATRIX = SMALL_MATRIX // 64  # entries that are worth storing for a few solves
+MOST_STORED_ROWS = 2048  # beyond this, the SVD's cubic cost outweighs conjugate gradients
+MOST_STORED_INEQUALITIES = 256  # beyond this, rows are computed when they become active
+GRAM_LIFETIME = 50  # steps. Corrections make up for its age, and a rejection ends it early.
+FEASIBLE = 0.75  # the power of ε that counts as zero: a quarter of the digits may be rounding
+GOAL_SHARE = 0.25  # of that is aimed for, so that the next evaluation is within it too
+
+
+class Linearization(NamedTuple):
+    """The constraints in the user's units. `faces` gathers the factorisations of their rows."""
+
+    values: Tensor
+    jacobian: Operator
+    estimate: GramEstimate
+    faces: dict[bytes, Face]
+    noisy: Tensor | None = None
+
+    def scaled(self, point: Point, known: Tensor | None, tolerance: float | None) -> Constraints:
+        """Divide each row by its `known` scale, if it has one."""
+        norms, precision = self.estimate.norms, point.constraint_precision
+        scale = torch.ones_like(norms) if known is None else known.where(known > 0, 1)
+        # Absolute for a constraint in large units, and relative for one in small units.
+        unit = norms.where(norms > 0, 1) if known is None else scale
+        wanted = precision**FEASIBLE * unit.clamp(max=1)
+        rounding = 2 * precision * point.position_norm * norms
+        allowed = wanted.maximum(rounding).clamp(min=tolerance or 0)
+        polyhedron = Polyhedron(
+            self.jacobian, point.equalities, scale, self.estimate, epsilon(scale), self.faces
+        )
+        goal = GOAL_SHARE * wanted / scale
+        return Constraints(polyhedron, self.values / scale, goal, allowed / scale, self.noisy)
+
+
+class _Stored:
+    linear: Linearization | None = None
+
+
+@dataclass(frozen=True)
+class JacobianMemory:
+    """The largest norm that each row has had, and a Gram estimate with its `uses` left."""
+
+    scale: Tensor | None = None
+    gram: GramEstimate | None = None
+    uses: int = 0
+
+    def linearize(
+        self, point: Point, cheap: bool, cache: Cache, generator: torch.Generator
+    ) -> tuple["JacobianMemory", Linearization]:
+        """If `cheap`, the step makes few solves, so an old factorisation may serve."""
+        stored, values = cache.of(_Stored), point.values.constraints
+        if stored.linear:
+            return self, stored.linear._replace(values=values)
+        jacobian = point.constraint_jacobian
+        if cheap and self.gram and self.uses:
+            return replace(self, uses=self.uses - 1), Linearization(values, jacobian, self.gram, {})
+        estimate = _from_products(jacobian, point.equalities, cheap, generator)
+        if estimate is None:
+            jacobian = jacobian.stored()
+            estimate = GramEstimate(jacobian.matrix.norm(dim=1))
+        linear = Linearization(values, jacobian, estimate, {})
+        stored.linear = linear if isinstance(jacobian, Dense) else None
+        if cheap and estimate.trusted:
+            return JacobianMemory(self.scale, estimate, GRAM_LIFETIME - 1), linear
+        return self.without_gram(), linear
+
+    def without_gram(self) -> "JacobianMemory":
+        return JacobianMemory(self.scale)
+
+    def rescaled(self, norms: Tensor, frozen: bool) -> "JacobianMemory":
+        """Scales only grow, as in MINPACK, so the merit function settles.
+
+        The stabilized method's multipliers need them `frozen`.
+        """
+        if self.scale is not None:
+            norms = self.scale.where((self.scale > 0) & frozen, norms.maximum(self.scale))
+        return replace(self, scale=norms)
+
+
+def _from_products(
+    jacobian: Operator, equalities: int, cheap: bool, generator: torch.Generator
+) -> GramEstimate | None:
+    """What products tell of the Jacobian, or None where storing it pays."""
+    height, width = jacobian.height, jacobian.support.width
+    affordable = min(MOST_STORED_ROWS, rows_within(MATRIX_BYTES, width, jacobian.like))
+    storable = height <= affordable and height - equalities <= MOST_STORED_INEQUALITIES
+    small = height <= FEW_ROWS or height * width <= (TINY_MATRIX if cheap else SMALL_MATRIX)
+    if storable and small:
+        return None
+    estimate = orthogonal_rows(jacobian, generator)
+    if estimate is None and cheap and storable and height == equalities:
+        return factorised(jacobian)
+    return estimate or (None if storable else probed_norms(jacobian, generator))

@@ -1,0 +1,37 @@
+"""The model that `hessian="auto"` stands for under the adaptive rules."""
+
+from dataclasses import dataclass
+
+from ..linalg.host import SINGLE
+from ..problem.point import Point
+from ..steps.correction import Trial
+
+SAMPLES_PER_WEIGHT = 4  # from here on a batch's Hessian is worth its cost
+CREEPING = 1e-6  # of the loss. Gauss-Newton gains so little where residuals or λ stay large.
+ROUGH_RADIUS = 1e-4  # of the weights' norm: below it, kinks decide the ratio
+ROUGH_STEPS = 300  # and as many as have passed, so that Newton steps get ever fewer new tries
+
+
+@dataclass(frozen=True)
+class ModelChoice:
+    """Until the step `rough_until`, kinks make the problem as good as noisy."""
+
+    prefer_exact: bool = False
+    rough_until: int = 0
+
+    def name(self, point: Point, noisy: bool, step: int) -> str:
+        if point.precision > SINGLE or step < self.rough_until:
+            return "diagonal"
+        if point.values.residuals is not None:
+            return "exact" if self.prefer_exact and not noisy else "gauss-newton"
+        batch = point.batch
+        large = batch.partial and (batch.size or 0) >= SAMPLES_PER_WEIGHT * len(point.position)
+        return "diagonal" if noisy and not large else "exact"
+
+    def after(self, trial: Trial, accepted: bool, predicted: float, step: int) -> "ModelChoice":
+        """Note the signs, in a step judged by its ratio, that another model would do better."""
+        proposal, point = trial.proposal, trial.proposal.model.point
+        creeping = proposal.method == "composite" and -predicted < CREEPING * abs(point.loss)
+        tiny = proposal.radius < ROUGH_RADIUS * point.position_norm
+        rough = point.kinked and tiny and not accepted and trial.reached_boundary
+        return ModelChoice(creeping, 2 * step + ROUGH_STEPS if rough else self.rough_until)

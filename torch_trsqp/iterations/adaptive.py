@@ -1,0 +1,175 @@
+"""The default rules: a curvature model, a method and a judge, each picked to suit the problem."""
+
+import math
+
+from ..control.radius import escape_radius
+from ..estimates.gradient_average import GradientAverage
+from ..estimates.linearization import JacobianMemory
+from ..hessians import MODELS, Shape
+from ..judges.averaging import AveragingJudge
+from ..judges.noisy import FreshBatchJudge, NextBatchJudge
+from ..judges.ratio import Judge, judge_escape
+from ..methods.base import Circumstances
+from ..problem.point import NotFiniteError, Point
+from ..status.examination import Assessment, Signs
+from ..steps.composite import restoration_step
+from ..steps.correction import ACCEPT, Trial, correct
+from ..steps.model import Constraints, Model, Proposal
+from .base import Iteration
+
+LOOSEST_ACCURACY = 0.1  # of a subproblem's solution (Nocedal and Wright, section 7.1)
+BACK_OFF = 1 / 16  # of the last step: off a singularity, with nearly all of the gain kept
+
+
+class Adaptive(Iteration):
+    def estimate(self) -> tuple[Model, Model]:
+        state, own = self.state, self.state.adaptive
+        if self.problem.sampler is not None:
+            state.batch = state.batch.within(self.limits)
+        point = self.evaluate(state.batch.size or 0)
+        found = self.observe(point)
+        own.filter = own.filter.noticing(found.rows, state.clock.noisy)
+        try:
+            return self._model(point, found.same)
+        except NotFiniteError:
+            if not found.same or state.endpoint.step is None:
+                raise
+        # The last step ended where the slope is infinite, as that of sqrt is at a bound of zero.
+        self.problem.parameters.stand_at(point.position - BACK_OFF * state.endpoint.step)
+        self.cache.clear()
+        state.jacobian = JacobianMemory()
+        return self._model(Point(self.problem, point.batch), same=False)
+
+    def _model(self, point: Point, same: bool) -> tuple[Model, Model]:
+        state, own, noisy = self.state, self.state.adaptive, self.expects_noise(point)
+        self.settled = same and not noisy
+        state.radius = state.radius.started(self.options.radius, point)
+        self.radius = state.radius.under(self.longest_step, point)
+        name = self.options.hessian
+        if name == "auto":
+            name = own.model_choice.name(point, noisy, state.clock.step)
+        averaging = issubclass(MODELS[name], Shape)
+        self.judge = self._choose_judge(point, noisy, averaging)
+        constraints = self._linearize(point, averaging)
+        self._choose_method(constraints)
+
+        if averaging:
+            state.radius = state.radius.for_average(own.average.steps, self.options.radius, point)
+            own.average, dual, latest, reviewed = own.method.averaged(
+                point, constraints, own.average, state.rows.multipliers
+            )
+        else:
+            point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
+            own.average, dual = GradientAverage(), own.method.dual(constraints, point.gradient)
+            latest = reviewed = dual.gradient
+        state.radius, state.batch = self.judge.review(
+            reviewed, state.endpoint.step, state.radius, state.batch
+        )
+
+        # Solving more closely as the residual falls gives fast local convergence.
+        accuracy = min(LOOSEST_ACCURACY, math.inf if noisy else state.progress.best_residual**0.5)
+        multipliers = dual.multipliers / constraints.polyhedron.scale
+        curvature = self.curvature(name, point, multipliers, latest, accuracy)
+        gradient = None if averaging else point.gradient
+        return self._prepare(Model(point, constraints, gradient, *dual, curvature), noisy)
+
+    def _choose_judge(self, point: Point, noisy: bool, averaging: bool) -> Judge:
+        own, size = self.state.adaptive, point.batch.size
+        if averaging:
+            return AveragingJudge(own.average.steps, self.limits, self.longest_step)
+        if noisy and size is not None and size < self.state.batch.largest(self.limits):
+            return FreshBatchJudge(self.draw, own.filter.rows is not None)
+        return NextBatchJudge() if noisy else Judge()
+
+    def _linearize(self, point: Point, averaging: bool) -> Constraints:
+        state, own, choice = self.state, self.state.adaptive, self.state.adaptive.method_choice
+        noisy = own.filter.rows is not None
+        filtered = noisy and self.judge.averages_constraints and not choice.ill_conditioned
+        cheap = averaging and not (choice.stabilized or filtered)
+        memory, linear = state.jacobian.linearize(point, cheap, self.cache, self.generator)
+        if filtered:
+            own.filter, linear = own.filter.apply(linear, point, state.endpoint.step)
+        state.jacobian = memory.rescaled(linear.estimate.norms, frozen=choice.stabilized)
+        return linear.scaled(point, state.jacobian.scale, self.options.tolerance)
+
+    def _choose_method(self, constraints: Constraints) -> None:
+        own, step, before = self.state.adaptive, self.state.clock.step, self.state.adaptive.method
+        asked, probe = self.options.method, self.problem.verify
+        own.method_choice = own.method_choice.given(constraints, asked, step, probe)
+        if own.method is not before:  # the two average different gradients
+            own.average = own.average.recentred(None)
+        self.method_name = own.method.name
+
+    def _prepare(self, model: Model, noisy: bool) -> tuple[Model, Model]:
+        state, own = self.state, self.state.adaptive
+        circumstances = Circumstances(
+            noisy,
+            state.endpoint.step is not None,
+            state.radius.whole or 0.0,
+            state.progress.idle_steps,
+            own.method_choice.ill_conditioned,
+            state.units,
+        )
+        own.method, model, judged, new_merit = own.method.prepare(model, circumstances)
+        if new_merit:
+            state.radius = state.radius.after_new_merit(model.point)
+            state.progress = state.progress.after_prediction(idle=False)
+        return model, judged
+
+    def assess(self, model: Model) -> Assessment:
+        own, radius = self.state.adaptive, self.state.radius
+        limiting = radius.noise if model.gradient is None else radius.whole
+        signs = Signs(
+            self.settled,
+            limiting,
+            own.stabilized.futile,
+            own.stabilized.capacity,
+            not own.method_choice.stabilized,
+        )
+        assessment = self.examine(model, signs, own.method_choice.ill_conditioned)
+        if assessment.residuals.feasible:
+            own.method_choice = own.method_choice.after_feasible()
+        return assessment
+
+    def propose(self, model: Model, assessment: Assessment) -> Proposal:
+        state = self.state
+        if assessment.escape is not None:
+            radius = escape_radius(model.point, state.progress.failed_escapes, self.longest_step)
+            return restoration_step(model, radius, radius * assessment.escape)
+        proposal, self.merit = state.adaptive.method.propose(
+            model, assessment, self.radius, self.judge.tangential_radius(state.radius)
+        )
+        return proposal
+
+    def measure(self, proposal: Proposal, assessment: Assessment) -> Trial:
+        if proposal.kind == "restoration":
+            return judge_escape(proposal)
+        own = self.state.adaptive
+        if self.judge.expects_jitter:
+            own.jitter, jitter = own.jitter.measured(proposal.model.point)
+            self.merit = self.merit._replace(jitter=jitter)
+        trial_at = self.judge.measure(proposal, self.merit, self.longest_step)
+        trial = trial_at(proposal.step)
+        if self.judge.uses_merit:
+            trial = correct(trial, trial_at)
+        return own.method.finish(trial, trial_at, assessment.residuals.feasible)
+
+    def update(self, trial: Trial) -> bool:
+        state, own, proposal = self.state, self.state.adaptive, trial.proposal
+        if proposal.kind == "restoration":
+            if trial.ratio < ACCEPT:
+                state.progress = state.progress.after_failed_escape()
+                return False
+            state.radius, state.jacobian = state.radius.set_to(proposal.radius), JacobianMemory()
+            return True
+        merit, step = self.merit, state.clock.step
+        accepted, state.radius, state.batch = self.judge.decide(
+            trial, merit, state.radius, state.batch
+        )
+        own.method = own.method.after(trial, merit, accepted)
+        if self.judge.uses_merit:
+            state.progress = state.progress.after_prediction(-merit.predicted <= merit.slack)
+            own.model_choice = own.model_choice.after(trial, accepted, merit.predicted, step)
+        if proposal.mostly_normal or not accepted:
+            state.jacobian = state.jacobian.without_gram()
+        return accepted

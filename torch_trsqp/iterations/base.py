@@ -1,0 +1,157 @@
+"""The paper's four steps, and what both rule sets do alike around them."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..batches.batch import Batch, population
+from ..cache import Cache
+from ..control.batch_size import Limits
+from ..estimates.continuity import Comparison, Endpoint, Rows, compare
+from ..hessians import MODELS, Curvature, Site
+from ..options import Options
+from ..problem.point import Point
+from ..problem.problem import Problem
+from ..report import Status, StepReport
+from ..state import State
+from ..status.examination import Assessment, Signs, examine
+from ..status.stationarity import Stationarity
+from ..steps.correction import Trial
+from ..steps.model import Model, Proposal
+
+Result = tuple[Tensor, StepReport]
+
+
+class Iteration(ABC):
+    """It lasts one step, and leaves each part's next value in `state`."""
+
+    radius: float  # set by `estimate`
+    method_name = "composite"
+
+    def __init__(
+        self, problem: Problem, options: Options, state: State, cache: Cache, longest_step: float
+    ) -> None:
+        self.problem, self.options, self.state = problem, options, state
+        self.cache, self.longest_step = cache, longest_step
+        sizes = options.batch_size, options.max_batch_size, options.chunk_size
+        self.limits = Limits(*sizes, population(problem.sampler))
+        # A seed a step, rather than a generator's state, lets a checkpoint change device.
+        self.generator = torch.Generator(problem.parameters.position.device)
+        self.generator.manual_seed(hash((state.seed, state.clock.step)))
+
+    def iterate(self) -> Result:
+        """One iteration, in the four steps of the paper's section 3.2."""
+        # Step 1: estimate the gradient, the multipliers and the curvature.
+        model, judged = self.estimate()
+        assessment = self.assess(judged)
+
+        # Step 2: compute a trial step.
+        may_move = assessment.status is Status.RUNNING and self.longest_step > 0
+        proposal = self.propose(model, assessment) if may_move else None
+
+        # Step 3: estimate the merit function at the trial point, corrected if that helps.
+        trial = self.measure(proposal, assessment) if proposal else None
+
+        # Step 4: accept or reject, and update the radius and the batch size.
+        accepted = trial is not None and self.update(trial)
+        self._conclude(judged, trial if accepted else None)
+
+        point, residuals = model.point, model.point.values.residuals
+        return point.values.loss.to(point.loss_dtype), StepReport(
+            step=self.state.clock.step,
+            loss=point.loss,
+            violation=assessment.residuals.violation,
+            kkt=assessment.residuals.kkt,
+            curvature=assessment.curvature,
+            radius=proposal.radius if proposal else self.radius,
+            batch_size=point.sample_count,
+            kind=proposal.kind if proposal else "none",
+            accepted=accepted,
+            corrected=trial is not None and trial.corrected,
+            status=assessment.status,
+            method=self.method_name,
+            hessian=model.curvature.name,
+            rows=None if residuals is None else len(residuals) + len(point.values.constraints),
+        )
+
+    @abstractmethod
+    def estimate(self) -> tuple[Model, Model]:
+        """The model for the step, and the one by which convergence is judged."""
+
+    @abstractmethod
+    def assess(self, model: Model) -> Assessment: ...
+
+    @abstractmethod
+    def propose(self, model: Model, assessment: Assessment) -> Proposal | None: ...
+
+    @abstractmethod
+    def measure(self, proposal: Proposal, assessment: Assessment) -> Trial: ...
+
+    @abstractmethod
+    def update(self, trial: Trial) -> bool:
+        """Whether to accept the trial."""
+
+    def draw(self, size: float) -> Batch:
+        return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits))
+
+    def evaluate(self, size: float) -> Point:
+        point = Point(self.problem, self.draw(size))
+        self.state.batch = self.state.batch.after_measuring(point)
+        return point
+
+    def observe(self, point: Point) -> Comparison:
+        """Compare `point` with what the last step left, and forget what no longer holds."""
+        state = self.state
+        reshaped = state.rows.slots != point.values.slots
+        if reshaped:
+            state.forget_constraints()
+        if state.endpoint.loss is None:
+            return Comparison(same=False)
+        found = compare(point, state.endpoint, state.rows, state.jacobian.scale)
+        if found.moved:
+            state.endpoint = state.endpoint.left()
+        if found.changed:
+            state.clock = state.clock.after_change()
+        if found.same and not reshaped:
+            return found
+        if state.progress.ended or not state.clock.noisy:
+            state.forget_problem()
+        state.forget_progress()
+        self.cache.clear()
+        return found._replace(same=False)
+
+    def expects_noise(self, point: Point) -> bool:
+        """Whether the next step is expected to see another problem than this one."""
+        return point.batch.partial or self.state.clock.noisy
+
+    def curvature(
+        self, name: str, point: Point, multipliers: Tensor, gradient: Tensor, accuracy: float
+    ) -> Curvature:
+        state, kind = self.state, MODELS[name]
+        last, reach = state.endpoint.step, state.radius.noise or 1.0
+        site = Site(point, multipliers, gradient, last, accuracy, reach, self.generator, self.cache)
+        return kind(site, state.hessian.get(name, kind.state))
+
+    def examine(self, model: Model, signs: Signs, ill_conditioned: bool) -> Assessment:
+        state, options = self.state, self.options
+        test = Stationarity(model, state.units, options.tolerance, ill_conditioned)
+        state.units = test.units
+        state.progress, found = examine(test, state.progress, signs, options.order, self.generator)
+        return found
+
+    def _conclude(self, model: Model, accepted: Trial | None) -> None:
+        """Move the weights, and leave the next step what it needs."""
+        state, point, parameters = self.state, model.point, self.problem.parameters
+        state.clock, state.trust = state.clock.ticked(), self.problem.differences.trust
+        state.hessian = {model.curvature.name: model.curvature.state}
+        values = (accepted or point).values
+        violations = model.constraints.polyhedron.excess(point.values.constraints)
+        state.rows = Rows(values.slots, values.constraints, violations, model.user_multipliers)
+        state.endpoint = Endpoint(point.position, None, point.loss)
+        if accepted:
+            parameters.commit(point.position + accepted.step)
+            state.endpoint = Endpoint(parameters.read(), accepted.step, accepted.loss)
+            state.progress = state.progress.after_move()
+            self.cache.clear()

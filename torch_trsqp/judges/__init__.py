@@ -1,0 +1,1 @@
+"""Acceptance under the adaptive rules: a judge for each kind of noise."""

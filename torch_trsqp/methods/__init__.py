@@ -1,0 +1,1 @@
+"""Multipliers, trial steps and merit functions: one method a file."""

@@ -1,0 +1,95 @@
+"""What the adaptive rules need of a method: its multipliers, its steps and its merit function."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from ..estimates.gradient_average import GradientAverage
+from ..linalg.polyhedron import WorkingSet
+from ..problem.point import Point
+from ..status.examination import Assessment
+from ..status.stationarity import Units
+from ..steps.correction import Measure, Trial
+from ..steps.model import Constraints, Model, Proposal
+
+SLACK = 10  # roundings of the merit that Ared and Pred are allowed (Conn, Gould and Toint, 17.4.2)
+
+
+class Dual(NamedTuple):
+    """Multipliers, the Lagrangian's gradient with them, and the binding rows if those are known."""
+
+    multipliers: Tensor
+    gradient: Tensor
+    working_set: WorkingSet | None
+
+
+class Averaged(NamedTuple):
+    """`latest` is what this batch added to the `average`, and `own` its Lagrangian gradient."""
+
+    average: GradientAverage
+    dual: Dual
+    latest: Tensor
+    own: Tensor
+
+
+class Circumstances(NamedTuple):
+    """What the other parts know of the run. `moved` says that the last step was accepted."""
+
+    noisy: bool
+    moved: bool
+    radius: float
+    idle_steps: int
+    ill_conditioned: bool
+    units: Units
+
+
+class Prepared(NamedTuple):
+    """The `model` for the step, and the one with the best multipliers, by which it is `judged`."""
+
+    method: "Method"
+    model: Model
+    judged: Model
+    new_merit: bool = False
+
+
+class Merit(NamedTuple):
+    """The weight of the constraints' term, Pred, and the merit's rounding error and jitter."""
+
+    weight: float
+    predicted: float
+    slack: float
+    jitter: float = 0.0
+
+
+class Method(ABC):
+    """A method is its own frozen state."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
+        """The multipliers for the loss's `gradient`."""
+
+    @abstractmethod
+    def averaged(
+        self, point: Point, constraints: Constraints, average: GradientAverage, last: Tensor | None
+    ) -> Averaged:
+        """The same for the averaged gradient, given the `last` step's multipliers."""
+
+    def prepare(self, model: Model, circumstances: Circumstances) -> Prepared:
+        """Adjust the merit function before a step, and the model to it."""
+        return Prepared(self, model, model)
+
+    @abstractmethod
+    def propose(
+        self, model: Model, assessment: Assessment, radius: float, tangential: float
+    ) -> tuple[Proposal, Merit]:
+        """A step within `radius`, of which at most `tangential` is spent on the loss."""
+
+    def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
+        """Any last correction. A trial that must not be accepted gets a ratio of zero."""
+        return trial
+
+    @abstractmethod
+    def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Method": ...

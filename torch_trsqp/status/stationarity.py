@@ -1,0 +1,85 @@
+"""How small a gradient, or how slight a negative curvature, counts as none."""
+
+from dataclasses import dataclass
+
+from ..linalg.host import MANY_ROUNDINGS, SINGLE
+from ..problem.point import Point
+from ..steps.model import Model
+from .residuals import Residuals
+
+# The power of ε for the gradient. Newton's method reaches it one step after √ε, with a margin left
+# over rounding. The same power of that is the most that rounding is ever allowed to excuse.
+STATIONARY = 0.6
+WEIGHT_ROUNDINGS = 4  # by which the weights may miss the representable point nearest a solution
+# No bounded problem falls by so many times its first loss, nor by the second with weights that far.
+BOTTOMLESS, STEEP, FAR = 1e18, 1e3, 1e10
+
+
+@dataclass(frozen=True)
+class Units:
+    """The problem's own scales: the first |loss| and ‖weights‖, and the largest gradient."""
+
+    start: tuple[float, float] | None = None
+    peak_gradient: float = 0.0
+
+    def including(self, loss: float, weights_norm: float, gradient: float) -> "Units":
+        start = self.start or (abs(loss), max(1.0, weights_norm))
+        return Units(start, max(self.peak_gradient, gradient))
+
+    def vanished(self, point: Point) -> bool:
+        return self.start is not None and abs(point.loss) < point.precision**0.5 * self.start[0]
+
+    def unbounded(self, point: Point) -> bool:
+        assert self.start is not None
+        far = point.position_norm > FAR * self.start[1]
+        return -point.loss / max(1.0, self.start[0]) > (STEEP if far else BOTTOMLESS)
+
+
+class Stationarity:
+    """The tolerances at one model's point, unless the user has `chosen` one."""
+
+    def __init__(
+        self, model: Model, units: Units, chosen: float | None, ill_conditioned: bool
+    ) -> None:
+        point, residuals = model.point, Residuals.of(model)
+        self.model, self.residuals, self._chosen = model, residuals, chosen
+        self.units = units.including(point.loss, point.position_norm, residuals.gradient)
+        self.precision = min(point.precision, SINGLE)
+
+        # Absolute for a loss in large units, unless it balances large multipliers; else relative.
+        # With float32 and ill-conditioning, a small gradient is far from a small error.
+        self._most_unit = 0.0 if ill_conditioned and self.precision == SINGLE else 1.0
+        self._relative, unit = self.precision**STATIONARY, self._unit(0.0)
+        cancellation = min(self.precision * residuals.forces, self._relative**STATIONARY * unit)
+        self.tolerance = chosen or max(self._relative * unit, cancellation)
+        self.distance = (
+            residuals.stationarity / (unit or 1.0) + residuals.infeasibility * self._relative
+        )
+
+    def _unit(self, curvature: float) -> float:
+        seen = max(self.units.peak_gradient, curvature)
+        return max(self.residuals.gradient, min(self._most_unit, seen))
+
+    def within(self, tolerance: float) -> bool:
+        model, residuals = self.model, self.residuals
+        residual = residuals.kkt if self._chosen else residuals.stationarity
+        if residuals.infeasibility > 1 or residual > tolerance:
+            return False
+        if model.gradient is not None:
+            return True
+        # An average can vanish by luck, so the latest batch must be stationary too.
+        return model.point.lagrangian_gradient(model.user_multipliers).norm().item() <= tolerance
+
+    def within_rounding(self, size: float) -> bool:
+        """Whether rounding the weights alone can cause this gradient, if ‖H‖ is `size`."""
+        length = max(1.0, self.model.point.position_norm)
+        rounding = WEIGHT_ROUNDINGS * self.precision * size * length
+        most = self._relative**STATIONARY * self._unit(size)
+        return not self._chosen and self.within(min(rounding, most))
+
+    def curves_down(self, smallest: float, size: float) -> bool:
+        """A gradient of δ goes with a curvature of √δ (Nesterov and Polyak, 2006)."""
+        allowed = self._chosen or self._relative**0.5 * min(
+            1.0, max(self.units.peak_gradient, size)
+        )
+        return smallest < -allowed - MANY_ROUNDINGS * self.model.point.precision * size
