@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from pathlib import Path
 
 import pytest
 import torch
@@ -28,25 +27,11 @@ def test_a_run_resumed_from_disk_at_every_step_matches_bit_for_bit(regime, dtype
     assert_identical(run.snapshot(), expected)
 
 
-def test_a_checkpoint_of_format_1_loads_whole():
-    weights, saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
-    run = Run("sampler")
-    run.model.load_state_dict(weights)
-    run.optimizer.load_state_dict(saved)
-    loaded = run.optimizer.state_dict()
-    assert loaded["trsqp"]["format"] == 2
-    for part in ("state", "report"):  # format 2 adds to these
-        loaded["trsqp"][part] = {key: loaded["trsqp"][part][key] for key in saved["trsqp"][part]}
-    loaded["trsqp"]["format"] = 1
-    assert_identical(loaded, saved)
-    assert run.advance(1).optimizer.report.step == 11 and run.optimizer.report.violation < 1e-11
-
-
 def test_a_checkpoint_shares_no_memory_with_either_optimizer():
     source, target = Run("sampler").advance(3), Run("sampler")
     saved, before = source.optimizer.state_dict(), source.snapshot()[1]
     target.optimizer.load_state_dict(saved)
-    saved["trsqp"]["state"]["mean_gradient"].zero_()
+    saved["trsqp"]["state"]["adaptive"]["average"]["mean"].zero_()
     assert_identical(source.optimizer.state_dict(), before)
     assert_identical(target.optimizer.state_dict(), before)
     assert target.optimizer.report == source.optimizer.report

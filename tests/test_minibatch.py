@@ -5,7 +5,7 @@ from torch.nn.functional import mse_loss
 from torch.utils.data import TensorDataset
 
 from torch_trsqp import TRSQP, DatasetSampler, MeanSquare, TensorSampler
-from torch_trsqp.rules import batch_size
+from torch_trsqp.control import batch_size
 
 from .support import Run, close, flat, regression, solve, unit_rows, variable
 
@@ -153,7 +153,7 @@ def test_coupled_constraints_stay_met_on_a_reused_factorisation():
 
     optimizer = TRSQP(model.parameters(), sampler=TensorSampler(inputs, targets), batch_size=8)
     history = solve(optimizer, closure, 40)
-    assert optimizer.state_dict()["trsqp"]["state"]["gram"][1].shape == (12, 12)
+    assert optimizer.state_dict()["trsqp"]["state"]["jacobian"]["gram"]["inverse"].shape == (12, 12)
     assert max(report.violation for report in history[15:]) < 1e-10
     assert mse_loss(model(inputs), targets) < start
 

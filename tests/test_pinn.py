@@ -20,10 +20,10 @@ from benchmarks.pinn_runs import build, flattened
 from torch_trsqp import TRSQP, MeanSquare, Status, per_point
 from torch_trsqp.autodiff.backward import AutogradJacobian
 from torch_trsqp.closure.parameters import Parameters
+from torch_trsqp.estimates import linearization
 from torch_trsqp.linalg import least_squares
 from torch_trsqp.pointwise import jacobian as point_jacobian
 from torch_trsqp.pointwise.per_point import recipe_of
-from torch_trsqp.rules import linearization
 
 from .support import close, oscillator, solve, variable
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trsqp import TRSQP
-from torch_trsqp.rules.storm import Storm
+from torch_trsqp.iterations.storm import Storm
 
 from .storm_reference import storm
 from .support import close, saddle, solve, variable
@@ -57,9 +57,9 @@ class Quadratic:
         self.tau = max(0, -torch.linalg.eigvalsh(self.Z.T @ self.H @ self.Z)[0].item())
         x, measure = torch.zeros(6, requires_grad=True), Storm.measure
 
-        def spy(rules, proposal):
-            self.kind, self.step, self.mu = proposal.kind, proposal.step, rules.merit_parameter
-            return measure(rules, proposal)
+        def spy(storm, proposal, assessment):
+            self.kind, self.step, self.mu = proposal.kind, proposal.step, storm.state.storm.weight
+            return measure(storm, proposal, assessment)
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(Storm, "measure", spy)
@@ -132,7 +132,7 @@ def test_batch_sizes_and_reliability_follow_the_formulas(order):
         if report.kind != "none":
             wanted.append(min(0.6 * report.radius ** (order + 1), reliability))
         assert drawn == [min(10_000, math.ceil(5 / (0.9 * a**2))) for a in wanted]
-        updated = optimizer.state_dict()["trsqp"]["state"]["reliability"]
+        updated = optimizer.state_dict()["trsqp"]["state"]["storm"]["reliability"]
         allowed = [1.5, 1 / 1.5] if report.accepted else [1 / 1.5]
         assert any(updated == pytest.approx(reliability * factor) for factor in allowed)
         reliability, capped = updated, capped or 10_000 in drawn
@@ -144,7 +144,7 @@ def test_a_step_is_reliable_if_pred_exceeds_the_reliability_parameter(epsilon, f
     x = variable(1.0)  # Pred is -1/2
     optimizer = TRSQP([x], rules="storm", constants={"epsilon_0": epsilon})
     optimizer.step(lambda: x @ x / 2)
-    assert optimizer.state_dict()["trsqp"]["state"]["reliability"] == pytest.approx(
+    assert optimizer.state_dict()["trsqp"]["state"]["storm"]["reliability"] == pytest.approx(
         epsilon * factor
     )
 
