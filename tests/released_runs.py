@@ -1,8 +1,9 @@
 """Writes `format_1_runs.pt`: runs that the release with format 1 saved, and how it went on.
 
-Put a checkout of commit 1c298b9 first on the path, and run from the repository's root:
+Run from the repository's root, with an empty FOLDER:
 
-    PYTHONPATH=CHECKOUT:. python -P -m tests.released_runs
+    git archive 1c298b9 torch_trsqp | tar -x -C FOLDER
+    PYTHONPATH=FOLDER:. python -P -m tests.released_runs
 """
 
 import pickle

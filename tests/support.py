@@ -76,6 +76,7 @@ class Run:
         "least squares": {},
         "stabilized": {"method": "stabilized"},
         "sampler": {"batch_size": 16},
+        "many norms": {"batch_size": 16},
         "sampled newton": {"batch_size": 16, "hessian": "exact"},
         "chunks": {"batch_size": 16, "chunk_size": 7},
         "storm": {"rules": "storm", "max_batch_size": 64},
@@ -90,7 +91,9 @@ class Run:
         self.data = tuple(tensor.to(dtype) for tensor in regression(1000 if large else 200))
         middle = [nn.BatchNorm1d(5), nn.Dropout(0.2)] if regime == "dropout" else []
         middle = [nn.Linear(5, 150), nn.Tanh(), nn.Linear(150, 5)] if large else middle
-        self.model = nn.Sequential(nn.Linear(3, 5), *middle, nn.Tanh(), nn.Linear(5, 2)).to(dtype)
+        width = 80 if regime == "many norms" else 5
+        layers = nn.Linear(3, width), *middle, nn.Tanh(), nn.Linear(width, 2)
+        self.model = nn.Sequential(*layers).to(dtype)
         if any(key.endswith("batch_size") for key in options):
             options["sampler"] = TensorSampler(*self.data)
         self.optimizer = TRSQP(self.model.parameters(), **options)
@@ -100,7 +103,7 @@ class Run:
             start = 20 * ((self.optimizer.report.step if self.optimizer.report else 0) % 10)
             batch = tuple(tensor[start : start + 20] for tensor in self.data)
         inputs, targets = batch or self.data
-        rows = unit_rows(self.model[-1])
+        rows = unit_rows(self.model[0 if self.regime == "many norms" else -1])
         if self.regime in ("least squares", "stabilized"):
             return MeanSquare(
                 per_point(lambda net, x, y: net(x) - y, self.model, inputs, targets)

@@ -14,7 +14,6 @@ from .autodiff.differences import Differences
 from .batches.batch import Sampler, restore_state, saved_state
 from .batches.ranks import Ranks
 from .cache import Cache
-from .closure import layout
 from .closure.parameters import Parameters, check_parameters
 from .iterations import RULES
 from .iterations.reconciling import reconciled
@@ -110,11 +109,7 @@ class TRSQP(torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        rows = self._state.rows
-        if rows.multipliers is None or not rows.slots:
-            return None
-        slots = [layout.rebuild(*slot) for slot in layout.by_slot(rows.slots, rows.multipliers)]
-        return slots[0] if len(slots) == 1 else tuple(slots)
+        return self._state.rows.shaped_multipliers()
 
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Run one iteration, and return the loss at its start.
@@ -126,7 +121,7 @@ class TRSQP(torch.optim.Optimizer):
                 "TRSQP.step needs a closure, because it evaluates the model at several points: "
                 "opt.step(lambda: (loss_fn(model(x), y), constraints())). Do not call backward()."
             )
-        longest, batch = self._check_groups(), self._state.batch
+        longest, rules, batch = self._check_groups(), RULES[self._options.rules], self._state.batch
         cache, self._cache = self._cache, Cache()
         with torch.inference_mode(False):
             parameters = Parameters(self._parameters())
@@ -138,10 +133,9 @@ class TRSQP(torch.optim.Optimizer):
                 problem = Problem(closure, parameters, self._sampler, ranks, differences, verify)
                 try:
                     with problem.transaction():
-                        state, rules = reconciled(state, problem, cache), RULES[self._options.rules]
-                        loss, report = rules(
-                            problem, self._options, state, cache, longest
-                        ).iterate()
+                        state = reconciled(state, problem, cache)
+                        iteration = rules(problem, self._options, state, cache, longest)
+                        loss, report = iteration.iterate()
                 except torch.OutOfMemoryError:
                     if (smaller := batch.after_running_out(problem)) is None:
                         raise

@@ -16,7 +16,7 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "hessian": ("auto", *MODELS),
     "method": ("auto", "composite", "stabilized"),
 }
-DEFAULT_LR = {"storm": 5.0, "adaptive": 1e12}
+DEFAULT_LR = {"storm": 5.0, "adaptive": 1e12}  # the paper's Δmax, and as good as no bound
 
 
 def number(name: str, value: Any, above: float = 0.0, below: float = math.inf) -> float:

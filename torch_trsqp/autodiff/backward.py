@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from ..closure.parameters import Subset, as_real
-from ..linalg.memory import BLOCK_BYTES
+from ..linalg.memory import BLOCK_BYTES, ENTRY_BYTES
 from ..linalg.operators import Operator
 from .survey import activation_bytes
 
 Gradients = Sequence[Tensor | None]
+
+# Backward passes are batched from the first number of rows on, which repays setting that up. Beyond
+# the second, and so many times the columns, one forward product a column is cheaper.
+BATCHED_ROWS, MANY_ROWS, TALL = 3, 256, 4
 
 
 def pull_back(
@@ -109,10 +113,11 @@ class AutogradJacobian(Operator):
         index = self.row_numbers() if index is None else index
         if not len(index):
             return self.like.new_zeros(0, self.support.width)
-        if len(index) > max(256, 4 * self.support.width) and self.support.width:
+        if len(index) > max(MANY_ROWS, TALL * self.support.width) and self.support.width:
             return self.columns()[index]
-        if len(index) > 2 and not self._reentrant:
-            row_bytes = activation_bytes(self._blocks) + 8 * (self.support.width + self.height)
+        if len(index) >= BATCHED_ROWS and not self._reentrant:
+            entries = self.support.width + self.height
+            row_bytes = activation_bytes(self._blocks) + ENTRY_BYTES * entries
             try:
                 groups = index.split(max(1, BLOCK_BYTES // row_bytes))
                 return torch.cat(

@@ -10,6 +10,9 @@ from torch import Tensor
 from ..linalg.host import nonzero, to_host
 
 ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
+MISMATCH = 0.2  # the power of ε from which an error is far beyond that of central differences
+CLEARLY = 30  # times closer than to autograd, two widths of differences must agree to blame it
+LEAST_WEIGHT = 0.1  # a floor on the typical weight, so that the width does not vanish at the origin
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,9 @@ class Differences:
         self._verified.add(verify)
         estimate = self._central(displaced, vector, precision)
         error, size = to_host((estimate - product).norm(), estimate.norm())
-        if error > precision**0.2 * size > 0:
-            # Blame autograd only if the differences agree with each other far better.
-            narrower = self._central(displaced, vector, precision / 30)
-            if 30 * (narrower - estimate).norm().item() < min(error, size):
+        if error > precision**MISMATCH * size > 0:
+            narrower = self._central(displaced, vector, precision / CLEARLY)
+            if CLEARLY * (narrower - estimate).norm().item() < min(error, size):
                 self._give_up("a custom autograd function's result does not match differences")
                 return estimate
         self.trust = Trust(False, self.trust.agreements + (size > 0))
@@ -73,7 +75,7 @@ class Differences:
         self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float
     ) -> Tensor:
         # The cube root balances truncation against rounding (Nocedal and Wright, section 8.1).
-        typical = self._position.square().mean().sqrt().clamp(min=0.1)
+        typical = self._position.square().mean().sqrt().clamp(min=LEAST_WEIGHT)
         width = precision ** (1 / 3) * typical / nonzero(vector.abs().max())
         return (displaced(width * vector) - displaced(-width * vector)) / (2 * width)
 

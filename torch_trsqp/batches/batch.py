@@ -15,7 +15,7 @@ from .ranks import Ranks
 
 Sampler = Callable[[int], Any]
 
-FEW_SAMPLES = 32
+FEW_SAMPLES = 32  # a call on so few costs little more than one on a single sample
 
 
 @dataclass

@@ -12,9 +12,7 @@ from ..problem.problem import Problem
 
 FIRST_BATCH = 512  # with fewer samples, a small network's step is mostly Python's time
 STORM_CAP = 10_000  # the paper's, in its section 5.1
-ENDLESS_LIMIT = (
-    2**20
-)  # for a sampler without a length: the noise is then a thousandth of a sample's
+ENDLESS_LIMIT = 2**20  # for a sampler without a length: a thousandth of a sample's noise is left
 DOUBTED, REFUTED = 1.25, 1.6  # growth if a fresh batch finds a step's gain unclear, or finds a loss
 DEAR_SAMPLES = 0.4  # a power on that growth, where each sample makes a factorisation dearer
 # Under an averaged gradient it grows by the larger of these, so slowly that the average follows.

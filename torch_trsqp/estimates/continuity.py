@@ -1,15 +1,17 @@
 """Relating a step to the last one: are these the same weights, and is this the same problem?"""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batches.pooling import Values
-from ..closure.layout import Layout
+from ..closure.layout import Layout, by_slot, rebuild
 from ..linalg.host import MANY_ROUNDINGS, epsilon, to_host
 from ..problem.point import Point
+from ..steps.correction import Trial
+from ..steps.model import Model
 
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
 
@@ -47,6 +49,18 @@ class Endpoint:
     step: Tensor | None = None
     loss: float | None = None
 
+    @classmethod
+    def of(cls, point: Point, accepted: Trial | None) -> "Endpoint":
+        """After a step from `point`. The weights are read back, as their dtype rounded them."""
+        if accepted is None:
+            return cls(point.position, None, point.loss)
+        return cls(point.problem.parameters.read(), accepted.step, accepted.loss)
+
+    @classmethod
+    def after_sample(cls, position: Tensor) -> "Endpoint":
+        """A sample of the rows gives no loss that the next step could compare."""
+        return cls(position)
+
     def left(self) -> "Endpoint":
         """The user has moved the weights, so that step did not lead to them."""
         return Endpoint(self.position, None, self.loss)
@@ -60,6 +74,25 @@ class Rows:
     values: Tensor | None = None
     violations: Tensor | None = None
     multipliers: Tensor | None = None
+
+    @classmethod
+    def of(cls, model: Model, accepted: Trial | None) -> "Rows":
+        values = (accepted or model.point).values
+        violations = model.constraints.polyhedron.excess(model.point.values.constraints)
+        return cls(values.slots, values.constraints, violations, model.user_multipliers)
+
+    @classmethod
+    def after_sample(
+        cls, slots: tuple[Layout, ...], known: Tensor, reached: Tensor | None, multipliers: Tensor
+    ) -> "Rows":
+        """`known` has each violation as it was last seen. Only firm rows' are `reached`."""
+        return cls(slots, reached, known, multipliers)
+
+    def shaped_multipliers(self) -> Any:
+        if self.multipliers is None or not self.slots:
+            return None
+        slots = [rebuild(*slot) for slot in by_slot(self.slots, self.multipliers)]
+        return slots[0] if len(slots) == 1 else tuple(slots)
 
 
 class Comparison(NamedTuple):

@@ -146,12 +146,8 @@ class Iteration(ABC):
         state, point, parameters = self.state, model.point, self.problem.parameters
         state.clock, state.trust = state.clock.ticked(), self.problem.differences.trust
         state.hessian = {model.curvature.name: model.curvature.state}
-        values = (accepted or point).values
-        violations = model.constraints.polyhedron.excess(point.values.constraints)
-        state.rows = Rows(values.slots, values.constraints, violations, model.user_multipliers)
-        state.endpoint = Endpoint(point.position, None, point.loss)
         if accepted:
             parameters.commit(point.position + accepted.step)
-            state.endpoint = Endpoint(parameters.read(), accepted.step, accepted.loss)
             state.progress = state.progress.after_move()
             self.cache.clear()
+        state.endpoint, state.rows = Endpoint.of(point, accepted), Rows.of(model, accepted)

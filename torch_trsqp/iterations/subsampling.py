@@ -36,7 +36,7 @@ class Subsampled(Adaptive):
         if isinstance(earlier, Subsampling):
             with suppress(OtherTermsError):
                 return self._on_a_sample(earlier) or super().iterate()
-        elif earlier and not clock.new_problem_since(earlier.since):
+        elif earlier and not earlier.outdated(clock):
             return super().iterate()
 
         own.subsampling = None
@@ -46,7 +46,7 @@ class Subsampled(Adaptive):
             return super().iterate()
         except adoption.ManyPointsError as error:
             findings = error.findings
-        own.subsampling = AllRows(clock.step)
+        own.subsampling = AllRows.from_now(clock)
         if findings is not None:
             record = Subsampling.of(findings, problem.parameters.position, earlier)
             with suppress(OtherTermsError):
@@ -58,7 +58,7 @@ class Subsampled(Adaptive):
     def _on_a_sample(self, record: Subsampling) -> Result | None:
         """None if this step must be on all rows, which also explains any fault of the closure."""
         state, options, left = self.state, self.options, self.state.rows.values
-        state.adaptive.subsampling, end = AllRows(state.clock.step), state.endpoint.position
+        state.adaptive.subsampling, end = AllRows.from_now(state.clock), state.endpoint.position
         if end is None or not torch.equal(end, self.problem.parameters.position):
             record, left = record.at_other_weights(), None
         try:
@@ -134,8 +134,8 @@ class Subsampled(Adaptive):
         if outcome and outcome.accepted:
             parameters.commit(parameters.position + outcome.trial.step)
         multipliers = violations.multipliers(record.pool.terms, found.weights, pulling)
-        state.rows = Rows(drawn.reading.slots, values, known, multipliers)
-        state.clock, state.endpoint = state.clock.ticked(), Endpoint(parameters.read())
+        state.rows = Rows.after_sample(drawn.reading.slots, known, values, multipliers)
+        state.clock, state.endpoint = state.clock.ticked(), Endpoint.after_sample(parameters.read())
         state.units = state.units.including(found.loss, found.length, 0.0)
         state.adaptive.subsampling = record
 

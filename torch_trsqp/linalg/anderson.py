@@ -6,6 +6,8 @@ from torch import Tensor
 from .host import epsilon, nonzero
 from .memory import BLOCK_BYTES, rows_within
 
+RIDGE = 0.4  # the power of ε that regularises the changes, which are often nearly dependent
+
 
 class Anderson:
     """Speeds up x ← x + update(x) by mixing the last few iterates (Walker and Ni, 2011)."""
@@ -24,6 +26,6 @@ class Anderson:
         kernel = changes @ changes.T
         norms = nonzero(kernel.diagonal().sqrt())
         kernel = kernel / norms.outer(norms)
-        kernel.diagonal().add_(epsilon(point) ** 0.4)  # the changes are often nearly dependent
+        kernel.diagonal().add_(epsilon(point) ** RIDGE)
         weights = torch.linalg.solve_ex(kernel, changes @ update / norms).result / norms
         return image - weights @ torch.stack([image - earlier for earlier, _ in history])

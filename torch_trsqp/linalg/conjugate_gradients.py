@@ -6,6 +6,8 @@ from torch import Tensor
 from .host import to_host
 from .lanczos import Product
 
+DIVERGED = 1e6  # times the least squared residual: more than a convergent run swings by
+
 
 def conjugate_gradients(
     product: Product, precondition: Product, target: Tensor, accuracy: float, iterations: int
@@ -27,7 +29,7 @@ def conjugate_gradients(
         residual = residual - energy / curvature * image
         preconditioned = precondition(residual)
         bend, new_energy = to_host(curvature, residual @ preconditioned)
-        if not (bend > 0 and new_energy < 1e6 * lowest):
+        if not (bend > 0 and new_energy < DIVERGED * lowest):
             return best, False
         if new_energy <= accuracy**2 * first:
             return solution, True

@@ -10,12 +10,18 @@ import torch
 from torch import Tensor
 
 from .conjugate_gradients import conjugate_gradients
-from .host import epsilon
+from .host import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon
 from .lanczos import Product
 from .operators import Operator, Support, gram
 from .trust_region import solve_diagonal
 
-SMALL_SINGULAR_VALUE = 1e-3  # relative to the largest
+SMALL_SINGULAR_VALUE = 1e-3  # of the largest: its direction takes a step out of all proportion
+DEFICIENT = 5  # one small value in so many marks a decaying spectrum, and not a stray row
+# From so many columns, and columns a row, the Gram matrix is far cheaper than an SVD. It squares
+# the condition number, so it serves only if all singular values are over this share of the largest.
+WIDE, ASPECT, TAME = 1024, 8, 0.1
+# The power of ε that a solve aims for, which is near what corrections need, and its budget.
+ACCURACY, MOST_ITERATIONS = 0.7, 200
 
 
 class Face(ABC):
@@ -61,12 +67,11 @@ def _decompose(rows: Tensor) -> tuple[Tensor, Tensor, Tensor, list[float]]:
     """A thin SVD, with the singular values also on the host."""
     # A NaN here is reported by whoever knows the row's name.
     (height, width), rows = rows.shape, rows.nan_to_num(0.0, 0.0, 0.0)
-    if width > max(1024, 8 * height):
-        # Far cheaper for a wide matrix, and as accurate if that is well conditioned.
+    if width > max(WIDE, ASPECT * height):
         squares, left = torch.linalg.eigh(gram(rows))
         values, left = squares.flip(0).clamp(min=0).sqrt(), left.flip(1)
         listed = values.tolist()
-        if listed[-1] > 0.1 * listed[0]:
+        if listed[-1] > TAME * listed[0]:
             return left, values, (left / values).T @ rows, listed
     right, values, left = torch.linalg.svd(rows.T, full_matrices=False)
     return left.T, values, right.T, values.tolist()
@@ -77,14 +82,14 @@ class DenseFace(Face):
 
     def __init__(self, rows: Tensor, support: Support, precision: float) -> None:
         left, values, right, listed = _decompose(rows)
-        cutoff = precision * max(16.0, max(rows.shape) ** 0.5) * listed[0]
-        self.singular_values = [value for value in listed if value > min(cutoff, listed[0] / 16)]
+        cutoff = min(precision * max(FEW_ROUNDINGS, max(rows.shape) ** 0.5), 1 / FEW_ROUNDINGS)
+        self.singular_values = [value for value in listed if value > cutoff * listed[0]]
         rank = len(self.singular_values)
         self._left, self._values, self._right = left[:, :rank], values[:rank], right[:rank]
         self._support, self.dimension = support, support.size - rank
         small = sum(value < SMALL_SINGULAR_VALUE * listed[0] for value in self.singular_values)
         self.well_conditioned = rank > 0 and not small
-        self.deficiency = small if small >= rank / 5 else 0
+        self.deficiency = small if small >= rank / DEFICIENT else 0
 
     def nearest(
         self, target: Tensor | None, offsets: Tensor | None, damping: float = 0.0
@@ -106,7 +111,7 @@ class DenseFace(Face):
     def _conflict(self, offsets: Tensor, damping: float) -> Tensor:
         """The large multipliers of contradictory rows. Their signs say which to drop."""
         rest = offsets - self._left @ (offsets @ self._left)
-        rest = rest * (rest.norm() > 100 * epsilon(rest) * offsets.norm())
+        rest = rest * (rest.norm() > MANY_ROUNDINGS * epsilon(rest) * offsets.norm())
         return rest / max(damping, epsilon(rest) ** 0.5 * self.singular_values[-1] ** 2)
 
     def project(self, vector: Tensor) -> Tensor:
@@ -149,10 +154,10 @@ class MatrixFreeFace(Face):
             return rows.apply(rows.apply_transpose(vector)) + precision * vector
 
         solution, solved = conjugate_gradients(
-            product, self._precondition, excess, precision**0.7, iterations=200
+            product, self._precondition, excess, precision**ACCURACY, MOST_ITERATIONS
         )
         if not solved:
             self.well_conditioned = False
-            if (product(solution) - excess).norm() > 1e-3 * excess.norm():
+            if (product(solution) - excess).norm() > SMALL_SINGULAR_VALUE * excess.norm():
                 self.deficiency = rows.height
         return solution

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .host import epsilon, nonzero, random_normal
+from .faces import TAME
+from .host import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from .operators import Operator, gram
 
-PROBES = 8
+PROBES = 8  # give a norm to within about a quarter, which is enough for a scale
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def orthogonal_rows(jacobian: Operator, generator: torch.Generator) -> GramEstim
     probe = random_normal(signs, generator)
     echo = jacobian.apply(jacobian.apply_transpose(probe / nonzero(norms))) / nonzero(norms)
     error = (echo - probe * (norms > 0)).norm() / probe.norm()
-    return GramEstimate(norms, trusted=True) if error <= 64 * epsilon(probe) else None
+    return GramEstimate(norms, trusted=True) if error <= MANY_ROUNDINGS * epsilon(probe) else None
 
 
 def probed_norms(jacobian: Operator, generator: torch.Generator) -> GramEstimate:
@@ -49,7 +50,7 @@ def factorised(jacobian: Operator) -> GramEstimate | None:
     kernel = gram(jacobian.rows())
     norms = kernel.diagonal().sqrt()
     values, vectors = torch.linalg.eigh((kernel / norms.outer(norms)).nan_to_num(0.0, 0.0, 0.0))
-    kept = values > 100 * epsilon(values) * values[-1]
-    if (kept & (values < 1e-2 * values[-1])).any():
+    kept = values > MANY_ROUNDINGS * epsilon(values) * values[-1]
+    if (kept & (values < TAME**2 * values[-1])).any():
         return None
     return GramEstimate(norms, (vectors * (kept / nonzero(values))) @ vectors.T, trusted=True)

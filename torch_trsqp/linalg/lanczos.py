@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .host import epsilon, nonzero, to_host
+from .host import FEW_ROUNDINGS, epsilon, nonzero, to_host
 from .memory import BASIS_BYTES, rows_within
 
 Product = Callable[[Tensor], Tensor]
 
-MOST_ITERATIONS = 400
+MOST_ITERATIONS = 400  # by then, orthogonalising a vector costs as much as most products
 FEWEST_ITERATIONS = 3  # allowed whatever the memory budget says
+SPACING = 1.15  # between the sizes whose eigenvalues are computed, which bounds their cubic cost
+FEWEST_FOR_SPECTRUM = 20  # a shorter run can settle on a cluster and miss the end
 
 
 def identity(vector: Tensor) -> Tensor:
@@ -61,7 +63,7 @@ class Lanczos:
             invariant = self._couplings[size - 1] == 0
             if invariant or size >= next_yield or size == self.limit:
                 yield self._ritz(size)
-                next_yield = 1.15 * size  # keeps the cubic cost of the eigenvalues in bounds
+                next_yield = SPACING * size
             if invariant:
                 return
 
@@ -87,7 +89,7 @@ class Lanczos:
         )
         if not math.isfinite(magnitude):  # no second derivative here: the model stays linear
             diagonal = coupling = 0.0
-        if coupling <= 16 * epsilon(rest) * magnitude:
+        if coupling <= FEW_ROUNDINGS * epsilon(rest) * magnitude:
             coupling = 0.0
         self._diagonal.append(diagonal)
         self._couplings.append(coupling)
@@ -123,11 +125,11 @@ def extreme_eigenvalues(
     lanczos = Lanczos(project(project(start)), dimension)
     for ritz in lanczos.grow(product, project):
         tail = ritz.vectors[-1].tolist()
-        rounding = 16 * epsilon(start) * ritz.norm
+        rounding = FEW_ROUNDINGS * epsilon(start) * ritz.norm
         settled = all(
             ritz.coupling * abs(tail[end]) <= accuracy * abs(ritz.values[end]) + rounding
             for end in (0, -1)
         )
-        if settled and len(tail) >= 20:  # a short run can settle on a cluster and miss the end
+        if settled and len(tail) >= FEWEST_FOR_SPECTRUM:
             break
     return Spectrum(ritz.values[0], lanczos.combine(ritz.vectors[:, 0]), ritz.norm)

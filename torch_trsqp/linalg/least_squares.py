@@ -14,7 +14,16 @@ from .operators import Dense, Operator, gram
 from .trust_region import Solution
 
 LARGEST_FACTOR = 3072  # beyond this order, a preconditioned solve is the faster one
-SKETCH_ROWS = 1024
+# A sketch of so many rows factorises in a few products' time. Rows by autograd cost far more.
+SKETCH_ROWS, COSTLY_SKETCH_ROWS = 1024, 128
+LAST_PIVOTS = 16  # enough for a steady median
+SKETCH_ACCURACY, SKETCH_ITERATIONS = 0.05, 20  # loose, since corrections follow
+
+FIRST_SHIFT = 1e-4  # of the trace: a cautious first step, on the leading directions alone
+LEAST_SHIFT = 0.01  # of the trace's rounding, under which a shift changes nothing
+RECOVERY = 8  # the factor on a shift that was too small to factorise
+SHORTEST, LONGEST = 0.55, 1.4  # of the radius. Coming closer is not worth another factorisation.
+FLATTEST, FARTHEST = 0.02, 14.0  # bounds on a secant's slope and its step, for where length is flat
 
 
 def cholesky(matrix: Tensor, shift: float) -> Tensor:
@@ -49,8 +58,8 @@ class DampedSystem(ABC):
         """Search from `shift` for a step about as long as the radius (Levenberg-Marquardt)."""
         if not self.trace > 0:
             return Solution(residuals.new_zeros(self.operator.support.size), 0.0, 0.0)
-        floor = 0.01 * epsilon(residuals) * self.trace
-        shift = max(floor, 1e-4 * self.trace if shift is None else shift)
+        floor = LEAST_SHIFT * epsilon(residuals) * self.trace
+        shift = max(floor, FIRST_SHIFT * self.trace if shift is None else shift)
         tried: list[tuple[float, float]] = []
         while True:
             solver = self.solver(shift)
@@ -59,10 +68,10 @@ class DampedSystem(ABC):
             if not math.isfinite(length):
                 if shift > self.trace:
                     return Solution(torch.zeros_like(step), 0.0, 0.0)
-                floor = shift = 8 * shift
+                floor = shift = RECOVERY * shift
                 continue
             tried.append((shift, length))
-            fits = length <= 1.4 * radius and (length >= 0.55 * radius or shift <= floor)
+            fits = length <= LONGEST * radius and (length >= SHORTEST * radius or shift <= floor)
             if fits or not length or len(tried) == self.attempts:
                 break
             shift = max(floor, _next_shift(tried, radius))
@@ -78,8 +87,8 @@ def _next_shift(tried: list[tuple[float, float]], radius: float) -> float:
     slope = 0.5
     if len(tried) > 1 and tried[-2][0] != shift:
         slope = math.log(tried[-2][1] / length) / math.log(shift / tried[-2][0])
-    exponent = math.log(length / radius) / min(1.0, max(slope, 0.02))
-    guess = shift * math.exp(max(-14.0, min(exponent, 14.0)))
+    exponent = math.log(length / radius) / min(1.0, max(slope, FLATTEST))
+    guess = shift * math.exp(max(-FARTHEST, min(exponent, FARTHEST)))
     too_small = max((shift for shift, length in tried if length > radius), default=0.0)
     too_large = min((shift for shift, length in tried if length < radius), default=math.inf)
     if too_small < guess < too_large or not 0 < too_small * too_large < math.inf:
@@ -90,7 +99,7 @@ def _next_shift(tried: list[tuple[float, float]], radius: float) -> float:
 class DirectSystem(DampedSystem):
     """Cholesky factors of the Gram matrix in the smaller of A's two dimensions."""
 
-    attempts = 8
+    attempts = 8  # a new shift costs only a factorisation
 
     def __init__(self, operator: Operator) -> None:
         height, width = operator.height, operator.support.size
@@ -126,10 +135,10 @@ class SketchedSystem(DampedSystem):
     the small matrix SSᵀ by the Woodbury identity.
     """
 
-    attempts = 2
+    attempts = 2  # a new shift costs a whole solve
 
     def __init__(self, operator: Operator, generator: torch.Generator) -> None:
-        count = SKETCH_ROWS if operator.costly_rows <= SKETCH_ROWS else SKETCH_ROWS // 8
+        count = SKETCH_ROWS if operator.costly_rows <= SKETCH_ROWS else COSTLY_SKETCH_ROWS
         affordable = rows_within(MATRIX_BYTES, operator.support.size, operator.like)
         self.sample = operator.sketch(max(1, min(count, affordable)), generator)
         super().__init__(operator, gram(self.sample))
@@ -138,7 +147,7 @@ class SketchedSystem(DampedSystem):
         operator, sample = self.operator, self.sample
         # The last pivots measure what a row has outside the span of the others. A smaller shift
         # in the preconditioner would magnify the directions that the sample missed.
-        pivots = cholesky(self.kernel, shift).diagonal()[-16:]
+        pivots = cholesky(self.kernel, shift).diagonal()[-LAST_PIVOTS:]
         missed = max(pivots.square().median().item(), shift)
         if not math.isfinite(missed):
             return lambda residuals: sample[0] * math.nan
@@ -152,6 +161,7 @@ class SketchedSystem(DampedSystem):
 
         def solve(residuals: Tensor) -> Tensor:
             target = -operator.apply_transpose(residuals)
-            return conjugate_gradients(product, precondition, target, 0.05, 20)[0]
+            budget = SKETCH_ACCURACY, SKETCH_ITERATIONS
+            return conjugate_gradients(product, precondition, target, *budget)[0]
 
         return solve

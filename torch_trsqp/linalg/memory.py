@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-MIB = 2**20
+MIB, ENTRY_BYTES = 2**20, 8  # the second is for float64, the widest real dtype
 BASIS_BYTES = 128 * MIB  # a Lanczos basis, or the vectors of a quasi-Newton model
 MATRIX_BYTES = 256 * MIB  # one stored Jacobian
 BLOCK_BYTES = 64 * MIB  # rows of a Jacobian that are computed at once

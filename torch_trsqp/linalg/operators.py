@@ -8,6 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+GRAM_BLOCK = 160  # rows: enough for a fast product, and few enough to skip nearly half the work
+
 
 @dataclass(frozen=True)
 class Support:
@@ -172,12 +174,12 @@ def within(index: Tensor, start: int, height: int) -> Tensor:
     return index[(index >= start) & (index < start + height)] - start
 
 
-def gram(matrix: Tensor, block: int = 160) -> Tensor:
+def gram(matrix: Tensor) -> Tensor:
     """M Mᵀ. torch has no symmetric product, so the blocks above the diagonal are mirrored."""
     size = len(matrix)
     result = matrix.new_empty(size, size)
-    for start in range(0, size, block):
-        stop = start + block
+    for start in range(0, size, GRAM_BLOCK):
+        stop = start + GRAM_BLOCK
         panel = matrix[start:stop] @ matrix[:stop].T
         result[start:stop, :stop] = panel
         result[:start, start:stop] = panel[:, :start].T

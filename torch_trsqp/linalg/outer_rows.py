@@ -16,6 +16,7 @@ TILE_ROWS = 400  # the products of two tiles stay in a CPU's cache
 FORMING_COST = 60
 THIN = 4  # a layer with no more inputs or outputs is not worth keeping as factors
 MOST_TERMS = 24  # nor is one that needs more terms: the Gram matrix costs their square
+NEGLIGIBLE = 0.8  # the power of ε under which a term is what Gram-Schmidt left of rounding
 
 
 class Outer(NamedTuple):
@@ -71,7 +72,7 @@ class Outer(NamedTuple):
         basis: list[Tensor] = []
         rest, shares = self.right * sizes, []
         norms = rest.norm(dim=2)
-        rounding = epsilon(rest) ** 0.8 * norms.amax(1, keepdim=True)
+        rounding = epsilon(rest) ** NEGLIGIBLE * norms.amax(1, keepdim=True)
         for _ in range(self.terms):
             top, pivot = norms.max(1, keepdim=True)
             live = ~(top <= rounding)  # which passes on a NaN

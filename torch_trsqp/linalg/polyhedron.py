@@ -8,11 +8,15 @@ from torch import Tensor
 
 from .faces import DenseFace, Face, MatrixFreeFace, WholeSpace
 from .gram_estimate import GramEstimate
-from .host import nonzero
+from .host import FEW_ROUNDINGS, nonzero
 from .operators import Dense, Operator, Selected, Weighted
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
-BULK_ROUNDS = 6
+FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
+KEPT_FACES = 8  # a step comes back only to its latest working sets
+BULK_ROUNDS = 6  # they settle in so many if they do at all
+# Then rows leave singly: three rounds a row as in Lawson and Hanson's code, within these bounds.
+ROUNDS_A_ROW, FEWEST_ROUNDS, MOST_ROUNDS = 3, 24, 224
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class Polyhedron:
                 return WorkingSet(mask, self._factorise(mask))
             key = bytes(mask.tolist())
         if key not in self._faces:
-            if len(self._faces) >= 8:
+            if len(self._faces) >= KEPT_FACES:
                 del self._faces[next(iter(self._faces))]
             self._faces[key] = self._factorise(mask)
         return WorkingSet(mask, self._faces[key])
@@ -94,7 +98,7 @@ class Polyhedron:
             rows, norms = Selected(rows, mask.nonzero()[:, 0]), norms[mask]
         if not rows.height:
             return WholeSpace(rows.support.size, rows.like)
-        small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= 256
+        small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= FEW_BINDING
         if self._stored or (small and not self.estimate.trusted):
             return DenseFace(rows.rows(), rows.support, self.precision)
         weights, inverse = (norms > 0) / nonzero(norms), self.estimate.inverse
@@ -126,7 +130,7 @@ class Polyhedron:
         levels = dual = torch.zeros_like(self.scale)
         levels = levels if offsets is None else offsets
         settled = None
-        for count in range(4 * BULK_ROUNDS + min(3 * self.rows.height, 200)):
+        for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
             found = self.working_set(held).nearest(target, offsets, damping)
             wrong = held & (found.multipliers < 0)
             if wrong.any():
@@ -142,7 +146,7 @@ class Polyhedron:
                 break  # rounding has made a row enter and leave again
             settled, dual = found, found.multipliers
             size = found.step.norm() + (0 if target is None else target.norm())
-            slack = 16 * self.precision * size
+            slack = FEW_ROUNDINGS * self.precision * size
             violated = open_rows & ~held & (levels + self.rows.apply(found.step) > slack)
             if not violated.any():
                 break

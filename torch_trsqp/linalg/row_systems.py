@@ -14,6 +14,7 @@ from .operators import gram
 from .outer_rows import OuterRows
 
 PANEL = 256  # columns of an inverse that are computed at once
+RECOVERY = 4  # the factor on a shift that was too small to factorise, which few are by much
 
 
 class Factorisation(NamedTuple):
@@ -69,7 +70,7 @@ class RowSystem:
 def _factor(kernel: Tensor, shift: float) -> tuple[Tensor, float]:
     """The Cholesky factor at `shift`, or at a larger one if that fails."""
     while math.isnan((factor := cholesky(kernel, shift))[0, 0].item()) and shift < math.inf:
-        shift *= 4
+        shift *= RECOVERY
     return factor, shift
 
 

@@ -10,6 +10,10 @@ from torch import Tensor
 from .host import nonzero
 from .lanczos import Lanczos, Product
 
+# Newton's method converges quadratically here, to a length as exact as the host's sums are.
+MOST_ITERATIONS, LENGTH_ACCURACY = 60, 1e-13
+FEWEST_ON_BOUNDARY = 8  # Lanczos vectors: with fewer, one idle iteration says little of the next
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -36,10 +40,10 @@ def solve_diagonal(
     ]
     # From this lower bound, Newton's method on 1/‖s‖ rises to the root without overshooting.
     extra = max(0.0, *(abs(slope) / radius - gap for gap, slope in terms))
-    for _ in range(60):
+    for _ in range(MOST_ITERATIONS):
         step = [-slope / (gap + extra) if gap + extra else 0.0 for gap, slope in terms]
         length = math.hypot(*step)
-        if length <= radius * (1 + 1e-13):
+        if length <= radius * (1 + LENGTH_ACCURACY):
             break
         pairs = zip(step, terms, strict=True)
         rate = sum((entry / length) ** 2 / (gap + extra) for entry, (gap, _) in pairs if entry)
@@ -68,7 +72,8 @@ def solve_krylov(
         # On the boundary the model is doubtful anyway, so stop once it barely improves (Nash).
         size = len(step)
         idle = size * (earlier - change) < 2 * accuracy * (size - earlier_size) * -change
-        if residual <= accuracy * lanczos.start_norm or (shift and idle and size >= 8):
+        idle &= size >= FEWEST_ON_BOUNDARY
+        if residual <= accuracy * lanczos.start_norm or (shift and idle):
             break
         earlier, earlier_size = change, size
     coefficients = ritz.vectors @ torch.tensor(step, dtype=torch.float64, device="cpu")

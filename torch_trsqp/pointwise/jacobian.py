@@ -12,11 +12,14 @@ from ..closure.parameters import Parameters, as_real
 from ..linalg.host import to_host
 from ..linalg.memory import GRAPH_BYTES
 from ..linalg.operators import Operator, Support, stack
-from .per_point import Recipe
+from .per_point import CPU_CHUNK, Recipe
 from .weights import FEW_SHARED_WEIGHTS, PointWeights
 
 # The columns of one parameter: row i is Σₖ left[i, k] ⊗ right[i, k], flattened.
 Block = tuple[slice, Tensor, Tensor]
+
+GOLDEN_ANGLE = 2.4  # whose multiples have cosines that never repeat
+MISMATCH = 4  # times √ε: far over the two Jacobians' rounding, and far under any real coupling
 
 _COUPLED = (
     "The rows given to per_point are coupled: one depends on other points than its own{}. "
@@ -52,7 +55,7 @@ class _FactoredRows(Operator):
 
     def _slabs(self) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
         """The blocks in runs of rows, which on a CPU keep the temporaries in cache."""
-        length = 512 if self.like.is_cpu else self.height
+        length = CPU_CHUNK if self.like.is_cpu else self.height
         for span, left, right in self._blocks():
             for start in range(0, self.height, length):
                 rows = slice(start, start + length)
@@ -122,10 +125,10 @@ def point_jacobian(
     jacobian = stack(parts)
     if verify:
         # Coupled rows have the right sum, so the check needs weights that differ.
-        weights = jacobian.row_numbers().to(reference.like).mul(2.4).cos()
+        weights = jacobian.row_numbers().to(reference.like).mul(GOLDEN_ANGLE).cos()
         expected, found = reference.apply_transpose(weights), jacobian.apply_transpose(weights)
         size = jacobian.apply_transpose(weights.abs()).norm() + expected.norm()
         mismatch, scale = to_host((found - expected).norm(), size)
-        if mismatch > 4 * precision**0.5 * scale:
+        if mismatch > MISMATCH * precision**0.5 * scale:
             raise ValueError(_COUPLED.format(""))
     return jacobian

@@ -11,7 +11,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ..closure.replay import Draws
 
-CHUNK_POINTS = 16384
+CHUNK_POINTS = 16384  # bounds the graph that is held at once, yet fills a GPU
+CPU_CHUNK = 512  # points: the activations of so many stay in a CPU's cache
 _MARK = "_trsqp_recipe"
 
 # While a step that uses only some points calls the closure, this stands in for `evaluate`.

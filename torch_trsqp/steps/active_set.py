@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..linalg.faces import ACCURACY
 from ..linalg.host import nonzero, to_host
 from ..linalg.polyhedron import WorkingSet
 from ..linalg.trust_region import Solution, clip, fraction_to_boundary
 from .model import Model
 
-MOST_FACES = 12
-MOST_LARGE_FACES = 3  # when each costs a long Lanczos run
+# Faces that one step tries. Beyond `MANY_WEIGHTS` each costs a long Lanczos run, so it tries fewer.
+MOST_FACES, MOST_LARGE_FACES, MANY_WEIGHTS = 12, 3, 256
 
 
 def _slack(model: Model, normal: Tensor) -> Tensor:
@@ -50,9 +51,8 @@ class _Search:
 
     def margin(self, step: Tensor) -> Tensor:
         """How far from its bound a row may be and still count as on it."""
-        return self.polyhedron.precision**0.7 * (
-            step.norm() + self.normal.norm() + self.slack.abs()
-        )
+        size = step.norm() + self.normal.norm() + self.slack.abs()
+        return self.polyhedron.precision**ACCURACY * size
 
     def toward(self, target: Tensor, whole: bool = False) -> _Iterate:
         """The lowest point on the way to `target` within the ball, or `target` if `whole`."""
@@ -115,7 +115,7 @@ def tangential_within_bounds(
     search = _Search(model, normal, slope, room)
     polyhedron, rows, refit = search.polyhedron, search.cauchy(), None
     tried: list[Tensor] = []
-    for _ in range(MOST_FACES if len(slope) <= 256 else MOST_LARGE_FACES):
+    for _ in range(MOST_FACES if len(slope) <= MANY_WEIGHTS else MOST_LARGE_FACES):
         assert rows.mask is not None
         if any(torch.equal(rows.mask, mask) for mask in tried):
             break

@@ -15,8 +15,9 @@ from .model import Proposal
 
 # Ratios of Ared to Pred (Nocedal and Wright, algorithm 4.1), and one that needs no correction.
 ACCEPT, POOR, GOOD, EXCELLENT = 0.1, 0.25, 0.75, 0.9
-MOST_CORRECTIONS = 8
-MOST_RESTORATIONS = 16
+# Each round costs a call, so more than these cost as much as a new step. Feasibility is worth more.
+MOST_CORRECTIONS, MOST_RESTORATIONS = 8, 16
+MIXED = 4  # iterates in Anderson's mixture. Older ones are from too far away to help.
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def correct(trial: Trial, measure: Measure) -> Trial:
     """Repeat the second-order correction while the ratio is poor and it helps."""
     # A refit of many residuals can get worse before it gets better.
     patience = 1 if trial.proposal.refit else 0
-    mixer, latest, misses = Anderson(depth=4), trial, 0
+    mixer, latest, misses = Anderson(MIXED), trial, 0
     for _ in range(MOST_CORRECTIONS):
         if not latest.finite or trial.ratio > EXCELLENT or misses > patience:
             break
@@ -96,7 +97,7 @@ def correct(trial: Trial, measure: Measure) -> Trial:
 
 def restore(trial: Trial, measure: Measure) -> Trial:
     """Go on to feasibility, by the chord method with Anderson acceleration."""
-    proposal, mixer = trial.proposal, Anderson(depth=3)
+    proposal, mixer = trial.proposal, Anderson(MIXED)
     assert isinstance(proposal, CompositeStep)
     for _ in range(MOST_RESTORATIONS):
         if not trial.finite or trial.overshoot <= 1:

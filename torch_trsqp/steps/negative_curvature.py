@@ -7,6 +7,8 @@ from ..linalg.host import random_normal
 from ..linalg.lanczos import Product, Spectrum, extreme_eigenvalues, identity
 from .model import Model
 
+ESCAPE_ACCURACY = 0.1  # of the eigenvalue: any direction that curves down will do
+
 
 def reduced_spectrum(
     model: Model, product: Product, accuracy: float, generator: torch.Generator
@@ -31,7 +33,7 @@ def escape_direction(model: Model, generator: torch.Generator) -> Tensor:
         return square + bend(vector) - loss_bend(vector)
 
     start = random_normal(point.position, generator)
-    spectrum = extreme_eigenvalues(product, identity, start, len(start), accuracy=0.1)
+    spectrum = extreme_eigenvalues(product, identity, start, len(start), ESCAPE_ACCURACY)
     if spectrum.smallest >= 0:
         return start / start.norm()
     uphill = model.lagrangian_gradient @ spectrum.direction > 0

@@ -17,7 +17,7 @@ from ..linalg.operators import Selected, Weighted
 from ..linalg.trust_region import Solution
 from .model import Constraints, Model, Proposal
 
-MOST_ACTIVE_SETS = 4
+MOST_ACTIVE_SETS = 4  # each costs a factorisation
 
 
 @dataclass(frozen=True)

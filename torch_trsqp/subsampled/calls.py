@@ -14,7 +14,7 @@ from ..closure.parameters import Parameters
 from ..pointwise.deferred import Deferred, Promise, defer
 from ..pointwise.per_point import EVALUATOR, evaluate, recipe_of
 
-FINGERPRINT_POINTS = 4
+FINGERPRINT_POINTS = 4  # spaced evenly, so that a set which is renewed in part shows too
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from .pool import Draw, Pool
 from .reader import OtherTermsError, Reader, Reading
 from .terms import LOSS, Term
 
+READINGS = 3  # the points may be others, and then others in number
+
 
 class UnsuitableError(Exception):
     """Rows that were evaluated twice, among different points, did not agree."""
@@ -40,7 +42,7 @@ def draw_rows(
 ) -> Drawn:
     """Sweep first if that is due, or if the points prove to be new."""
     swept = None
-    for _ in range(3):  # the points may be others, and then others in number
+    for _ in range(READINGS):
         try:
             if step >= pool.due:
                 points = pool.points_to_sweep(rows, generator)

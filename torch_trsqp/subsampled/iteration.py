@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -56,8 +56,7 @@ def estimate(
         reader_of, record.pool, record.pace.rows, record.penalty.firm, step, generator
     )
     found = _model(drawn, record.penalty, record.precision, position)
-    anchor = record.anchor if drawn.swept is None else position
-    return replace(record, pool=drawn.pool, penalty=found.penalty, anchor=anchor), found
+    return record.after_drawing(drawn, found.penalty, position), found
 
 
 def _model(drawn: Drawn, penalty: Penalty, precision: float, position: Tensor) -> Estimate:
@@ -129,4 +128,4 @@ def advance(
         sample.jacobian.nbytes / len(sample.values),
         hold=stalled and penalty.boost > record.penalty.boost,
     )
-    return replace(record, pool=pool, pace=pace, penalty=penalty, damping=damping), radius, outcome
+    return record.after_step(pool, penalty, pace, damping), radius, outcome

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..linalg.memory import MATRIX_BYTES
 
 FEWEST_ROWS = 200  # below this a step's time is Python's, not the rows'
+FEWEST_AFFORDABLE = 50  # allowed whatever the memory budget says
 MOST_ROWS = 3072  # a step holds several square matrices of this order
 OVERSAMPLING = 2.2  # rows for each effective dimension. At one, a step fits only its own rows.
 CARRY_OVER = 0.1  # the least share of a step's gain that should hold on other rows too
@@ -51,5 +52,5 @@ class Pace:
         return Pace(
             self.for_dimension + RESPONSE * (wanted - self.for_dimension),
             max(FEWEST_ROWS, start * math.exp(RESPONSE * shortfall)),
-            max(FEWEST_ROWS // 4, min(MOST_ROWS, int(MATRIX_BYTES / row_bytes))),
+            max(FEWEST_AFFORDABLE, min(MOST_ROWS, int(MATRIX_BYTES / row_bytes))),
         )

@@ -9,12 +9,10 @@ from ..autodiff.backward import AutogradJacobian
 from ..autodiff.survey import survey
 from ..closure.parameters import Parameters, as_real
 from ..linalg.outer_rows import Outer
-from ..pointwise.per_point import CHUNK_POINTS, run
+from ..pointwise.per_point import CHUNK_POINTS, CPU_CHUNK, run
 from ..pointwise.weights import PointWeights
 from .calls import Call, ordinary
 from .terms import Block
-
-CPU_CHUNK = 512  # points: the activations of so many stay in a CPU's cache
 
 Factors = dict[int, Outer]  # by the parameter's number
 

@@ -11,10 +11,11 @@ NEWS = 0.1  # the weight of one step's traces, which are noisy
 # The penalty term is kept between these shares of the loss. Below, the constraints can be met
 # more closely at no cost. Above, the fit is being traded for them.
 LEAST_SHARE, MOST_SHARE = 0.01, 1.0
-STALLED_SHARE = (
-    0.2  # the least share once the loss has stopped falling, well short of the L-curve's corner
-)
+STALLED_SHARE = 0.2  # the least once the loss has stopped falling, short of the L-curve's corner
 GROWTH = 1.2  # a step, so that the weights keep up with the merit function
+# Powers of 1 / ε. With the first, firm rows give way so little that corrections can meet them. The
+# second caps the boost, and keeps the loss well above the rounding of the constraints.
+FIRM_BOOST, MOST_BOOST = 0.25, 0.4
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Penalty:
         return cls((0.0,) * len(terms), firm)
 
     def weights(self, terms: Sequence[Term], precision: float) -> list[float]:
-        boost = EMPHASIS * self.boost * (precision**-0.25 if self.firm else 1)
+        boost = EMPHASIS * self.boost * (precision**-FIRM_BOOST if self.firm else 1)
         pairs = zip(terms, self.balance, strict=True)
         return [1.0 if term.role == LOSS else boost * balance for term, balance in pairs]
 
@@ -58,8 +59,7 @@ class Penalty:
             return self
         pressing = stalled and (distance > NEARLY or penalty < STALLED_SHARE * loss)
         if pressing or penalty < LEAST_SHARE * loss:
-            # The cap keeps the loss well above the rounding of the constraints.
-            return replace(self, boost=min(GROWTH * self.boost, precision**-0.4))
+            return replace(self, boost=min(GROWTH * self.boost, precision**-MOST_BOOST))
         if penalty > MOST_SHARE * loss:
             return replace(self, boost=max(self.boost / GROWTH, 1.0))
         return self

@@ -22,6 +22,7 @@ SHORTEST_LIFE, LONGEST_LIFE = 4, 25  # steps from one sweep to the next
 # How the chances divide. The uniform part bounds the weight that one row can get.
 UNIFORM, BY_RESIDUAL, BY_LEVERAGE = 0.2, 0.3, 0.5
 NEWS = 0.6  # the weight of a new residual or leverage against those before it
+PASSES = 4  # each hands on the chance that was cut off at one, and little is left after so many
 
 
 @dataclass(frozen=True)
@@ -203,7 +204,7 @@ def _swept(old: Candidates, term: Term, points: Tensor, values: Tensor) -> Candi
 def _chances(shares: Tensor, rows: float) -> Tensor:
     """In proportion to `shares` but at most one, with a sum of `rows` if there are as many."""
     chances = (shares * (rows / shares.sum())).clamp(max=1)
-    for _ in range(4):  # each pass hands on what the clamp cut off
+    for _ in range(PASSES):
         sure = chances == 1
         scale = (rows - sure.sum()) / nonzero(chances.masked_fill(sure, 0).sum())
         chances = (chances * scale.clamp(min=1)).clamp(max=1)

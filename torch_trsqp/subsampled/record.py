@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..estimates.continuity import Clock
 from .adoption import Findings
+from .drawing import Drawn
 from .pace import MOST_ROWS, Pace
 from .penalty import Penalty
 from .pool import Pool
@@ -20,6 +22,13 @@ class AllRows:
     """From the step `since`, subsampling was found not to pay."""
 
     since: int
+
+    @classmethod
+    def from_now(cls, clock: Clock) -> "AllRows":
+        return cls(clock.step)
+
+    def outdated(self, clock: Clock) -> bool:
+        return clock.new_problem_since(self.since)
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,15 @@ class Subsampling:
         kept = (earlier.pace, earlier.damping) if isinstance(earlier, cls) else (Pace(), Damping())
         penalty = Penalty.unbalanced(found.terms, found.firm)
         return cls(Pool.empty(found.terms, like), penalty, *kept, found.precision)
+
+    def after_drawing(self, drawn: Drawn, penalty: Penalty, position: Tensor) -> "Subsampling":
+        anchor = self.anchor if drawn.swept is None else position
+        return replace(self, pool=drawn.pool, penalty=penalty, anchor=anchor)
+
+    def after_step(
+        self, pool: Pool, penalty: Penalty, pace: Pace, damping: Damping
+    ) -> "Subsampling":
+        return Subsampling(pool, penalty, pace, damping, self.precision, self.anchor)
 
     def at_other_weights(self) -> "Subsampling":
         return replace(self, damping=self.damping.at_rest(), anchor=None)

@@ -15,14 +15,14 @@ from torch import Tensor
 from ..control.radius import Radius
 from ..linalg.anderson import Anderson
 from ..linalg.host import to_host
+from ..linalg.least_squares import FIRST_SHIFT
 from ..linalg.outer_rows import OuterRows
 from ..linalg.row_systems import Factorisation, RowSystem
+from ..steps.stabilized import MOST_ACTIVE_SETS
 
 MOMENTUM = 0.85  # β. More would amplify the noise of the draws.
-FIRST_SHIFT = 1e-4  # of the trace
 ATTEMPTS = 3  # shifts tried on one sample, since a new one costs a Jacobian
-MOST_ACTIVE_SETS = 4  # each costs a factorisation
-MOST_CORRECTIONS = 12
+MOST_CORRECTIONS = 12  # each costs a call on the sample, which is a small part of a step
 LEAST_RATIO = 0.25  # a step with less gains little on its own rows, and so loses on the others
 GOOD_RATIO = 0.92  # needs no further correction
 TARGET_RATIO = 0.8  # which the shift steers for
@@ -145,10 +145,8 @@ def _propose(
         weights = sample.weights if active is None else sample.weights * active
         if shift is None:
             traces = sample.kernel.diagonal() * weights.square()
-            shift = (
-                FIRST_SHIFT
-                * (traces if sample.firm is None else traces * ~sample.firm).sum().item()
-            )
+            traces = traces if sample.firm is None else traces * ~sample.firm
+            shift = FIRST_SHIFT * traces.sum().item()
         factorisation = RowSystem(jacobian, sample.kernel, weights).factorised(shift)
         step = factorisation.solve(sample.weights * coasting)
         step = step if momentum is None else step.add_(momentum, alpha=MOMENTUM)
