@@ -119,13 +119,7 @@ class Adaptive(Iteration):
     def assess(self, model: Model) -> Assessment:
         own, radius = self.state.adaptive, self.state.radius
         limiting = radius.noise if model.gradient is None else radius.whole
-        signs = Signs(
-            self.settled,
-            limiting,
-            own.stabilized.futile,
-            own.stabilized.capacity,
-            not own.method_choice.stabilized,
-        )
+        signs = Signs(self.settled, limiting, own.stabilized.futile, own.stabilized.capacity)
         assessment = self.examine(model, signs, own.method_choice.ill_conditioned)
         if assessment.residuals.feasible:
             own.method_choice = own.method_choice.after_feasible()

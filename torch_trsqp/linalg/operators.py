@@ -174,12 +174,12 @@ def within(index: Tensor, start: int, height: int) -> Tensor:
     return index[(index >= start) & (index < start + height)] - start
 
 
-def gram(matrix: Tensor) -> Tensor:
+def gram(matrix: Tensor, block: int = GRAM_BLOCK) -> Tensor:
     """M Mᵀ. torch has no symmetric product, so the blocks above the diagonal are mirrored."""
     size = len(matrix)
     result = matrix.new_empty(size, size)
-    for start in range(0, size, GRAM_BLOCK):
-        stop = start + GRAM_BLOCK
+    for start in range(0, size, block):
+        stop = start + block
         panel = matrix[start:stop] @ matrix[:stop].T
         result[start:stop, :stop] = panel
         result[:start, start:stop] = panel[:, :start].T

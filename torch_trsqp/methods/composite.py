@@ -19,7 +19,7 @@ NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
 GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
 OVER_FORCES = 1.1  # the merit function is exact only if μ > ‖λ‖
 LEAST_WEIGHT = 1e-100  # so that the violation counts even where there is no loss
-REACHABLE = 0.999  # of the violation: a step that would remove so much was not cut short
+HOPELESS = -1.0  # a ratio that no restoration will rescue, so its calls are saved
 FAIR = 0.5  # a normal step that gains this share of its prediction has done its job
 INCIDENTAL = 0.1  # of the normal step: so short a tangential one is not what the ratio measures
 
@@ -79,28 +79,18 @@ class Composite(Method):
             needed = 0.0
             if proposal.gain > 0 and not residuals.feasible:
                 needed = proposal.loss_change / ((1 - GAIN_SHARE) * proposal.gain)
-            weight = max(
-                needed,
-                OVER_FORCES * residuals.forces,
-                1e-2 * residuals.optimality,
-                weight / 2,
-                LEAST_WEIGHT,
-            )
+            weight = max(needed, OVER_FORCES * residuals.forces, weight / 2, LEAST_WEIGHT)
         terms = weight * (proposal.violation + point.position_norm)
         slack = SLACK * (point.precision * abs(point.loss) + point.constraint_precision * terms)
         return Merit(weight, proposal.loss_change - weight * proposal.gain, slack)
 
     def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
-        proposal = trial.proposal
-        assert isinstance(proposal, CompositeStep)
+        trial = trial if feasible else _with_credit(trial)
+        if trial.ratio < HOPELESS:
+            return trial
         if feasible:  # Users stop at any step, so feasibility is never traded away.
-            if trial.ratio < -1:
-                return trial
             trial = restore(trial, measure)
             return replace(trial, ratio=min(0.0, trial.ratio)) if trial.infeasibility > 1 else trial
-        trial = _with_credit(trial)
-        if proposal.gain < REACHABLE * proposal.violation or trial.ratio < -1:
-            return trial
         restored = _with_credit(restore(trial, measure))
         return restored if restored.ratio >= min(trial.ratio, GOOD) else trial
 

@@ -24,7 +24,9 @@ WINDOW, SLOW_WINDOW, NOISY_WINDOW = 5, 15, 30  # steps: least squares need fewes
 GROWTH = 3.0  # faster would freeze a network before it is rich enough to meet the constraints
 MOST_NOISY_RAISES = 6  # of ρ under an averaged gradient, whose steps shorten as ρ grows
 COSTLY = 0.1  # ρ‖c‖² as a share of the loss, from which a larger ρ moves the loss
-ALL_BUT_MET = 0.4  # the power of ε below which a violation is not worth any loss
+# A subproblem is also done after so many idle steps, or at a radius of so many roundings. Both come
+# well before the status test would call the run stuck.
+IDLE_STEPS, COLLAPSED = 2, 1e3
 VAIN_STALLS = 5  # in a row that no larger ρ can cure: by then that is no accident
 
 
@@ -99,8 +101,8 @@ class Stabilized(Method):
             merits = (*merits, point.loss + pull**2 / (2 * penalty))[-2 * window :]
         method = replace(self, penalty=penalty, multipliers=multipliers, merits=merits)
 
-        collapsed = circumstances.radius < 1e3 * point.precision
-        solved = self.solved or circumstances.idle_steps >= 2 or collapsed
+        collapsed = circumstances.radius < COLLAPSED * point.precision
+        solved = self.solved or circumstances.idle_steps >= IDLE_STEPS or collapsed
         if infeasibility > 1 and (solved or _stalled(merits, window, point.loss)):
             method = method._next_subproblem(
                 model, circumstances, solved, balanced, trace, violation
@@ -137,7 +139,7 @@ class Stabilized(Method):
             rounded = model.curvature.damped_below(point.precision * self.penalty * trace)
             drowning = rounded and (costly or point.precision >= SINGLE)
             vain_stalls = vain_stalls + 1 if drowning else 0
-            may_raise = not (drowning or costly and violation < point.precision**ALL_BUT_MET)
+            may_raise = not drowning
         method = replace(self, solved=False, merits=(), vain_stalls=vain_stalls, capacity=capacity)
         if capacity.reached:
             return method

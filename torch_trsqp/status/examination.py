@@ -60,7 +60,6 @@ class Signs(NamedTuple):
     radius: float | None
     futile: bool = False
     capacity: Capacity = Capacity()
-    near: bool = True
 
 
 class Saddle(NamedTuple):
@@ -105,7 +104,7 @@ def examine(
             found = found._replace(escape=escape_direction(test.model, generator))
         else:
             found = found._replace(status=Status.INFEASIBLE)
-    elif stationary or stuck or (signs.settled and signs.near and test.within(30 * test.tolerance)):
+    elif stationary or stuck:
         size, found = _with_curvature(test, found, order, stuck, generator)
         stationary |= stuck and test.within_rounding(size)
         if stationary and not found.saddle and (signs.settled or calm_steps >= CALM_STEPS):

@@ -12,6 +12,9 @@ from ..linalg.polyhedron import WorkingSet
 from ..linalg.trust_region import clip
 from .active_set import pull_inside, tangential_within_bounds
 from .model import Model, Proposal
+from .stabilized import MOST_ACTIVE_SETS
+
+EASING = 10  # of a damping that proves needless for its rows. At zero, the others would return.
 
 
 class CompositeStep(Proposal):
@@ -79,9 +82,9 @@ def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tenso
     found, damping = polyhedron.project(None, offsets), 0.0
     length = found.step.norm().item()
     if damped and length > radius > 0:
-        for _ in range(4 if polyhedron.has_inequalities else 1):
+        for _ in range(MOST_ACTIVE_SETS if polyhedron.has_inequalities else 1):
             rows, previous = found.working_set, damping
-            damping = rows.face.damping_for(rows.take(offsets), radius) or previous / 10
+            damping = rows.face.damping_for(rows.take(offsets), radius) or previous / EASING
             if damping == previous:
                 break
             found = polyhedron.project(None, offsets, damping=damping, guess=rows.mask)

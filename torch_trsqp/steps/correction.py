@@ -105,8 +105,5 @@ def restore(trial: Trial, measure: Measure) -> Trial:
         candidate = measure(mixer.advance(trial.step, proposal.restoration(trial.values)))
         if not (candidate.finite and candidate.violation < trial.violation):
             break
-        at_rounding = candidate.infeasibility <= 1 and candidate.violation > trial.violation / 2
         trial = replace(candidate, corrected=True)
-        if at_rounding:
-            break
     return trial
