@@ -1,7 +1,5 @@
 """Moving scalars between the device and the host, where branches are decided."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -13,10 +11,6 @@ FEW_ROUNDINGS, MANY_ROUNDINGS = 16, 64  # multiples of ε that a short and a lon
 def to_host(*scalars: Tensor) -> list[float]:
     """Read several scalars for the price of one synchronisation."""
     return torch.stack(scalars).tolist()
-
-
-def to_device(numbers: Sequence[float], like: Tensor) -> Tensor:
-    return torch.tensor(numbers, dtype=like.dtype, device=like.device)
 
 
 def epsilon(like: Tensor) -> float:

@@ -19,6 +19,7 @@ NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
 GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
 OVER_FORCES = 1.1  # the merit function is exact only if μ > ‖λ‖
 LEAST_WEIGHT = 1e-100  # so that the violation counts even where there is no loss
+REACHABLE = 0.999  # of the violation: a step that would remove so much was not cut short
 HOPELESS = -1.0  # a ratio that no restoration will rescue, so its calls are saved
 FAIR = 0.5  # a normal step that gains this share of its prediction has done its job
 INCIDENTAL = 0.1  # of the normal step: so short a tangential one is not what the ratio measures
@@ -85,8 +86,11 @@ class Composite(Method):
         return Merit(weight, proposal.loss_change - weight * proposal.gain, slack)
 
     def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
+        proposal = trial.proposal
+        assert isinstance(proposal, CompositeStep)
         trial = trial if feasible else _with_credit(trial)
-        if trial.ratio < HOPELESS:
+        cut_short = not feasible and proposal.gain < REACHABLE * proposal.violation
+        if cut_short or trial.ratio < HOPELESS:
             return trial
         if feasible:  # Users stop at any step, so feasibility is never traded away.
             trial = restore(trial, measure)

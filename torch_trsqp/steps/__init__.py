@@ -1,1 +1,1 @@
-"""Trial steps. They choose a direction and leave its acceptance to the rules."""
+"""Trial steps. They choose a direction and leave its acceptance to a judge."""

@@ -17,7 +17,7 @@ from .model import Proposal
 ACCEPT, POOR, GOOD, EXCELLENT = 0.1, 0.25, 0.75, 0.9
 # Each round costs a call, so more than these cost as much as a new step. Feasibility is worth more.
 MOST_CORRECTIONS, MOST_RESTORATIONS = 8, 16
-MIXED = 4  # iterates in Anderson's mixture. Older ones are from too far away to help.
+CORRECTIONS_MIXED, RESTORATIONS_MIXED = 4, 3  # older iterates are from too far away to help
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def correct(trial: Trial, measure: Measure) -> Trial:
     """Repeat the second-order correction while the ratio is poor and it helps."""
     # A refit of many residuals can get worse before it gets better.
     patience = 1 if trial.proposal.refit else 0
-    mixer, latest, misses = Anderson(MIXED), trial, 0
+    mixer, latest, misses = Anderson(CORRECTIONS_MIXED), trial, 0
     for _ in range(MOST_CORRECTIONS):
         if not latest.finite or trial.ratio > EXCELLENT or misses > patience:
             break
@@ -97,7 +97,7 @@ def correct(trial: Trial, measure: Measure) -> Trial:
 
 def restore(trial: Trial, measure: Measure) -> Trial:
     """Go on to feasibility, by the chord method with Anderson acceleration."""
-    proposal, mixer = trial.proposal, Anderson(MIXED)
+    proposal, mixer = trial.proposal, Anderson(RESTORATIONS_MIXED)
     assert isinstance(proposal, CompositeStep)
     for _ in range(MOST_RESTORATIONS):
         if not trial.finite or trial.overshoot <= 1:
