@@ -105,5 +105,8 @@ def restore(trial: Trial, measure: Measure) -> Trial:
         candidate = measure(mixer.advance(trial.step, proposal.restoration(trial.values)))
         if not (candidate.finite and candidate.violation < trial.violation):
             break
+        at_rounding = candidate.infeasibility <= 1 and candidate.violation > trial.violation / 2
         trial = replace(candidate, corrected=True)
+        if at_rounding:  # the goal is out of reach, so more calls would be wasted
+            break
     return trial

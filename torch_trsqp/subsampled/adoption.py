@@ -28,7 +28,7 @@ from .terms import LOSS, Block, Term, blocks_of, joined
 MANY_WEIGHTS, MANY_POINTS, VERY_MANY_POINTS = 1500, 256, 4096
 FEW_CONSTRAINTS = 256  # rows that every step can afford to take
 FEW_PLAIN_ROWS = 100  # each takes a backward pass
-PROBED_POINTS = 32  # enough to show a coupling or a poor conditioning, at the price of one point
+PROBED_POINTS = 32  # enough to show a coupling or a poor conditioning, and cheap
 
 NEEDS_ALL_POINTS = (
     "The function given to per_point does not give the same rows on a part of its points, so every "
