@@ -24,6 +24,9 @@ WINDOW, SLOW_WINDOW, NOISY_WINDOW = 5, 15, 30  # steps: least squares need fewes
 GROWTH = 3.0  # faster would freeze a network before it is rich enough to meet the constraints
 MOST_NOISY_RAISES = 6  # of ρ under an averaged gradient, whose steps shorten as ρ grows
 COSTLY = 0.1  # ρ‖c‖² as a share of the loss, from which a larger ρ moves the loss
+# The power of ε below which a violation is not worth any loss. Pressing on from there costs a long
+# PINN run four digits of its fit, and gains none in the violation.
+ALL_BUT_MET = 0.4
 # A subproblem is also done after so many idle steps, or at a radius of so many roundings. Both come
 # well before the status test would call the run stuck.
 IDLE_STEPS, COLLAPSED = 2, 1e3
@@ -139,7 +142,7 @@ class Stabilized(Method):
             rounded = model.curvature.damped_below(point.precision * self.penalty * trace)
             drowning = rounded and (costly or point.precision >= SINGLE)
             vain_stalls = vain_stalls + 1 if drowning else 0
-            may_raise = not drowning
+            may_raise = not (drowning or costly and violation < point.precision**ALL_BUT_MET)
         method = replace(self, solved=False, merits=(), vain_stalls=vain_stalls, capacity=capacity)
         if capacity.reached:
             return method
