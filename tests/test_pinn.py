@@ -255,6 +255,15 @@ def test_noisy_data_under_an_equation_ends_feasible():
     assert optimizer.report.loss < 0.012
 
 
+def test_the_fit_is_not_traded_for_conditions_that_are_all_but_met():
+    """The boundary values are off in the eighth digit, which this network cannot follow."""
+    torch.manual_seed(1)
+    problem, edge = laplace(), perimeter(UNIT_SQUARE, 15)
+    problem.conditions = matching(edge, problem.exact(edge) + 3e-8 * torch.randn(60))
+    history = solve(TRSQP(problem.model.parameters()), closure_of(problem), 300)
+    assert history[-1].loss < 1e-13 and problem.error() < 1e-7
+
+
 def test_the_factorisation_survives_a_rejected_step(monkeypatch):
     problem, grams, gram = laplace(), [], least_squares.gram
     monkeypatch.setattr(least_squares, "gram", lambda matrix: grams.append(None) or gram(matrix))
