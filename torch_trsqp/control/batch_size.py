@@ -14,6 +14,7 @@ FIRST_BATCH = 512  # with fewer samples, a small network's step is mostly Python
 STORM_CAP = 10_000  # the paper's, in its section 5.1
 ENDLESS_LIMIT = 2**20  # for a sampler without a length: a thousandth of a sample's noise is left
 DOUBTED, REFUTED = 1.25, 1.6  # growth if a fresh batch finds a step's gain unclear, or finds a loss
+DEAR_SAMPLES = 0.4  # a power on that growth, where each sample makes a factorisation dearer
 # Under an averaged gradient it grows by the larger of these, so slowly that the average follows.
 SAMPLES_A_STEP, SHARE_A_STEP = 4, 0.005
 
@@ -52,10 +53,11 @@ class BatchSize:
     def set_to(self, size: float) -> "BatchSize":
         return replace(self, size=size)
 
-    def after_doubt(self, refuted: bool) -> "BatchSize":
+    def after_doubt(self, refuted: bool, dear: bool) -> "BatchSize":
         """A step was good on its own batch only."""
         assert self.size is not None
-        return self.set_to(self.size * (REFUTED if refuted else DOUBTED))
+        factor = REFUTED if refuted else DOUBTED
+        return self.set_to(self.size * factor ** (DEAR_SAMPLES if dear else 1.0))
 
     def after_noise(self, limits: Limits) -> tuple["BatchSize", float]:
         """A gradient did not clearly agree with the last step. Also gives the growth to come."""

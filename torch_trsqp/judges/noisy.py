@@ -60,7 +60,7 @@ class FreshBatchJudge(Judge):
         ratio = (change - merit.slack) / min(merit.predicted - merit.slack, -TINY)
         confirmed = ratio >= POOR and not (error and -change < SIGNIFICANT * error)
         if not confirmed:
-            batch = batch.after_doubt(refuted=not ratio > 0)
+            batch = batch.after_doubt(not ratio > 0, dear=trial.proposal.method == "stabilized")
         return ratio > 0, radius.after_ratio(trial, may_grow=confirmed), batch
 
     def _fresh_change(self, trial: Trial, merit: Merit) -> tuple[float, float]:
