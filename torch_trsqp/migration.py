@@ -1,14 +1,19 @@
 """Reading format 1, which kept all the parts' fields in one flat record."""
 
+from dataclasses import asdict
 from typing import Any
+
+from .problem.fusion import Fusion
+from .streaming.record import Stream
 
 # Each part's fields. One that had another name in format 1 is given as new=old.
 _SHARED = {
     "clock": "step last_change noisy_until",
-    "endpoint": "position step=last_step loss",
+    "endpoint": "position step=last_step loss checksum",
     "rows": "slots values=constraints violations multipliers",
     "trust": "lost=use_differences agreements",
-    "radius": "whole=radius tangential=tangential_radius noise=noise_radius trend sampled",
+    "radius": "whole=radius tangential=tangential_radius noise=noise_radius trend sampled "
+    "probed share",
     "batch": "size=batch_size chunk=chunk_size measured=measured_size affordable=affordable_size "
     "fitting=fitting_size",
     "jacobian": "scale=row_scale gram uses",
@@ -17,7 +22,7 @@ _SHARED = {
     "storm": "weight=storm_weight reliability",
 }
 _ADAPTIVE = {
-    "model_choice": "prefer_exact rough_until",
+    "model_choice": "prefer_exact rough_until unrepeatable",
     "method_choice": "stabilized ill_conditioned degenerate_steps",
     "composite": "weight=merit_parameter held",
     "stabilized": "penalty raises multipliers=penalty_multipliers solved=inner_solved merits "
@@ -37,6 +42,7 @@ _MODELS = {
 def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     """The data of a state in format 2."""
     flat = saved | {"sampled": None, "storm_weight": None, "uses": 0, "length": None}
+    flat |= {"checksum": None, "probed": None, "share": 1.0, "unrepeatable": False}
     flat["capacity"] = {"share": float("inf"), "product": float("inf"), "stalls": 0}
     if rules == "storm":
         flat |= {"storm_weight": saved["merit_parameter"], "merit_parameter": None}
@@ -59,7 +65,8 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     models = zip(gather(_MODELS).items(), (*has_run, saved["hessians"]), strict=True)
     return gather(_SHARED) | {
         "seed": saved["seed"],
+        "fusion": asdict(Fusion()),
         "trainable": saved["signature"],
         "hessian": {name: own for (name, own), ran in models if ran},
-        "adaptive": gather(_ADAPTIVE) | {"subsampling": None},
+        "adaptive": gather(_ADAPTIVE) | {"subsampling": None, "stream": asdict(Stream())},
     }

@@ -9,22 +9,24 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import checkpoint
+from . import checkpoint, groups
 from .autodiff.differences import Differences
 from .batches.batch import Sampler, restore_state, saved_state
 from .batches.ranks import Ranks
 from .cache import Cache
 from .closure.parameters import Parameters, check_parameters
+from .closure.replay import Hidden
+from .hessians import MODELS
+from .hessians.choice import is_network
 from .iterations import RULES
 from .iterations.reconciling import reconciled
 from .migration import from_format_1
 from .options import DEFAULT_LR, Options, integer, longest_step
+from .problem import fusion
 from .problem.problem import Closure, Problem
 from .report import Status, StepReport
 from .state import State
 
-_GROUP_KEYS = {"params", "param_names", "lr", "name"}
-_SCHEDULER_KEYS = {"initial_lr", "max_lr", "min_lr", "swa_lr"}
 _VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
 
 
@@ -43,11 +45,14 @@ class TRSQP(torch.optim.Optimizer):
 
     Args:
         params: Parameters or groups of them. All groups share one trust region.
-        lr: The longest step allowed. By default 5 under "storm", and otherwise 1e12.
+        lr: The longest step allowed. By default 5 under "storm", and otherwise 1e12, of which a
+            scheduler's share scales the radius. Groups with a smaller one take shorter steps.
+        weight_decay: Adds ½ weight_decay ‖w‖² to what is minimised. Groups may have their own.
         radius: The first trust-region radius.
         order: 2 also escapes saddle points; 1 stops at any KKT point.
         rules: "adaptive", or "storm" for the paper's Algorithm 1.
-        hessian: "auto", "exact", "gauss-newton", "diagonal", "identity", "sr1" or "averaged".
+        hessian: "auto", "exact", "gauss-newton", "kronecker", "diagonal", "identity", "sr1" or
+            "averaged".
         method: "auto", "composite" or "stabilized".
         sampler: A callable from n to a batch, which the closure then takes as its argument.
         batch_size: The first batch size; under "storm", the smallest.
@@ -67,6 +72,7 @@ class TRSQP(torch.optim.Optimizer):
         params: ParamsT,
         lr: float | None = None,
         *,
+        weight_decay: float = 0.0,
         radius: float | None = None,
         order: int = 2,
         rules: str = "adaptive",
@@ -90,8 +96,10 @@ class TRSQP(torch.optim.Optimizer):
             torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
         )
         self._report: StepReport | None = None
-        self._cache = Cache()
-        super().__init__(params, {"lr": DEFAULT_LR[rules] if lr is None else longest_step(lr)})
+        self._cache, self._hidden = Cache(), Hidden()
+        self._remaining: float | None = None  # the share of its budget that `fit` has left
+        lr = DEFAULT_LR[rules] if lr is None else longest_step(lr)
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
 
     @property
     def report(self) -> StepReport | None:
@@ -121,28 +129,49 @@ class TRSQP(torch.optim.Optimizer):
                 "TRSQP.step needs a closure, because it evaluates the model at several points: "
                 "opt.step(lambda: (loss_fn(model(x), y), constraints())). Do not call backward()."
             )
-        longest, rules, batch = self._check_groups(), RULES[self._options.rules], self._state.batch
-        cache, self._cache = self._cache, Cache()
+        for group in self.param_groups:
+            groups.note_start(group, self.defaults["lr"])
+        schedule, *by_parameter = groups.read(self.param_groups, self._remaining)
+        start, cache, self._cache = self._state.copy(), self._cache, Cache()
         with torch.inference_mode(False):
-            parameters = Parameters(self._parameters())
-            ranks = Ranks(self._process_group, parameters.position.device)
             while True:
-                state = self._state.copy()
-                state.batch, verify = batch, state.clock.step % _VERIFY_EVERY == 0
-                differences = Differences(state.trust, parameters.position)
-                problem = Problem(closure, parameters, self._sampler, ranks, differences, verify)
+                parameters, state = Parameters(self._parameters(), *by_parameter), start.copy()
+                problem = self._problem(closure, parameters, state)
                 try:
                     with problem.transaction():
-                        state = reconciled(state, problem, cache)
-                        iteration = rules(problem, self._options, state, cache, longest)
-                        loss, report = iteration.iterate()
+                        state, rules = reconciled(state, problem, cache), RULES[self._options.rules]
+                        loss, report = rules(
+                            problem, self._options, state, cache, schedule
+                        ).iterate()
                 except torch.OutOfMemoryError:
-                    if (smaller := batch.after_running_out(problem)) is None:
+                    if (smaller := start.batch.after_running_out(problem)) is None:
                         raise
-                    batch = smaller
+                    start.batch = smaller
+                except Exception as error:
+                    if not (problem.fused and fusion.is_to_blame(error)):
+                        raise
+                    start.fusion = start.fusion.after_failure(start.clock.step)
+                    cache.clear()
                 else:
                     self._state, self._report, self._cache = state, report, cache
                     return loss
+
+    def _problem(self, closure: Closure, parameters: Parameters, state: State) -> Problem:
+        position, step = parameters.position, state.clock.step
+        name = self._report.hessian if self._report else self._options.hessian
+        first_order = (
+            is_network(parameters) if name == "auto" else not MODELS[name].second_derivatives
+        )
+        return Problem(
+            closure,
+            parameters,
+            self._sampler,
+            Ranks(self._process_group, position.device),
+            Differences(state.trust, position),
+            verify=step % _VERIFY_EVERY == 0,
+            fused=first_order and state.fusion.allowed(step),
+            hidden=self._hidden,
+        )
 
     def _ranks(self) -> Ranks:
         return Ranks(self._process_group, self._parameters()[0].device)
@@ -150,33 +179,17 @@ class TRSQP(torch.optim.Optimizer):
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
-    def _check_groups(self) -> float:
-        """Refuse group options that would be ignored, and return the common `lr`."""
-        for group in self.param_groups:
-            for key in sorted(group.keys() - _GROUP_KEYS - _SCHEDULER_KEYS):
-                if group[key]:
-                    raise ValueError(
-                        f"TRSQP would ignore the group option {key!r}. Remove it. "
-                        "For weight decay, add the penalty to the loss."
-                    )
-        rates = {longest_step(group["lr"]) for group in self.param_groups if group["params"]}
-        if len(rates) > 1:
-            raise ValueError(
-                f"The groups differ in lr ({sorted(rates)}), but lr bounds one step of all the "
-                "parameters together. Give every group the same lr."
-            )
-        return max(rates, default=0.0)
-
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Unless the group says otherwise, it takes the current `lr`."""
-        if isinstance(param_group, dict) and self._state.clock.step:
-            shared = {"lr", *_SCHEDULER_KEYS}
+        if isinstance(param_group, dict) and self._state.clock.step and "lr" not in param_group:
+            shared = {"lr", *groups.SCHEDULER_KEYS}
             param_group = {
                 k: v for k, v in self.param_groups[0].items() if k in shared
             } | param_group
         super().add_param_group(param_group)
         try:
-            self._check_groups()
+            groups.check(self.param_groups[-1])
+            groups.note_start(self.param_groups[-1], self.param_groups[-1]["lr"])
             check_parameters([tensor for tensor in self._parameters() if tensor.requires_grad])
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -212,6 +225,7 @@ class TRSQP(torch.optim.Optimizer):
             if state.pop("_format", 1) == 1:  # which pickled the flat record itself
                 plain = from_format_1(vars(plain), state["_options"].rules)
             state |= {"_state": checkpoint.restore(plain), "_cache": Cache()}
+            state |= {"_hidden": Hidden(), "_remaining": None}
         super().__setstate__(state)
 
     def _refuse_grad_scaler(self, _scale: object) -> None:

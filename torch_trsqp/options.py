@@ -42,6 +42,11 @@ def longest_step(lr: Any) -> float:
     return float(lr) if not isinstance(lr, bool) and lr in (0, math.inf) else number("lr", lr)
 
 
+def weight_decay(decay: Any) -> float:
+    """A group of an older checkpoint has none."""
+    return 0.0 if decay is None or decay == 0 else number("weight_decay", decay)
+
+
 @dataclass(frozen=True)
 class StormConstants:
     """The constants of Algorithm 1, under the paper's names and with its section 5.1 values."""

@@ -21,8 +21,10 @@ from .methods.choice import MethodChoice
 from .methods.composite import Composite
 from .methods.stabilized import Stabilized
 from .methods.storm import StormMerit
+from .problem.fusion import Fusion
 from .status.examination import Progress
 from .status.stationarity import Units
+from .streaming.record import Stream
 from .subsampled.record import AllRows, Subsampling
 
 
@@ -37,6 +39,7 @@ class AdaptiveState:
     average: GradientAverage = GradientAverage()
     filter: ConstraintFilter = ConstraintFilter()
     jitter: Jitter = Jitter()
+    stream: Stream = Stream()
     subsampling: Subsampling | AllRows | None = None
 
     @property
@@ -58,6 +61,7 @@ class State:
     endpoint: Endpoint = Endpoint()
     rows: Rows = Rows()
     trust: Trust = Trust()
+    fusion: Fusion = Fusion()
     radius: Radius = Radius()
     batch: BatchSize = BatchSize()
     jacobian: JacobianMemory = JacobianMemory()
@@ -74,6 +78,7 @@ class State:
         """Start afresh the parts that have an entry a constraint."""
         own, self.rows, self.jacobian = self.adaptive, Rows(), JacobianMemory()
         own.composite, own.stabilized, own.filter = Composite(), Stabilized(), ConstraintFilter()
+        own.stream = Stream()
 
     def forget_weights(self) -> None:
         """The same for those that have an entry a weight."""

@@ -60,24 +60,31 @@ def fit(
 ) -> list[StepReport]:
     """Call `opt.step(closure)` until a final status or the end of a budget. Returns the reports.
 
+    Under noise the steps shorten as the budget runs out, so that the run ends at rest.
     `callback` sees each report, and stops the loop by returning a true value. Ctrl-C stops it too.
     `pandas.DataFrame(history)` makes a table of the result.
     """
     most_steps = math.inf if steps is None else integer("steps", steps, least=0)
-    deadline = time.monotonic() + (
-        math.inf if seconds is None else seconds and number("seconds", seconds)
-    )
-    ranks = getattr(opt, "optimizer", opt)._ranks()
+    most_seconds = math.inf if seconds is None else seconds and number("seconds", seconds)
+    began, inner = time.monotonic(), getattr(opt, "optimizer", opt)
+    ranks, has_budget = inner._ranks(), min(most_steps, most_seconds) < math.inf
     history: list[StepReport] = []
     stop = False
+
+    def remaining() -> float:
+        """The share of the budget that is left, on the rank that has least."""
+        if stop or not (most_steps and most_seconds):
+            return min(ranks.share(0.0))
+        used = max(len(history) / most_steps, (time.monotonic() - began) / most_seconds)
+        return min(ranks.share(1 - used))
+
     # disable=None is tqdm's way to stay quiet when it is not on a terminal.
     with tqdm(
         total=steps, unit="step", disable=None if progress and not ranks.index else True
     ) as bar:
         try:
-            while len(history) < most_steps and not any(
-                ranks.share(stop or time.monotonic() >= deadline)
-            ):
+            while (left := remaining()) > 0:
+                inner._remaining = left if has_budget else None
                 opt.step(closure)
                 report = opt.report
                 assert report is not None
@@ -92,6 +99,8 @@ def fit(
                     )
         except KeyboardInterrupt:
             pass
+        finally:
+            inner._remaining = None
     if writer is not None:
         writer.flush()
     if history and history[-1].status not in (Status.RUNNING, Status.CONVERGED):

@@ -25,8 +25,12 @@ def pull_back(
     create_graph: bool = False,
     batched: bool = False,
     reentrant: bool = False,
+    last: bool = False,
 ) -> Gradients:
-    """The gradient of Σ weight · output for each input, or None where it has none."""
+    """The gradient of Σ weight · output for each input, or None where it has none.
+
+    The `last` pass through a graph frees it on the way.
+    """
     live = [
         (as_real(output), weight)
         for output, weight in zip(outputs, weights, strict=True)
@@ -45,7 +49,7 @@ def pull_back(
         roots,
         inputs,
         seeds,
-        retain_graph=True,
+        retain_graph=not last,
         create_graph=create_graph,
         allow_unused=True,
         is_grads_batched=batched,

@@ -14,6 +14,8 @@ _KINKED = (
     *("Relu", "LeakyRelu", "Prelu", "Threshold", "Hardtanh", "Hardswish", "Hardsigmoid"),
     *("Abs", "Clamp", "Max", "Min", "Amax", "Amin", "AdaptiveMax", "MultiMargin"),
 )
+_FUSED = "ScaledDotProduct", "CompiledFunction"
+_CASTING = "ToCopyBackward0", "CompiledFunctionBackward"
 
 
 @dataclass
@@ -26,6 +28,8 @@ class Survey:
     kinked: it has operations like ReLU, whose slope jumps.
     custom: it has a user's `autograd.Function`, whose second derivative may be silently wrong.
     reentrant: it has a reentrant checkpoint, which hides parameters and refuses `autograd.grad`.
+    fused: it has fused attention or `compiled` code, neither of which has a second derivative.
+    nodes: its operations.
     """
 
     reached: set[int] = field(default_factory=set)
@@ -34,6 +38,9 @@ class Survey:
     kinked: bool = False
     custom: bool = False
     reentrant: bool = False
+    fused: bool = False
+    compiled: bool = False
+    nodes: set[Any] = field(default_factory=set)
 
 
 def graph_clock() -> int:
@@ -60,17 +67,21 @@ def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
     dtypes = {tensor.dtype for tensor in tensors}
     facts.reached = {numbers[id(tensor)] for tensor in tensors if id(tensor) in numbers}
     for node, sources in _nodes(tensors):
-        name = type(node).__name__
-        facts.kinked |= name.startswith(_KINKED)
-        facts.custom |= isinstance(node, torch.autograd.function.BackwardCFunction)
-        facts.reentrant |= name == "CheckpointFunctionBackward"
-        if name == "ToCopyBackward0":
-            dtypes.add(node._input_metadata[0].dtype)
+        if sources:
+            facts.nodes.add(node)
+        if type(node).__name__ in _CASTING:
+            dtypes.update(r.dtype for r in node._input_metadata if r.dtype.is_floating_point)
         for source in sources:
-            number = numbers.get(id(getattr(source, "variable", None)))
-            if number is not None:
-                facts.reached.add(number)
+            if type(source).__name__ == "AccumulateGrad" and id(source.variable) in numbers:
+                facts.reached.add(numbers[id(source.variable)])
                 facts.oldest = min(facts.oldest, node._sequence_nr())
+    for kind in set(map(type, facts.nodes)):
+        name = kind.__name__
+        facts.kinked |= name.startswith(_KINKED)
+        facts.custom |= issubclass(kind, torch.autograd.function.BackwardCFunction)
+        facts.reentrant |= name == "CheckpointFunctionBackward"
+        facts.fused |= name.startswith(_FUSED)
+        facts.compiled |= name.startswith("CompiledFunction")
     if facts.reentrant:
         facts.reached = set(numbers.values())
     dtypes.update(parameters.tensors[number].dtype for number in facts.reached)

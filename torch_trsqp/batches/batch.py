@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
@@ -18,14 +18,27 @@ Sampler = Callable[[int], Any]
 FEW_SAMPLES = 32  # a call on so few costs little more than one on a single sample
 
 
+class Functions(NamedTuple):
+    """Constraint slots that hold only functions, and the draws and graph clock at their call."""
+
+    slots: tuple[object, ...]
+    draws: Draws
+    clock: int
+
+
 @dataclass
 class Piece:
-    """The arguments of a closure call, its share of the whole batch, and its first call's draws."""
+    """The arguments of a closure call, its share of the whole batch, and its first call's draws.
+
+    If it is `without_loss`, only the `functions` that the closure gave are called.
+    """
 
     arguments: tuple[Any, ...]
     weight: float
     rows: int = 0
     draws: Draws | None = None
+    functions: Functions | None = None
+    without_loss: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,12 @@ class Batch:
     def partial(self) -> bool:
         """Whether it is a sampler's, and the next will hold other samples."""
         return self.size is not None and not self.whole
+
+    def for_constraints(self) -> "Batch | None":
+        """One on which only the constraints are evaluated, if they can be. Its loss is zero."""
+        if not all(piece.functions for piece in self.pieces):
+            return None
+        return Batch([replace(piece, without_loss=True) for piece in self.pieces])
 
 
 def population(sampler: Sampler | None) -> int | None:

@@ -32,7 +32,7 @@ def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout
     else:
         raise TypeError(
             f"{name} is a {type(slot).__name__}. Constraints must be None, a tensor, or a list, "
-            "tuple or dict of those."
+            "tuple or dict of those, or a function that returns one."
         )
     keys = tuple(_plain(key) for key, _ in items)
     return (kind, keys, tuple(describe(child, f"{name}[{key!r}]", found) for key, child in items))

@@ -39,14 +39,18 @@ class Returned(NamedTuple):
     slots: tuple[layout.Layout, ...]
 
 
-def take_apart(result: object) -> Returned:
+def items_of(result: object) -> tuple[object, tuple[object, ...]]:
+    """The loss, and the constraint slots."""
     parts = result if isinstance(result, (tuple, list)) else (result,)
     if not 1 <= len(parts) <= 3:
         raise ValueError(
             f"The closure returned {len(parts)} items. Return loss, (loss, equalities) or "
             "(loss, equalities, inequalities), with several constraints in a list or dict."
         )
-    loss, *given = parts
+    return parts[0], tuple(parts[1:])
+
+
+def take_apart(loss: object, given: tuple[object, ...]) -> Returned:
     found: list[tuple[str, Tensor]] = []
     slots = []
     for name, slot in zip(layout.SLOT_NAMES, given, strict=False):
@@ -65,7 +69,7 @@ def parse(returned: Returned) -> Outputs:
         return Outputs(loss.value().reshape(()), None, squares, rest, constraints, slots)
     loss = _checked_loss(loss)
     samples = loss.detach().reshape(-1) if loss.numel() > 1 else None
-    return Outputs(loss.mean(), samples, [], None, constraints, slots)
+    return Outputs(loss.mean() if loss.dim() else loss, samples, [], None, constraints, slots)
 
 
 def _checked_loss(loss: object) -> Tensor:

@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from ..linalg.blockwise import Blockwise
 from ..linalg.operators import Support
 
 
@@ -32,9 +33,18 @@ def check_parameters(parameters: Sequence[Tensor]) -> None:
 
 
 class Parameters:
-    """`position` is where the weights stand. They leave it only inside `moved`, or by `commit`."""
+    """`position` is where the weights stand. They leave it only inside a `with`, or by `commit`.
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
+    Where groups differ in `lr`, a step s moves the weights by `rates` times s. Steps, gradients
+    and Jacobians are all in the units of s, so that only this class and `problem/` know of it.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        rates: Sequence[float] = (),
+        decays: Sequence[float] = (),
+    ) -> None:
         numbered = [pair for pair in enumerate(parameters) if pair[1].requires_grad]
         self.tensors = [parameter for _, parameter in numbered]
         check_parameters(self.tensors)
@@ -48,34 +58,72 @@ class Parameters:
         self.numbers = {id(parameter): number for number, parameter in enumerate(self.tensors)}
         dtypes = {storage.dtype for storage in self._storage}
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.shapes = [storage.shape for storage in self._storage]
+        self.rates, self.decays = self._blockwise(rates, 1.0), self._blockwise(decays, 0.0)
         self.position = self.read()
+
+    def _blockwise(self, factors: Sequence[float], neutral: float) -> Blockwise | None:
+        if all(factor == neutral for factor in factors):
+            return None
+        return Blockwise([factors[number] for number in self.signature], self._sizes)
+
+    def after(self, step: Tensor) -> Tensor:
+        """Where `step` takes the weights."""
+        return self.position + (step if self.rates is None else self.rates.times(step))
+
+    def in_own_units(self, gradient: Tensor) -> Tensor:
+        """A gradient for steps, as one for the weights."""
+        return gradient if self.rates is None else self.rates.inverse().times(gradient)
+
+    def split(self, vector: Tensor) -> Sequence[Tensor]:
+        """Flat views, one a parameter."""
+        return vector.split_with_sizes(self._sizes)
 
     def read(self) -> Tensor:
         return torch.cat([storage.reshape(-1) for storage in self._storage]).to(self.dtype)
 
     def write(self, vector: Tensor) -> None:
-        for storage, piece in zip(self._storage, vector.split(self._sizes), strict=True):
+        for storage, piece in zip(self._storage, self.split(vector), strict=True):
             storage.copy_(piece.view(storage.shape))
 
     def stand_at(self, vector: Tensor) -> None:
         self.write(vector)
         self.position = self.read()
 
-    def commit(self, vector: Tensor) -> None:
-        self.write(vector)
+    def _displace(self, step: Tensor) -> None:
+        """Write `after(step)`, without making a copy of all the weights."""
+        moves = self.split(step if self.rates is None else self.rates.times(step))
+        for storage, start, move in zip(
+            self._storage, self.split(self.position), moves, strict=True
+        ):
+            torch.add(start.view(storage.shape), move.view(storage.shape), out=storage)
+
+    def commit(self, step: Tensor | None) -> None:
+        if step is not None:
+            self._displace(step)
         torch.autograd.graph.increment_version(self.tensors)
 
     @contextmanager
-    def moved(self, vector: Tensor) -> Iterator[None]:
+    def moved(self, step: Tensor) -> Iterator[None]:
         try:
-            self.write(vector)
+            self._displace(step)
             yield
         finally:
             self.write(self.position)
 
+    @contextmanager
+    def standing_at(self, vector: Tensor) -> Iterator[None]:
+        position = self.position
+        try:
+            self.stand_at(vector)
+            yield
+        finally:
+            self.write(position)
+            self.position = position
+
     def typical_size(self) -> float:
         """The median over the weight matrices (or else all tensors) of their root mean square."""
-        pairs = list(zip(self.tensors, self.position.split(self._sizes), strict=True))
+        pairs = list(zip(self.tensors, self.split(self.position), strict=True))
         pieces = [piece for tensor, piece in pairs if tensor.dim() > 1] or [self.position]
         sizes = torch.stack([piece.square().mean().sqrt() for piece in pieces])
         return sizes.masked_fill(sizes == 0, torch.nan).nanmedian().nan_to_num().item()

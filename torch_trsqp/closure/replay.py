@@ -3,9 +3,10 @@
 import random
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -44,6 +45,21 @@ class Draws:
             present.restore()
 
 
+# Compiled code is guarded on the keys of the global hooks, so a new key would compile it again.
+_HOOK_KEY = -1
+
+
+class Hidden:
+    """The modules with buffers that compiled code calls, where no hook fires.
+
+    One eager call finds them, and the optimizer keeps them for its later steps.
+    """
+
+    def __init__(self) -> None:
+        self.modules: WeakSet[nn.Module] = WeakSet()
+        self.sought = False
+
+
 class Modules:
     """The modules that a closure calls in one step, found by a forward hook.
 
@@ -51,12 +67,17 @@ class Modules:
     call did.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, expected: Iterable[nn.Module] = ()) -> None:
         self._seen: dict[int, nn.Module] = {}
         self._slots: list[tuple[nn.Module, str, Tensor | None]] = []
         self._initial: dict[int, Tensor] = {}
         self._advanced: list[tuple[nn.Module, str, Tensor | None, Tensor | None]] | None = None
         self._synchronised: list[tuple[DistributedDataParallel, bool]] = []
+        for module in expected:
+            self._notice(module)
+
+    def with_buffers(self) -> list[nn.Module]:
+        return [module for module, _, _ in self._slots]
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -66,13 +87,20 @@ class Modules:
             copies = {key: value.clone() for key, value in self._initial.items()}
             for module, name, buffer in self._slots:
                 module._buffers[name] = copies.get(id(buffer))
-        with nn.modules.module.register_module_forward_pre_hook(self._notice):
+        hooks = nn.modules.module._global_forward_pre_hooks
+        _WATCHERS.append(self)
+        try:
+            hooks[_HOOK_KEY] = _before_forward
             yield
+        finally:
+            _WATCHERS.remove(self)
+            if not _WATCHERS:  # a closure may step another optimizer
+                hooks.pop(_HOOK_KEY, None)
         if self._advanced is None:
             now = [(module, name, module._buffers.get(name)) for module, name, _ in self._slots]
             self._advanced = [(*slot, _copy(slot[2])) for slot in now]
 
-    def _notice(self, module: nn.Module, _inputs: object) -> None:
+    def _notice(self, module: nn.Module) -> None:
         if id(module) in self._seen:
             return
         self._seen[id(module)] = module
@@ -96,6 +124,15 @@ class Modules:
                 buffer.data.copy_(value)
         for wrapper, flag in self._synchronised:
             wrapper.require_backward_grad_sync = flag
+
+
+_WATCHERS: list[Modules] = []
+
+
+def _before_forward(module: nn.Module, _inputs: object) -> None:
+    if not torch.compiler.is_compiling():
+        for watcher in _WATCHERS:
+            watcher._notice(module)
 
 
 def _copy(buffer: Tensor | None) -> Tensor | None:

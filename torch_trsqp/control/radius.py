@@ -2,7 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+from torch import Tensor
+
+from ..groups import UNBOUNDED, Schedule
 from ..linalg.host import largest
 from ..problem.point import Point
 from ..steps.correction import ACCEPT, GOOD, POOR, Trial
@@ -24,8 +28,55 @@ CLEAR_COSINE = 0.2  # between a step and the next gradient. Noise explains anyth
 DRIFT = 0.2  # the log of one step's factor, for each unit of cosine beyond that
 PATIENCE = 1000  # steps, after which the radius falls as the inverse root of their number
 
+FIRST_PROBED = 0.005  # of a typical weight, or of the next: a step that a trained model survives
+USUAL_WEIGHT = 0.1  # for weights that all start at zero
+MISS = 0.15  # the share of a step's linear gain that curvature should take, on its own batch
+WARM_UP = 20  # steps that are all probed, and in which the radius finds its level
+EARLY_POWER, LATE_POWER = 0.5, 0.1  # on a probe's factor, since one batch says little
+DEEPEST_CUT = 0.1  # the least factor, for an early step that raised its own batch's loss
+FADE = 100  # steps, after which a radius without a schedule falls as their inverse root
+PLATEAU = 1.05  # so the first twentieth of a budget has the whole radius
+
 REACH = 0.1  # of the weights' norm. A longer step saturates activations before it is judged.
 WIDENING = 3.0  # of the bound on subsampled steps, which is as fast as their shift can follow
+
+
+class Probe(NamedTuple):
+    """The `gain` that a batch's slope predicted for a step, and the `change` on that batch."""
+
+    gain: float
+    change: float
+    repeatable: bool = True
+
+    @property
+    def refutes(self) -> bool:
+        return self.repeatable and self.gain > 0 and self.change > 0
+
+
+class Reach(NamedTuple):
+    """A step gets this `share` of the probed radius, and is at most `longest`."""
+
+    share: float
+    longest: float
+
+    @classmethod
+    def of(cls, schedule: Schedule, steps: int) -> "Reach":
+        """Noise only averages out if the steps shorten, so without a schedule they fade."""
+        shares = [schedule.share, schedule.remaining and ending(schedule)]
+        share = min(filter(None, shares), default=(1 + steps / FADE) ** -0.5)
+        return cls(share, schedule.longest)
+
+    def after(self, distance: float) -> "Reach":
+        """What is left once the weights have moved so far."""
+        return Reach(self.share, self.longest - distance)
+
+    def is_exceeded(self, step: Tensor) -> bool:
+        return self.longest < UNBOUNDED and step.norm().item() > self.longest
+
+
+def ending(schedule: Schedule) -> float:
+    """The share of the radius that brings a run to rest as its budget ends."""
+    return min(1.0, PLATEAU * (schedule.remaining or 1.0))
 
 
 @dataclass(frozen=True)
@@ -35,6 +86,8 @@ class Radius:
     whole, tangential: bounds on the step, and on its part that is spent on the loss.
     noise: one more bound on that part under noise, which follows the `trend` of the verdicts.
     sampled: the bound on subsampled steps, whose length is set by their damping.
+    probed: the length of a step on Kronecker factors, before any schedule.
+    share: the scheduler's factor, which the other bounds include.
     """
 
     whole: float | None = None
@@ -42,13 +95,27 @@ class Radius:
     noise: float | None = None
     trend: float = 0.0
     sampled: float | None = None
+    probed: float | None = None
+    share: float = 1.0
+
+    def scheduled(self, share: float | None) -> "Radius":
+        if share is None or share == self.share:
+            return self
+        factor = share / self.share
+        whole, noise, sampled = (
+            old and factor * old for old in (self.whole, self.noise, self.sampled)
+        )
+        return Radius(
+            whole, factor * self.tangential, noise, self.trend, sampled, self.probed, share
+        )
 
     def started(self, given: float | None, point: Point) -> "Radius":
         """Reaching the constraints may move every weight far. The loss gets less credit."""
         if self.whole is not None:
             return self
         tangential = given or max(1.0, largest(point.position).item())
-        return replace(self, whole=given or max(1.0, point.position_norm), tangential=tangential)
+        whole = given or max(1.0, point.position_norm)
+        return replace(self, whole=self.share * whole, tangential=self.share * tangential)
 
     def under(self, longest: float, point: Point) -> float:
         """The radius for a step that must end no longer than `longest`."""
@@ -57,10 +124,12 @@ class Radius:
         return min(self.whole or 0.0, share * longest)
 
     def for_new_problem(self, had_ended: bool) -> "Radius":
-        return Radius() if had_ended else Radius(noise=self.noise, trend=self.trend)
+        if had_ended:
+            return Radius(share=self.share)
+        return replace(self, whole=None, tangential=math.inf, sampled=None)
 
     def for_new_weights(self) -> "Radius":
-        return Radius(self.whole, self.tangential)
+        return Radius(self.whole, self.tangential, share=self.share)
 
     def set_to(self, length: float) -> "Radius":
         """Go on from a step of another kind, which was good at this length."""
@@ -102,7 +171,7 @@ class Radius:
             return self
         typical = point.problem.parameters.typical_size() * len(point.position) ** 0.5
         typical *= min(2, max(1, (point.batch.size or 0) / USUAL_BATCH))
-        return replace(self, noise=given or FIRST_SHARE * typical or 1.0, trend=0.0)
+        return replace(self, noise=self.share * (given or FIRST_SHARE * typical or 1.0), trend=0.0)
 
     def after_cosine(self, cosine: float, steps: int, longest: float, growth: float) -> "Radius":
         """Move when new gradients keep agreeing or disagreeing with the last step by a clear angle.
@@ -120,11 +189,45 @@ class Radius:
 
     def after_averaged_step(self, trial: Trial, accepted: bool) -> "Radius":
         """An accepted one leaves the other bounds where a Newton model would start."""
-        assert self.noise is not None and self.whole is not None
+        assert self.whole is not None
         if not accepted:
+            assert self.noise is not None
             return replace(self, noise=max(self.noise / 2, SMALLEST_IN_NOISE))
         whole, tangential = max(self.whole, 2 * trial.length), BOLD[1] * trial.length or math.inf
         return replace(self, whole=whole, tangential=tangential)
+
+    def for_factors(self, given: float | None, point: Point) -> "Radius":
+        if self.probed is not None:
+            return self
+        typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
+        return replace(self, probed=given or FIRST_PROBED * typical * len(point.position) ** 0.5)
+
+    def for_probing(self, reach: Reach) -> float:
+        assert self.probed is not None
+        return min(reach.share * self.probed, MOST_OF_LR * reach.longest)
+
+    def after_probe(self, probe: Probe, reach: Reach, steps: int) -> "Radius":
+        """Steer the miss to its target. Both are proportional to the step's length."""
+        if not probe.repeatable:
+            return self
+        wanted, missed = MISS * reach.share * max(probe.gain, 0.0), abs(probe.change + probe.gain)
+        factor = wanted / missed if missed else 2.0
+        if steps < WARM_UP and probe.refutes:
+            return self._probed_times(max(factor, DEEPEST_CUT), reach)
+        power = EARLY_POWER if steps < WARM_UP else LATE_POWER
+        return self._probed_times(min(2.0, max(0.5, factor)) ** power, reach)
+
+    def after_failed_step(self, reach: Reach) -> "Radius":
+        """It ended at a NaN, or too far from the constraints to return."""
+        return self._probed_times(0.5, reach)
+
+    def _probed_times(self, factor: float, reach: Reach) -> "Radius":
+        """While `lr` holds the steps back, they say nothing in favour of longer ones."""
+        assert self.probed is not None
+        used = min(self.probed, MOST_OF_LR * reach.longest / reach.share)
+        if used < self.probed and factor >= 1:
+            return self
+        return replace(self, probed=max(factor * used, SMALLEST_IN_NOISE))
 
     def in_storm(self, given: float | None, longest: float) -> float:
         """The paper's Δₖ."""
@@ -134,7 +237,9 @@ class Radius:
         return self.set_to(min(gamma * used, longest) if success else max(used / gamma, SMALLEST))
 
     def for_sample(self, given: float | None, weights_norm: float) -> "Radius":
-        return replace(self, sampled=self.sampled or given or REACH * max(1.0, weights_norm))
+        return replace(
+            self, sampled=self.sampled or self.share * (given or REACH * max(1.0, weights_norm))
+        )
 
     def on_sample(self, longest: float) -> float:
         return min(self.sampled or 0.0, PART_OF_LR * longest)

@@ -1,6 +1,6 @@
 """Relating a step to the last one: are these the same weights, and is this the same problem?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -43,11 +43,25 @@ class Clock:
 
 @dataclass(frozen=True)
 class Endpoint:
-    """Where the last step ended, the step if it was accepted, and the loss there if it is known."""
+    """Where the last step ended, the step if it was accepted, and the loss there if it is known.
+
+    A streamed step keeps a `checksum` of the weights, and themselves only if the user moves them.
+    """
 
     position: Tensor | None = None
     step: Tensor | None = None
     loss: float | None = None
+    checksum: float | None = None
+
+    @property
+    def comparable(self) -> bool:
+        return self.loss is not None or self.checksum is not None
+
+    @classmethod
+    def after_stream(
+        cls, checksum: float, loss: float | None, position: Tensor | None
+    ) -> "Endpoint":
+        return cls(position, None, loss, checksum)
 
     @classmethod
     def of(cls, point: Point, accepted: Trial | None) -> "Endpoint":
@@ -63,7 +77,7 @@ class Endpoint:
 
     def left(self) -> "Endpoint":
         """The user has moved the weights, so that step did not lead to them."""
-        return Endpoint(self.position, None, self.loss)
+        return replace(self, step=None)
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,10 @@ class Rows:
         """`known` has each violation as it was last seen. Only firm rows' are `reached`."""
         return cls(slots, reached, known, multipliers)
 
+    @classmethod
+    def after_stream(cls, end: Values, violations: Tensor, multipliers: Tensor) -> "Rows":
+        return cls(end.slots, end.constraints, violations, multipliers)
+
     def shaped_multipliers(self) -> Any:
         if self.multipliers is None or not self.slots:
             return None
@@ -107,20 +125,30 @@ class Comparison(NamedTuple):
 
 
 def compare(point: Point, endpoint: Endpoint, rows: Rows, scale: Tensor | None) -> Comparison:
-    """Changing batches show for free: at unchanged weights the loss is not what it was."""
+    """Changing batches show for free: at unchanged weights the loss is not what it was.
+
+    A loss that the last step did not measure is taken to have changed, as those before it did.
+    """
     position, loss, before = endpoint.position, endpoint.loss, rows.values
-    assert position is not None and loss is not None
-    rounding = MANY_ROUNDINGS * epsilon(position)
+    rounding = MANY_ROUNDINGS * epsilon(point.position)
+    if position is None:
+        elsewhere = point.position.sum().ne(endpoint.checksum or 0.0)
+    else:
+        elsewhere = point.position.ne(position).any()
 
     def against(values: Values) -> Comparison:
-        differs = ~((values.loss - loss).abs() <= rounding * abs(loss))
         marks = torch.zeros_like(values.constraints, dtype=torch.bool)
         if before is not None and before.shape == marks.shape:
             size = before.abs() + (0 if scale is None else scale)
             marks = (values.constraints - before).abs() > rounding * size
-        moved, in_loss, in_rows = to_host(point.position.ne(position).any(), differs, marks.any())
-        changed = bool(in_loss or in_rows)
+        moved, in_rows, now = to_host(elsewhere, marks.any(), values.loss)
+        changed = bool(in_rows) or loss is None or not abs(now - loss) <= rounding * abs(loss)
         return Comparison(not (moved or changed), bool(moved), changed, marks if in_rows else None)
 
     found = against(point.values)
-    return against(point.problem.values(point.batch, position)) if found.moved else found
+    if not found.moved:
+        return found
+    if position is None:  # nothing tells the user's move from a change of the problem
+        return Comparison(same=False, moved=True, changed=True)
+    with point.problem.parameters.standing_at(position):
+        return against(point.problem.values(point.batch))

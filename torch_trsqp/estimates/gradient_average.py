@@ -5,12 +5,23 @@ directions. Noise then fades without a schedule, much as in the schedule-free me
 et al. (2024).
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 MEMORY = 0.25  # of the steps so far
-LATEST_SHARE = 0.03  # enough to stop stiff directions from swinging, and adds little noise
+
+
+class Recipe(NamedTuple):
+    """The `longest` memory in steps, and the share of the latest batch beside the mean.
+
+    The default share is enough to stop stiff directions from swinging, and adds little noise.
+    """
+
+    longest: float = math.inf
+    latest_share: float = 0.03
 
 
 @dataclass(frozen=True)
@@ -18,12 +29,28 @@ class GradientAverage:
     steps: int = 0
     mean: Tensor | None = None
 
-    def including(self, gradient: Tensor) -> tuple["GradientAverage", Tensor, Tensor]:
-        """The average with a batch's gradient, its mean, and the batch's share beside that."""
+    def weight(self, recipe: Recipe) -> float:
+        """That of the next batch."""
         count = self.steps + 1
-        weight = 1 / min(count, 2 + MEMORY * count)
-        mean = gradient if self.mean is None else self.mean.lerp(gradient, weight)
-        return GradientAverage(count, mean), mean, LATEST_SHARE * (gradient - mean)
+        return 1.0 if self.mean is None else 1 / min(count, 2 + MEMORY * count, recipe.longest)
+
+    def including(
+        self, gradient: Tensor, recipe: Recipe
+    ) -> tuple["GradientAverage", Tensor, Tensor]:
+        """The average with a batch's gradient, its mean, and the batch's share beside that."""
+        mean = gradient if self.mean is None else self.mean.lerp(gradient, self.weight(recipe))
+        return GradientAverage(self.steps + 1, mean), mean, recipe.latest_share * (gradient - mean)
+
+    def preview(self, gradient: Tensor, recipe: Recipe) -> Tensor:
+        """The sum of the mean and the share that `including` would give, as a new tensor."""
+        weight = 1 - (1 - self.weight(recipe)) * (1 - recipe.latest_share)
+        return gradient.clone() if self.mean is None else self.mean.lerp(gradient, weight)
+
+    def absorbing(self, gradient: Tensor, recipe: Recipe) -> "GradientAverage":
+        """The average that `including` would give, in the memory of `gradient`."""
+        if self.mean is not None:
+            gradient.lerp_(self.mean, 1 - self.weight(recipe))
+        return GradientAverage(self.steps + 1, gradient)
 
     def recentred(self, mean: Tensor | None) -> "GradientAverage":
         """For a Lagrangian with other multipliers. Without a `mean`, the next batch gives it."""

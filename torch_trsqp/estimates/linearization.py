@@ -7,9 +7,16 @@ import torch
 from torch import Tensor
 
 from ..cache import Cache
+from ..linalg.blockwise import Stretched
 from ..linalg.faces import Face
-from ..linalg.gram_estimate import GramEstimate, factorised, orthogonal_rows, probed_norms
-from ..linalg.host import epsilon
+from ..linalg.gram_estimate import (
+    GramEstimate,
+    factorised,
+    orthogonal_rows,
+    probed_norms,
+    repeated_rows,
+)
+from ..linalg.host import epsilon, nonzero
 from ..linalg.memory import MATRIX_BYTES, rows_within
 from ..linalg.operators import Dense, Operator
 from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
@@ -25,6 +32,33 @@ FEASIBLE = 0.75  # the power of ε that counts as zero: a quarter of the digits 
 GOAL_SHARE = 0.25  # of that is aimed for, so that the next evaluation is within it too
 
 
+class Tolerances(NamedTuple):
+    """The violation that corrections aim for, and the most that counts as feasible."""
+
+    goal: Tensor
+    allowed: Tensor
+
+    @classmethod
+    def of(
+        cls, point: Point, norms: Tensor, scale: Tensor | None, chosen: float | None
+    ) -> "Tolerances":
+        """For rows of these `norms`, unless the user has `chosen` a looser tolerance."""
+        precision, unit = point.constraint_precision, nonzero(norms) if scale is None else scale
+        # Absolute for a constraint in large units, and relative for one in small units.
+        wanted = precision**FEASIBLE * unit.clamp(max=1)
+        rounding = 2 * precision * point.position_norm * norms
+        return cls(GOAL_SHARE * wanted, wanted.maximum(rounding).clamp(min=chosen or 0))
+
+
+def own_norms(point: Point) -> Tensor:
+    """Roughly the rows' norms, as they would be if no group had a shorter step."""
+    jacobian, rates = point.constraint_jacobian, point.problem.parameters.rates
+    generator = torch.Generator(point.position.device).manual_seed(0)
+    return probed_norms(
+        Stretched(jacobian, rates.inverse()) if rates else jacobian, generator
+    ).norms
+
+
 class Linearization(NamedTuple):
     """The constraints in the user's units. `faces` gathers the factorisations of their rows."""
 
@@ -36,18 +70,18 @@ class Linearization(NamedTuple):
 
     def scaled(self, point: Point, known: Tensor | None, tolerance: float | None) -> Constraints:
         """Divide each row by its `known` scale, if it has one."""
-        norms, precision = self.estimate.norms, point.constraint_precision
+        norms = self.estimate.norms
         scale = torch.ones_like(norms) if known is None else known.where(known > 0, 1)
-        # Absolute for a constraint in large units, and relative for one in small units.
-        unit = norms.where(norms > 0, 1) if known is None else scale
-        wanted = precision**FEASIBLE * unit.clamp(max=1)
-        rounding = 2 * precision * point.position_norm * norms
-        allowed = wanted.maximum(rounding).clamp(min=tolerance or 0)
+        if point.problem.parameters.rates and len(norms):
+            goal, allowed = Tolerances.of(point, own_norms(point), None, tolerance)
+        else:
+            goal, allowed = Tolerances.of(point, norms, None if known is None else scale, tolerance)
         polyhedron = Polyhedron(
             self.jacobian, point.equalities, scale, self.estimate, epsilon(scale), self.faces
         )
-        goal = GOAL_SHARE * wanted / scale
-        return Constraints(polyhedron, self.values / scale, goal, allowed / scale, self.noisy)
+        return Constraints(
+            polyhedron, self.values / scale, goal / scale, allowed / scale, self.noisy
+        )
 
 
 class _Stored:
@@ -78,7 +112,7 @@ class JacobianMemory:
             estimate = GramEstimate(jacobian.matrix.norm(dim=1))
         linear = Linearization(values, jacobian, estimate, {})
         stored.linear = linear if isinstance(jacobian, Dense) else None
-        if cheap and estimate.trusted:
+        if cheap and stored.linear is None:
             return JacobianMemory(self.scale, estimate, GRAM_LIFETIME - 1), linear
         return self.without_gram(), linear
 
@@ -106,6 +140,8 @@ def _from_products(
     if storable and small:
         return None
     estimate = orthogonal_rows(jacobian, generator)
+    if estimate is None and cheap and height == equalities:
+        estimate = repeated_rows(jacobian, generator)
     if estimate is None and cheap and storable and height == equalities:
         return factorised(jacobian)
     return estimate or (None if storable else probed_norms(jacobian, generator))

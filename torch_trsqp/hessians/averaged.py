@@ -20,6 +20,7 @@ class Averaged(Curvature):
     """H = the mean of the Lagrangian Hessians of the last `WINDOW` steps."""
 
     name, state = "averaged", Window()
+    second_derivatives = True
 
     def __init__(self, site: Site, state: Window) -> None:
         position = site.point.position

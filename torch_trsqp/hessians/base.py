@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..cache import Cache
+from ..estimates.gradient_average import Recipe
 from ..linalg.faces import Face, WholeSpace
 from ..linalg.host import random_normal
 from ..linalg.lanczos import Lanczos, Product
@@ -23,6 +24,7 @@ MODELS: dict[str, type["Curvature"]] = {}
 class Site(NamedTuple):
     """Where a model is built. `gradient` is this batch's own, of the Lagrangian.
 
+    average: the gradient that the step will follow.
     accuracy: how closely its subproblems are worth solving.
     reach: the length of a step without noise, for a model that has no size of its own.
     """
@@ -30,6 +32,7 @@ class Site(NamedTuple):
     point: Point
     multipliers: Tensor
     gradient: Tensor
+    average: Tensor
     last_step: Tensor | None
     accuracy: float
     reach: float
@@ -55,6 +58,7 @@ class Curvature(ABC):
     name: ClassVar[str]
     state: Any = None
     least_squares = False  # whether its subproblems are solved as such, and so have a `refit`
+    second_derivatives = False  # whether it takes them of the closure
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -109,6 +113,8 @@ class Curvature(ABC):
 
 class Shape(Curvature):
     """A model for when noise dominates: it is cheap to invert, and gets an averaged gradient."""
+
+    averaging: ClassVar[Recipe] = Recipe()
 
     @abstractmethod
     def solve(self, vector: Tensor) -> Tensor:

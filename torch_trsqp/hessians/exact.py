@@ -19,6 +19,7 @@ class Exact(Curvature):
     """H = ∇²f + Σ λᵢ ∇²cᵢ, which is never formed."""
 
     name = "exact"
+    second_derivatives = True
 
     def __init__(self, site: Site, state: None) -> None:
         super().__init__(site, state)

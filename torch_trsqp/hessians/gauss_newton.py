@@ -40,6 +40,7 @@ class GaussNewton(Curvature):
     """H = JᵀJ for the loss ½‖r‖², plus the Hessian of any other terms."""
 
     name, state = "gauss-newton", LastSolve()
+    second_derivatives = True
 
     def __init__(self, site: Site, state: LastSolve) -> None:
         super().__init__(site, state)

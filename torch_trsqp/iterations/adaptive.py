@@ -1,13 +1,17 @@
 """The default rules: a curvature model, a method and a judge, each picked to suit the problem."""
 
 import math
+from functools import cached_property
 
-from ..control.radius import escape_radius
+from ..control.radius import Reach, ending, escape_radius
+from ..estimates.continuity import Comparison
 from ..estimates.gradient_average import GradientAverage
 from ..estimates.linearization import JacobianMemory
-from ..hessians import MODELS, Shape
+from ..hessians import MODELS, Curvature, Shape
+from ..hessians.kronecker import Kronecker
 from ..judges.averaging import AveragingJudge
 from ..judges.noisy import FreshBatchJudge, NextBatchJudge
+from ..judges.probing import ProbingJudge
 from ..judges.ratio import Judge, judge_escape
 from ..methods.base import Circumstances
 from ..problem.point import NotFiniteError, Point
@@ -22,20 +26,35 @@ BACK_OFF = 1 / 16  # of the last step: off a singularity, with nearly all of the
 
 
 class Adaptive(Iteration):
-    def estimate(self) -> tuple[Model, Model]:
+    @cached_property
+    def arrival(self) -> tuple[Point, Comparison]:
+        """The step's first call of the closure, and what has changed since the last step."""
         state, own = self.state, self.state.adaptive
         if self.problem.sampler is not None:
             state.batch = state.batch.within(self.limits)
         point = self.evaluate(state.batch.size or 0)
         found = self.observe(point)
         own.filter = own.filter.noticing(found.rows, state.clock.noisy)
+        return point, found
+
+    def model_name(self, point: Point, noisy: bool) -> str:
+        name, state = self.options.hessian, self.state
+        return (
+            state.adaptive.model_choice.name(point, noisy, state.clock.step)
+            if name == "auto"
+            else name
+        )
+
+    def estimate(self) -> tuple[Model, Model]:
+        state, (point, found) = self.state, self.arrival
         try:
             return self._model(point, found.same)
         except NotFiniteError:
             if not found.same or state.endpoint.step is None:
                 raise
         # The last step ended where the slope is infinite, as that of sqrt is at a bound of zero.
-        self.problem.parameters.stand_at(point.position - BACK_OFF * state.endpoint.step)
+        parameters = self.problem.parameters
+        parameters.stand_at(parameters.after(-BACK_OFF * state.endpoint.step))
         self.cache.clear()
         state.jacobian = JacobianMemory()
         return self._model(Point(self.problem, point.batch), same=False)
@@ -45,18 +64,16 @@ class Adaptive(Iteration):
         self.settled = same and not noisy
         state.radius = state.radius.started(self.options.radius, point)
         self.radius = state.radius.under(self.longest_step, point)
-        name = self.options.hessian
-        if name == "auto":
-            name = own.model_choice.name(point, noisy, state.clock.step)
-        averaging = issubclass(MODELS[name], Shape)
-        self.judge = self._choose_judge(point, noisy, averaging)
+        name = self.model_name(point, noisy)
+        kind = MODELS[name]
+        averaging = issubclass(kind, Shape)
+        self.judge = self._choose_judge(point, noisy, kind)
         constraints = self._linearize(point, averaging)
         self._choose_method(constraints)
 
-        if averaging:
-            state.radius = state.radius.for_average(own.average.steps, self.options.radius, point)
+        if issubclass(kind, Shape):
             own.average, dual, latest, reviewed = own.method.averaged(
-                point, constraints, own.average, state.rows.multipliers
+                point, constraints, own.average, kind.averaging, state.rows.multipliers
             )
         else:
             point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
@@ -69,14 +86,27 @@ class Adaptive(Iteration):
         # Solving more closely as the residual falls gives fast local convergence.
         accuracy = min(LOOSEST_ACCURACY, math.inf if noisy else state.progress.best_residual**0.5)
         multipliers = dual.multipliers / constraints.polyhedron.scale
-        curvature = self.curvature(name, point, multipliers, latest, accuracy)
+        gradients, reach = (
+            (latest, dual.gradient),
+            self.judge.tangential_radius(state.radius) or 1.0,
+        )
+        curvature = self.curvature(name, point, multipliers, gradients, accuracy, reach)
         gradient = None if averaging else point.gradient
         return self._prepare(Model(point, constraints, gradient, *dual, curvature), noisy)
 
-    def _choose_judge(self, point: Point, noisy: bool, averaging: bool) -> Judge:
-        own, size = self.state.adaptive, point.batch.size
-        if averaging:
-            return AveragingJudge(own.average.steps, self.limits, self.longest_step)
+    def _choose_judge(self, point: Point, noisy: bool, kind: type[Curvature]) -> Judge:
+        state, own, size = self.state, self.state.adaptive, point.batch.size
+        steps, given = own.average.steps, self.options.radius
+        if kind is Kronecker:
+            state.radius = state.radius.for_factors(given, point)
+            return ProbingJudge(
+                steps, own.average.mean, self.limits, Reach.of(self.schedule, steps)
+            )
+        if issubclass(kind, Shape):
+            state.radius = state.radius.for_average(steps, given, point)
+            # A batch that can grow comes to rest by that.
+            share = ending(self.schedule) if size is None and noisy else 1.0
+            return AveragingJudge(steps, self.limits, self.longest_step, share)
         if noisy and size is not None and size < self.state.batch.largest(self.limits):
             return FreshBatchJudge(self.draw, own.filter.rows is not None)
         return NextBatchJudge() if noisy else Judge()
@@ -95,6 +125,8 @@ class Adaptive(Iteration):
     def _choose_method(self, constraints: Constraints) -> None:
         own, step, before = self.state.adaptive, self.state.clock.step, self.state.adaptive.method
         asked, probe = self.options.method, self.problem.verify
+        if asked == "auto" and not self.longest_step:  # the choice can wait for a step that moves
+            asked = "composite"
         own.method_choice = own.method_choice.given(constraints, asked, step, probe)
         if own.method is not before:  # the two average different gradients
             own.average = own.average.recentred(None)
@@ -118,7 +150,9 @@ class Adaptive(Iteration):
 
     def assess(self, model: Model) -> Assessment:
         own, radius = self.state.adaptive, self.state.radius
-        limiting = radius.noise if model.gradient is None else radius.whole
+        limiting = (
+            radius.whole if model.gradient is not None else self.judge.tangential_radius(radius)
+        )
         signs = Signs(self.settled, limiting, own.stabilized.futile, own.stabilized.capacity)
         assessment = self.examine(model, signs, own.method_choice.ill_conditioned)
         if assessment.residuals.feasible:
@@ -164,6 +198,8 @@ class Adaptive(Iteration):
         if self.judge.uses_merit:
             state.progress = state.progress.after_prediction(-merit.predicted <= merit.slack)
             own.model_choice = own.model_choice.after(trial, accepted, merit.predicted, step)
+        if isinstance(self.judge, ProbingJudge):
+            own.model_choice = own.model_choice.after_probe(self.judge.repeatable)
         if proposal.mostly_normal or not accepted:
             state.jacobian = state.jacobian.without_gram()
         return accepted

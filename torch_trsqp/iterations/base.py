@@ -10,6 +10,7 @@ from ..batches.batch import Batch, population
 from ..cache import Cache
 from ..control.batch_size import Limits
 from ..estimates.continuity import Comparison, Endpoint, Rows, compare
+from ..groups import Schedule
 from ..hessians import MODELS, Curvature, Site
 from ..options import Options
 from ..problem.point import Point
@@ -31,10 +32,11 @@ class Iteration(ABC):
     method_name = "composite"
 
     def __init__(
-        self, problem: Problem, options: Options, state: State, cache: Cache, longest_step: float
+        self, problem: Problem, options: Options, state: State, cache: Cache, schedule: Schedule
     ) -> None:
         self.problem, self.options, self.state = problem, options, state
-        self.cache, self.longest_step = cache, longest_step
+        self.cache, self.schedule, self.longest_step = cache, schedule, schedule.longest
+        state.radius = state.radius.scheduled(schedule.share)
         sizes = options.batch_size, options.max_batch_size, options.chunk_size
         self.limits = Limits(*sizes, population(problem.sampler))
         # A seed a step, rather than a generator's state, lets a checkpoint change device.
@@ -58,10 +60,10 @@ class Iteration(ABC):
         accepted = trial is not None and self.update(trial)
         self._conclude(judged, trial if accepted else None)
 
-        point, residuals = model.point, model.point.values.residuals
-        return point.values.loss.to(point.loss_dtype), StepReport(
+        point = model.point
+        return point.closure_loss, StepReport(
             step=self.state.clock.step,
-            loss=point.loss,
+            loss=point.reported_loss,
             violation=assessment.residuals.violation,
             kkt=assessment.residuals.kkt,
             curvature=assessment.curvature,
@@ -73,7 +75,7 @@ class Iteration(ABC):
             status=assessment.status,
             method=self.method_name,
             hessian=model.curvature.name,
-            rows=None if residuals is None else len(residuals) + len(point.values.constraints),
+            rows=point.rows,
         )
 
     @abstractmethod
@@ -107,7 +109,7 @@ class Iteration(ABC):
         reshaped = state.rows.slots != point.values.slots
         if reshaped:
             state.forget_constraints()
-        if state.endpoint.loss is None:
+        if not state.endpoint.comparable:
             return Comparison(same=False)
         found = compare(point, state.endpoint, state.rows, state.jacobian.scale)
         if found.moved:
@@ -127,11 +129,19 @@ class Iteration(ABC):
         return point.batch.partial or self.state.clock.noisy
 
     def curvature(
-        self, name: str, point: Point, multipliers: Tensor, gradient: Tensor, accuracy: float
+        self,
+        name: str,
+        point: Point,
+        multipliers: Tensor,
+        gradients: tuple[Tensor, Tensor],
+        accuracy: float,
+        reach: float,
     ) -> Curvature:
-        state, kind = self.state, MODELS[name]
-        last, reach = state.endpoint.step, state.radius.noise or 1.0
-        site = Site(point, multipliers, gradient, last, accuracy, reach, self.generator, self.cache)
+        """`gradients` are the batch's own, and the one that the step follows."""
+        state, kind, last = self.state, MODELS[name], self.state.endpoint.step
+        site = Site(
+            point, multipliers, *gradients, last, accuracy, reach, self.generator, self.cache
+        )
         return kind(site, state.hessian.get(name, kind.state))
 
     def examine(self, model: Model, signs: Signs, ill_conditioned: bool) -> Assessment:
@@ -147,7 +157,7 @@ class Iteration(ABC):
         state.clock, state.trust = state.clock.ticked(), self.problem.differences.trust
         state.hessian = {model.curvature.name: model.curvature.state}
         if accepted:
-            parameters.commit(point.position + accepted.step)
+            parameters.commit(accepted.step)
             state.progress = state.progress.after_move()
             self.cache.clear()
         state.endpoint, state.rows = Endpoint.of(point, accepted), Rows.of(model, accepted)

@@ -14,6 +14,7 @@ from ..state import State
 
 def reconciled(state: State, problem: Problem, cache: Cache) -> State:
     position, before = problem.parameters.position, state.endpoint.position
+    before = state.rows.violations if before is None else before
     if state.trainable != problem.parameters.signature:
         state.seed, state.trainable = problem.align_ranks(state.seed), problem.parameters.signature
         state.forget_weights()

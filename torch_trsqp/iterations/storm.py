@@ -56,7 +56,7 @@ class Storm(Iteration):
         if self.problem.sampler is not None and name in ("exact", "averaged"):
             size = self._samples(constants.c_h, constants.p_h, constants.kappa_h * self.radius)
             source = Point(self.problem, self.draw(size if self.alpha else 1))
-        curvature = self.curvature(name, source, dual.multipliers, slope, ACCURACY)
+        curvature = self.curvature(name, source, dual.multipliers, (slope, slope), ACCURACY, 1.0)
         model = Model(
             point, constraints, point.gradient, dual.multipliers, slope, dual.working_set, curvature
         )
@@ -90,7 +90,7 @@ class Storm(Iteration):
         bound = constants.kappa_fcd * constants.eta**3 / (16 * max(1.0, self.longest_step))
         accuracy = min((constants.kappa_f or bound) * self.radius ** (self.alpha + 2), reliability)
         batch = self.draw(self._samples(constants.c_f, constants.p_f, accuracy))
-        return batch, self.problem.values(batch, point.position).loss.item()
+        return batch, self.problem.values(batch).loss.item()
 
     def measure(self, proposal: Proposal, assessment: Assessment) -> Trial:
         assert isinstance(proposal, CompositeStep)

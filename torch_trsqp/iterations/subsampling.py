@@ -23,11 +23,11 @@ from ..subsampled.reader import OtherTermsError, Reader
 from ..subsampled.record import AllRows, Subsampling
 from ..subsampled.step import Outcome
 from ..subsampled.terms import LOSS
-from .adaptive import Adaptive
 from .base import Result
+from .streaming import Streaming
 
 
-class Subsampled(Adaptive):
+class Subsampled(Streaming):
     """The adaptive rules, on a sample of the rows wherever that suits the closure."""
 
     def iterate(self) -> Result:
@@ -132,7 +132,7 @@ class Subsampled(Adaptive):
             )
             values = reached if outcome.accepted else known
         if outcome and outcome.accepted:
-            parameters.commit(parameters.position + outcome.trial.step)
+            parameters.commit(outcome.trial.step)
         multipliers = violations.multipliers(record.pool.terms, found.weights, pulling)
         state.rows = Rows.after_sample(drawn.reading.slots, known, values, multipliers)
         state.clock, state.endpoint = state.clock.ticked(), Endpoint.after_sample(parameters.read())

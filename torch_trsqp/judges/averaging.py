@@ -19,12 +19,15 @@ REVEALING_STEPS = 2  # after so many batches, constraints that come from them ha
 
 
 class AveragingJudge(Judge):
-    """Only the constraints or a NaN can reject a step. The average has `steps` batches in it."""
+    """Only the constraints or a NaN can reject a step. The average has `steps` batches in it.
+
+    A step gets this `share` of the radius.
+    """
 
     uses_merit, averages_constraints = False, True
 
-    def __init__(self, steps: int, limits: Limits, longest_step: float) -> None:
-        self._steps, self._limits, self._longest = steps, limits, longest_step
+    def __init__(self, steps: int, limits: Limits, longest_step: float, share: float) -> None:
+        self._steps, self._limits, self._longest, self._share = steps, limits, longest_step, share
 
     def review(
         self, gradient: Tensor, last_step: Tensor | None, radius: Radius, batch: BatchSize
@@ -36,7 +39,7 @@ class AveragingJudge(Judge):
         return radius.after_cosine(cosine, self._steps, self._longest, growth), batch
 
     def tangential_radius(self, radius: Radius) -> float:
-        return radius.noise or math.inf
+        return self._share * (radius.noise or math.inf)
 
     def trial_batch(self, proposal: Proposal) -> Batch | None:
         # Only the constraints are needed at trial points, and they may not need the batch.

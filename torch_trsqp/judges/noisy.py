@@ -69,7 +69,7 @@ class FreshBatchJudge(Judge):
         batch = self._draw(point.sample_count or 1)
         constraints = merit.weight * trial.constraint_change
         if merit.jitter > READABLE * abs(merit.predicted):  # so use the midpoint rule on the slope
-            slope = point.problem.gradient(batch, point.position + trial.step / 2)
+            slope = point.problem.gradient(batch, trial.step / 2)
             return (slope @ trial.step).item() + constraints, 0.0
         before, after = point.values_at(0 * trial.step, batch), point.values_at(trial.step, batch)
         if self._noisy_constraints:

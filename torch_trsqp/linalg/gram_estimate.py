@@ -10,6 +10,8 @@ from .host import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from .operators import Operator, gram
 
 PROBES = 8  # give a norm to within about a quarter, which is enough for a scale
+FITS = 2  # probes for a diagonal, since one alone is near zero in some rows
+NEARLY_DIAGONAL = 1e-2  # an error that corrections remove as fast as that of the linearisation
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,31 @@ def orthogonal_rows(jacobian: Operator, generator: torch.Generator) -> GramEstim
     return GramEstimate(norms, trusted=True) if error <= MANY_ROUNDINGS * epsilon(probe) else None
 
 
+def repeated_rows(jacobian: Operator, generator: torch.Generator) -> GramEstimate | None:
+    """An estimate if GGᵀ is diagonal on the range of G, as it is for W Wᵀ − I where that is zero.
+
+    Rows that repeat then share their load equally, which the larger norms stand for.
+    """
+    size = jacobian.support.size
+    probes = [
+        jacobian.apply(random_normal(jacobian.like, generator, size)) for _ in range(FITS + 1)
+    ]
+    values = torch.stack(probes)
+    images = torch.stack([jacobian.apply(jacobian.apply_transpose(probe)) for probe in probes])
+    squares = (values[1:] * images[1:]).sum(0) / nonzero(values[1:].square().sum(0))
+    error = (images[0] - squares * values[0]).norm()
+    close = error <= NEARLY_DIAGONAL * images[0].norm()
+    return GramEstimate(squares.clamp(min=0).sqrt(), trusted=True) if close else None
+
+
 def probed_norms(jacobian: Operator, generator: torch.Generator) -> GramEstimate:
     """Row norms from E[(G z)²], with z of independent signs."""
     size = jacobian.support.size
     probes = (random_normal(jacobian.like, generator, size) for _ in range(PROBES))
-    # One Gaussian probe keeps a row like (1, −1) from vanishing on all of them by chance.
     images = [jacobian.apply(z.sign() if count else z) for count, z in enumerate(probes)]
-    return GramEstimate(torch.stack(images).square().mean(0).sqrt())
+    # Signs are exact for a bound, but a row like (1, −1) can vanish on all of them by chance.
+    norms = torch.stack(images[1:]).square().mean(0).sqrt()
+    return GramEstimate(norms.where(norms > 0, images[0].abs()))
 
 
 def factorised(jacobian: Operator) -> GramEstimate | None:

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from ..estimates.gradient_average import GradientAverage
+from ..estimates.gradient_average import GradientAverage, Recipe
 from ..linalg.polyhedron import WorkingSet
 from ..problem.point import Point
 from ..status.examination import Assessment
@@ -73,7 +73,12 @@ class Method(ABC):
 
     @abstractmethod
     def averaged(
-        self, point: Point, constraints: Constraints, average: GradientAverage, last: Tensor | None
+        self,
+        point: Point,
+        constraints: Constraints,
+        average: GradientAverage,
+        recipe: Recipe,
+        last: Tensor | None,
     ) -> Averaged:
         """The same for the averaged gradient, given the `last` step's multipliers."""
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..estimates.gradient_average import GradientAverage
+from ..estimates.gradient_average import GradientAverage, Recipe
 from ..hessians import Shape
 from ..problem.point import Point
 from ..status.examination import Assessment
@@ -38,12 +38,17 @@ class Composite(Method):
         return Dual(found.multipliers, -found.step, found.working_set)
 
     def averaged(
-        self, point: Point, constraints: Constraints, average: GradientAverage, last: Tensor | None
+        self,
+        point: Point,
+        constraints: Constraints,
+        average: GradientAverage,
+        recipe: Recipe,
+        last: Tensor | None,
     ) -> Averaged:
         # Averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
         polyhedron, latest = constraints.polyhedron, point.lagrangian_gradient(last)
         point.require_finite(latest, polyhedron.estimate.norms)
-        average, mean, share = average.including(latest)
+        average, mean, share = average.including(latest, recipe)
         included = None if last is None else last * polyhedron.scale
         if included is not None and polyhedron.has_inequalities:  # signs concern the whole of λ
             mean, included = mean - polyhedron.rows.apply_transpose(included), None

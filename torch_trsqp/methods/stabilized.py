@@ -6,7 +6,7 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from ..estimates.gradient_average import GradientAverage
+from ..estimates.gradient_average import GradientAverage, Recipe
 from ..linalg.host import SINGLE, largest, nonzero, to_host
 from ..problem.point import Point
 from ..status.capacity import Capacity
@@ -69,11 +69,16 @@ class Stabilized(Method):
         return Dual(pull, gradient + constraints.polyhedron.rows.apply_transpose(pull), None)
 
     def averaged(
-        self, point: Point, constraints: Constraints, average: GradientAverage, last: Tensor | None
+        self,
+        point: Point,
+        constraints: Constraints,
+        average: GradientAverage,
+        recipe: Recipe,
+        last: Tensor | None,
     ) -> Averaged:
         # λ + ρc swings with every step, so it is kept out of the average.
         point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
-        average, mean, share = average.including(point.gradient)
+        average, mean, share = average.including(point.gradient, recipe)
         dual = self.dual(constraints, mean + share)
         return Averaged(
             average, dual, point.gradient, point.gradient + dual.gradient - mean - share

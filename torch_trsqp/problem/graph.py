@@ -16,12 +16,16 @@ from ..linalg.lanczos import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
 from ..pointwise.jacobian import point_jacobian
 from ..pointwise.per_point import recipe_of
+from .fusion import FusedError
 
 Blocks = Callable[[Outputs], list[Tensor]]
 
 
 class Graph:
-    """`rerun(step)` repeats the call, and holds the weights `step` away while it is open."""
+    """`rerun(step)` repeats the call, and holds the weights `step` away while it is open.
+
+    If the call was `fused`, the step can be repeated without.
+    """
 
     def __init__(
         self,
@@ -29,15 +33,16 @@ class Graph:
         parameters: Parameters,
         rerun: Callable[[Tensor], AbstractContextManager[Outputs]],
         differences: Differences,
+        fused: bool,
     ) -> None:
         self.outputs, self._parameters = outputs, parameters
-        self._rerun, self._differences = rerun, differences
+        self._rerun, self._differences, self._fused = rerun, differences, fused
         self._everything = parameters.subset()
         self.loss_facts = survey([outputs.loss], parameters)
         self.constraint_facts = survey(constraint_blocks(outputs), parameters)
         self._reentrant = self.loss_facts.reentrant or self.constraint_facts.reentrant
 
-    def audit(self, clock: int) -> None:
+    def audit(self, clock: int, without_loss: bool) -> None:
         """Refuse results that cannot follow the weights. The call began at `clock`."""
         if min(self.loss_facts.oldest, self.constraint_facts.oldest) < clock:
             raise ValueError(
@@ -48,7 +53,8 @@ class Graph:
         cut = [name for name, block in named if not block.requires_grad]
         if named and not self.constraint_facts.reached:
             cut = [name for name, _ in named]
-        if not self.loss_facts.reached or not all(r.requires_grad for _, r in self.outputs.squares):
+        attached = self.loss_facts.reached and all(r.requires_grad for _, r in self.outputs.squares)
+        if not (attached or without_loss):
             cut = ["the loss"]
         if cut:
             raise ValueError(
@@ -88,6 +94,15 @@ class Graph:
             self._lagrangian_gradient(self.outputs, multipliers, False, False)
         )
 
+    def last_gradient(self) -> Tensor:
+        """∇f. This frees the loss's graph, unless the constraints need a part of it."""
+        apart = self.loss_facts.nodes.isdisjoint(self.constraint_facts.nodes)
+        loss, everything = self.outputs.loss, self._everything
+        seeds, reentrant = [torch.ones_like(loss)], self._reentrant
+        return everything.flatten(
+            pull_back([loss], seeds, everything.tensors, reentrant=reentrant, last=apart)
+        )
+
     def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
         """Products with ∇²f + Σ multiplierᵢ ∇²cᵢ. `rest_only` leaves the squares out of f."""
         everything = self._everything
@@ -113,6 +128,8 @@ class Graph:
     def _derivative(
         self, kind: str, facts: list[Survey], displaced: Product, exact: Product, vector: Tensor
     ) -> Tensor:
+        if self._fused and any(fact.fused for fact in facts):
+            raise FusedError
         precision = max(fact.precision for fact in facts)
         verify = kind if any(fact.custom for fact in facts) else None
         return self._differences.derivative(exact, displaced, vector, precision, verify)
@@ -144,6 +161,8 @@ class Graph:
         recipes = [recipe_of(block) for block in blocks]
         if not any(recipes):
             return by_autograd(slice(None))
+        if self._fused and facts.fused:
+            raise FusedError
         parts = [by_autograd(slice(number, number + 1)) for number in range(len(blocks))]
         return stack(
             [

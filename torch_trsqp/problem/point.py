@@ -12,6 +12,7 @@ from ..batches.batch import Batch
 from ..batches.pooling import PooledJacobian, Values, pool, values_of
 from ..closure import layout
 from ..closure.outputs import constraint_blocks
+from ..linalg.blockwise import Stretched
 from ..linalg.host import largest, to_host
 from ..linalg.lanczos import Product
 from ..linalg.operators import Operator
@@ -32,7 +33,8 @@ class Point:
     """Values and derivatives, pooled over the batch's pieces.
 
     A batch in one piece keeps its graph. One in several is run again for every product, so
-    that only one chunk's graph is in memory at a time.
+    that only one chunk's graph is in memory at a time. Weight decay is part of the loss here,
+    and only `closure_loss` is without it.
     """
 
     def __init__(self, problem: "Problem", batch: Batch) -> None:
@@ -45,22 +47,51 @@ class Point:
         for graph in self._graphs():
             parts.append(values_of(graph.outputs, self.position))
             loss, constraints = graph.loss_facts, graph.constraint_facts
-            has_rest = graph.outputs.rest is not None
+            has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
             facts.append((loss.precision, constraints.precision, loss.kinked, has_rest))
-        self.values = pool(parts, self._weights, self._ranks)
-        self.loss_dtype = graph.outputs.loss.dtype
+        pooled = pool(parts, self._weights, self._ranks)
+        self.values = problem.with_decay(pooled, self.position)
+        self.closure_loss = pooled.loss.to(graph.outputs.loss.dtype)
         everyone = [fact for local in self._ranks.share(facts) for fact in local]
         coarsest = map(max, zip(*everyone, strict=True))
         self.precision, self.constraint_precision, self.kinked, self.has_rest = coarsest
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
-        self.loss, largest_constraint, self.position_norm = to_host(
-            self.values.loss, largest(self.values.constraints), self.position.norm()
+        self.loss, self.reported_loss, largest_constraint, self.position_norm = to_host(
+            self.values.loss, pooled.loss, largest(self.values.constraints), self.position.norm()
         )
         if not abs(self.loss) + largest_constraint < torch.inf:
             named = layout.named(self.values.slots, self.values.constraints)
             raise NotFiniteError(
                 next((name for name, c in named if not c.isfinite().all()), "the loss")
             )
+
+    @property
+    def has_inequalities(self) -> bool:
+        return self.equalities < len(self.values.constraints)
+
+    @cached_property
+    def is_equality(self) -> Tensor:
+        return (
+            torch.arange(len(self.values.constraints), device=self.position.device)
+            < self.equalities
+        )
+
+    def excess(self, values: Tensor) -> Tensor:
+        """What is violated of the constraints' `values`."""
+        return (
+            values.where(self.is_equality, values.clamp(min=0)) if self.has_inequalities else values
+        )
+
+    @property
+    def rows(self) -> int | None:
+        """Residuals and constraints together, if the loss is a `MeanSquare`."""
+        residuals = self.values.residuals
+        return None if residuals is None else len(residuals) + len(self.values.constraints)
+
+    def release(self) -> None:
+        """Free the graph, once the weights have left this point."""
+        self._kept = None
+        vars(self).pop("constraint_jacobian", None)
 
     def require_finite(self, gradient: Tensor, row_norms: Tensor) -> None:
         """Raise, naming the culprit, unless the first derivatives are finite."""
@@ -90,7 +121,14 @@ class Point:
         return self.lagrangian_gradient(None)
 
     def lagrangian_gradient(self, multipliers: Tensor | None) -> Tensor:
-        return self._mean(graph.gradient(multipliers) for graph in self._graphs())
+        gradient = self._mean(graph.gradient(multipliers) for graph in self._graphs())
+        return self.problem.for_steps(gradient, self.position)
+
+    def last_gradient(self) -> Tensor:
+        """The loss's, as a tensor of the caller's own. No derivative of the loss can follow it."""
+        return self.problem.for_steps(
+            self._mean(graph.last_gradient() for graph in self._graphs()), self.position
+        )
 
     @property
     def sample_count(self) -> int | None:
@@ -100,7 +138,13 @@ class Point:
     def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
         """Products with the Hessian of the Lagrangian. `rest_only` leaves out the squares."""
         products = self._each(lambda graph: graph.hessian(multipliers, rest_only))
-        return lambda vector: self._mean(product(vector) for product in products())
+        rates = self.problem.parameters.rates
+
+        def product(vector: Tensor) -> Tensor:
+            move = vector if rates is None else rates.times(vector)
+            return self.problem.for_steps(self._mean(part(move) for part in products()), move)
+
+        return product
 
     @cached_property
     def constraint_jacobian(self) -> Operator:
@@ -124,19 +168,18 @@ class Point:
         starts: list[int],
         height: int,
     ) -> Operator:
-        first = next(parts())
-        if self._alone:
-            return first
-        costly_rows = max(self._ranks.share(height * first.costly_rows // first.height))
-
         def placed() -> Iterator[tuple[Operator, float, int]]:
             return zip(parts(), weights, starts, strict=False)
 
-        return PooledJacobian(placed, height, self.position, self._ranks, costly_rows)
+        jacobian, rates = next(parts()), self.problem.parameters.rates
+        if not self._alone:
+            costly_rows = max(self._ranks.share(height * jacobian.costly_rows // jacobian.height))
+            jacobian = PooledJacobian(placed, height, self.position, self._ranks, costly_rows)
+        return jacobian if rates is None else Stretched(jacobian, rates)
 
     def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
         """The values `step` away, by default on the same batch and draws. They may be NaN."""
-        values = self.problem.values(batch or self.batch, self.position + step)
+        values = self.problem.values(batch or self.batch, step)
         if values.slots != self.values.slots or not (
             batch or _length(values) == _length(self.values)
         ):

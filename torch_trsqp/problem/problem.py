@@ -1,23 +1,25 @@
 """Calling the closure, for the length of one step."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..autodiff.differences import Differences
 from ..autodiff.survey import graph_clock
-from ..batches.batch import Batch, Piece, Sampler, draw, restore_state, saved_state
+from ..batches.batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from ..batches.pooling import Values, pool, values_of
 from ..batches.ranks import Ranks
-from ..closure.outputs import Outputs, Returned, parse, take_apart
+from ..closure import slots
+from ..closure.outputs import Outputs, Returned, items_of, parse, take_apart
 from ..closure.parameters import Parameters
-from ..closure.replay import Draws, Modules, allow_hooks_on_compiled_modules
+from ..closure.replay import Draws, Hidden, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
+from . import fusion
 from .graph import Graph
 
 Closure = Callable[..., Any]
@@ -44,7 +46,10 @@ def without_tf32() -> Iterator[None]:
 
 
 class Problem:
-    """`verify` asks for the checks that are too dear to make at every step."""
+    """`verify` asks for the checks that are too dear to make at every step.
+
+    While it is `fused`, the closure may run compiled code and fused attention.
+    """
 
     def __init__(
         self,
@@ -54,10 +59,12 @@ class Problem:
         ranks: Ranks,
         differences: Differences,
         verify: bool,
+        fused: bool,
+        hidden: Hidden,
     ) -> None:
         self.parameters, self.sampler, self.ranks, self.verify = parameters, sampler, ranks, verify
-        self.differences = differences
-        self._closure, self._modules = closure, Modules()
+        self.differences, self.fused, self._hidden = differences, fused, hidden
+        self._closure, self._modules = closure, Modules(hidden.modules)
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
         self.most_drawn = 0
         self._device = parameters.position.device
@@ -75,7 +82,7 @@ class Problem:
         torch.autograd.graph.increment_version(parameters.tensors)
         succeeded = False
         try:
-            with self._twice_differentiable(), self.ranks.together():
+            with self._modes(), self.ranks.together():
                 yield
             succeeded = True
         finally:
@@ -88,12 +95,12 @@ class Problem:
                 draws.restore()
                 restore_state(self.sampler, sampler_state)
 
-    def _twice_differentiable(self) -> ExitStack:
+    def _modes(self) -> ExitStack:
         allow_hooks_on_compiled_modules()
         stack = ExitStack()
         stack.enter_context(torch.enable_grad())
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if not self.fused:
+            stack.enter_context(fusion.switched_off())
         if self._device.type == "cuda":
             stack.enter_context(without_tf32())
         if self._autocast:  # it is for the closure, and would ruin the linear algebra
@@ -128,25 +135,50 @@ class Problem:
 
     def graph_of(self, outputs: Outputs, piece: Piece, clock: int) -> Graph:
         """For the `outputs` of a call on `piece` that began at `clock`."""
-        graph = Graph(outputs, self.parameters, partial(self._moved, piece), self.differences)
-        graph.audit(clock)
+        rerun = partial(self._moved, piece)
+        graph = Graph(outputs, self.parameters, rerun, self.differences, self.fused)
+        graph.audit(clock, piece.without_loss)
+        if piece.functions and graph.constraint_facts.oldest < piece.functions.clock:
+            piece.functions = None  # they use the closure's tensors, which only it can renew
+        if graph.loss_facts.compiled and not self._hidden.sought:
+            with fusion.switched_off():
+                self.call(piece)
+            self._hidden.modules.update(self._modules.with_buffers())
+            self._hidden.sought = True
         return graph
 
-    def values(self, batch: Batch, position: Tensor) -> Values:
-        with self.parameters.moved(position):
-            parts = [values_of(self._call(piece), position) for piece in batch.pieces]
-        return pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
+    def values(self, batch: Batch, step: Tensor | None = None) -> Values:
+        """Where the weights stand, or `step` away."""
+        parameters = self.parameters
+        with nullcontext() if step is None else parameters.moved(step):
+            parts = [values_of(self._call(piece), parameters.position) for piece in batch.pieces]
+            pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
+            return self.with_decay(pooled, parameters.read()) if parameters.decays else pooled
 
-    def gradient(self, batch: Batch, position: Tensor) -> Tensor:
-        gradient = torch.zeros_like(position)
-        with self.parameters.moved(position):
+    def gradient(self, batch: Batch, step: Tensor) -> Tensor:
+        gradient = torch.zeros_like(step)
+        with self.parameters.moved(step):
             for piece in batch.pieces:
-                gradient += piece.weight * self.graph(piece).gradient()
-        return self.ranks.total(gradient)
+                gradient += piece.weight * self.graph(piece).last_gradient()
+        return self.for_steps(self.ranks.total(gradient), self.parameters.after(step))
+
+    def with_decay(self, values: Values, position: Tensor) -> Values:
+        decays = self.parameters.decays
+        if decays is None:
+            return values
+        return replace(values, loss=values.loss + decays.quadratic(position) / 2)
+
+    def for_steps(self, gradient: Tensor, position: Tensor) -> Tensor:
+        """Add the decay at `position` to a new `gradient` of the closure's, and apply the rates."""
+        rates, decays = self.parameters.rates, self.parameters.decays
+        if decays is not None:
+            decays.add_product(gradient, position)
+        return gradient if rates is None else rates.times(gradient)
 
     @contextmanager
-    def _moved(self, piece: Piece, step: Tensor) -> Iterator[Outputs]:
-        with self.parameters.moved(self.parameters.position + step):
+    def _moved(self, piece: Piece, change: Tensor) -> Iterator[Outputs]:
+        """A graph knows nothing of rates, so `change` is that of the weights themselves."""
+        with self.parameters.standing_at(self.parameters.position + change):
             yield self._call(piece)
 
     def _call(self, piece: Piece) -> Outputs:
@@ -154,16 +186,27 @@ class Problem:
         return parse(scout(piece) if scout else self.call(piece))
 
     def call(self, piece: Piece) -> Returned:
-        with ExitStack() as stack:
-            if piece.draws is None:
+        torch.clear_autocast_cache()  # it would hand out casts of the previous weights
+        loss: object
+        with self._modules.watching():
+            if piece.without_loss and piece.functions:
+                with piece.functions.draws.replayed():
+                    loss = self.parameters.position.new_zeros(())
+                    given = slots.called(piece.functions.slots)
+            elif piece.draws is None:
                 piece.draws = Draws(self._device)
+                loss, given = self._call_closure(piece)
+                if slots.only_functions(given):
+                    piece.functions = Functions(given, Draws(self._device), graph_clock())
+                given = slots.called(given)
             else:
-                stack.enter_context(piece.draws.replayed())
-            if self._autocast:
-                stack.enter_context(torch.autocast(self._device.type))
-            torch.clear_autocast_cache()  # it would hand out casts of the previous weights
-            stack.enter_context(self._modules.watching())
-            result = self._closure(*piece.arguments)
+                with piece.draws.replayed():
+                    loss, given = self._call_closure(piece)
+                    given = slots.called(given)
         if any(parameter.grad is not None for parameter in self.parameters.tensors):
             raise RuntimeError(_CALLED_BACKWARD)
-        return take_apart(result)
+        return take_apart(loss, given)
+
+    def _call_closure(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
+        with torch.autocast(self._device.type) if self._autocast else nullcontext():
+            return items_of(self._closure(*piece.arguments))

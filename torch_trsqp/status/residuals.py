@@ -44,7 +44,8 @@ class Residuals:
         multiples = excess / polyhedron.scale / constraints.allowed
         exact = multiples if constraints.noisy is None else multiples * ~constraints.noisy
         slack = constraints.offsets - polyhedron.excess(constraints.offsets)
-        optimality = model.lagrangian_gradient.norm()
+        own_units = model.point.problem.parameters.in_own_units
+        optimality = own_units(model.lagrangian_gradient).norm()
         scalars = to_host(
             largest(excess),
             excess.norm(),
@@ -52,7 +53,7 @@ class Residuals:
             largest(exact),
             optimality,
             (model.multipliers * slack).norm(),
-            optimality if model.gradient is None else model.gradient.norm(),
+            optimality if model.gradient is None else own_units(model.gradient).norm(),
             model.multipliers.norm(),
         )
         return cls(*scalars)

@@ -26,6 +26,12 @@ class Units:
         start = self.start or (abs(loss), max(1.0, weights_norm))
         return Units(start, max(self.peak_gradient, gradient))
 
+    def small_gradient(self, point: Point, gradient: float) -> float:
+        """About the default tolerance, where the loss's gradient has this norm."""
+        return min(point.precision, SINGLE) ** STATIONARY * max(
+            gradient, min(1.0, self.peak_gradient)
+        )
+
     def vanished(self, point: Point) -> bool:
         return self.start is not None and abs(point.loss) < point.precision**0.5 * self.start[0]
 
@@ -68,7 +74,8 @@ class Stationarity:
         if model.gradient is not None:
             return True
         # An average can vanish by luck, so the latest batch must be stationary too.
-        return model.point.lagrangian_gradient(model.user_multipliers).norm().item() <= tolerance
+        latest = model.point.lagrangian_gradient(model.user_multipliers)
+        return model.point.problem.parameters.in_own_units(latest).norm().item() <= tolerance
 
     def within_rounding(self, size: float) -> bool:
         """Whether rounding the weights alone can cause this gradient, if ‖H‖ is `size`."""

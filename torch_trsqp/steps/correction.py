@@ -96,7 +96,20 @@ def correct(trial: Trial, measure: Measure) -> Trial:
 
 
 def restore(trial: Trial, measure: Measure) -> Trial:
-    """Go on to feasibility, by the chord method with Anderson acceleration."""
+    """Go on to feasibility. The loss is evaluated only at the end, where the constraints allow."""
+    proposal, point = trial.proposal, trial.proposal.model.point
+    batch = point.batch.for_constraints()
+    if batch is None:
+        return _by_chords(trial, measure)
+    found = _by_chords(trial, lambda step: summarise(proposal, step, point.values_at(step, batch)))
+    if found is trial:
+        return trial
+    found = measure(found.step)
+    return replace(found, corrected=True) if found.finite else trial
+
+
+def _by_chords(trial: Trial, measure: Measure) -> Trial:
+    """The chord method, with Anderson acceleration."""
     proposal, mixer = trial.proposal, Anderson(RESTORATIONS_MIXED)
     assert isinstance(proposal, CompositeStep)
     for _ in range(MOST_RESTORATIONS):

@@ -53,11 +53,13 @@ class ManyPointsError(Exception):
 
 def many_points(options: Options, problem: Problem) -> int | None:
     """How many points one call of `per_point` needs for subsampling to pay, if it ever can."""
-    weights = len(problem.parameters.position)
+    parameters, weights = problem.parameters, len(problem.parameters.position)
     if (
         options.hessian not in ("auto", "gauss-newton")
         or options.method == "composite"
-        or any(parameter.is_complex() for parameter in problem.parameters.tensors)
+        or parameters.rates
+        or parameters.decays
+        or any(parameter.is_complex() for parameter in parameters.tensors)
     ):
         return None
     if weights >= MANY_WEIGHTS:

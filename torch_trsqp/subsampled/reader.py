@@ -58,7 +58,7 @@ class Reader:
 
     def values(self, picks: Sequence[Picks], step: Tensor) -> list[Tensor]:
         """The values `step` away. They may be NaN."""
-        with self._parameters.moved(self._parameters.position + step):
+        with self._parameters.moved(step):
             return self.read(picks, derive=False).values
 
     def read(self, picks: Sequence[Picks], derive: bool) -> Reading:

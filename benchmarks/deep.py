@@ -1,0 +1,137 @@
+"""Deep networks: TRSQP's defaults beside tuned Adam with a projection written by hand."""
+
+import time
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+from statistics import fmean, median
+from typing import NamedTuple
+
+import torch
+
+from torch_trsqp import TRSQP
+
+from . import harness
+from .deep_tasks import TASKS, Rows, Task, adam
+
+Step = Callable[[Rows, float], object]
+Solver = str | float  # one of `OURS`, or Adam's rate
+OURS = "linear schedule", "no schedule", "plain tensors"
+TURN = 10  # steps that a solver takes before the next one's turn, so that all meet the same noise
+
+
+class Sources(NamedTuple):
+    data: Path | None
+    text: Path | None
+    device: str
+
+
+class Outcome(NamedTuple):
+    """The `violation` is the worst after any step."""
+
+    loss: float
+    violation: float
+    seconds: list[float]
+
+
+def trsqp(task: Task, variant: str) -> Step:
+    optimizer, now = TRSQP(task.model.parameters()), [0.0]
+    schedule = None
+    if variant != "no schedule":
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 1 - now[0])
+
+    def step(batch: Rows, used: float) -> None:
+        if schedule is not None and used:
+            now[0] = used
+            schedule.step()
+        if variant == "plain tensors":
+            optimizer.step(lambda: (task.loss(*batch), task.constraints()))
+        else:
+            optimizer.step(lambda: (task.loss(*batch), task.constraints))
+
+    return step
+
+
+class Runner:
+    def __init__(self, name: str, solver: Solver, seed: int, sources: Sources) -> None:
+        torch.manual_seed(seed)
+        with torch.device(sources.device):
+            self.task = task = TASKS[name](sources.data, sources.text)
+        self.step = trsqp(task, solver) if isinstance(solver, str) else adam(task, solver)
+        self.batches, self.violation = task.batches(seed), 0.0
+        self.seconds: list[float] = []
+
+    def turn(self, budget: float | None) -> bool:
+        """Take a few steps of the task's own number, or of so many seconds. False at the end."""
+        for _ in range(TURN):
+            used = sum(self.seconds) / budget if budget else len(self.seconds) / self.task.steps
+            if used >= 1:
+                return False
+            began = time.perf_counter()
+            self.step(next(self.batches), used)
+            if torch.accelerator.is_available():
+                torch.accelerator.synchronize()
+            self.seconds.append(time.perf_counter() - began)
+            violation = torch.cat(self.task.constraints()).abs().max().item()
+            self.violation = max(self.violation, violation)
+        return True
+
+    def outcome(self) -> Outcome:
+        return Outcome(self.task.measure()[0], self.violation, self.seconds)
+
+
+def run(name: str, seed: int, sources: Sources) -> dict[Solver, Outcome]:
+    """All solvers at equal steps, and then TRSQP in the time that Adam took."""
+    rates = Runner(name, OURS[0], seed, sources).task.rates
+    runners = {solver: Runner(name, solver, seed, sources) for solver in (*rates, *OURS)}
+    while all([runner.turn(None) for runner in runners.values()]):  # noqa: C419  each takes a turn
+        pass
+    timed = runners["equal time"] = Runner(name, OURS[0], seed, sources)
+    while timed.turn(median(sum(runners[rate].seconds) for rate in rates)):
+        pass
+    return {solver: runner.outcome() for solver, runner in runners.items()}
+
+
+def rows(name: str, results: list[dict[Solver, Outcome]]) -> list[tuple[str, ...]]:
+    losses = {solver: fmean(found[solver].loss for found in results) for solver in results[0]}
+    rates = [solver for solver in losses if not isinstance(solver, str)]
+    print(name, "Adam:", *(f"{losses[rate]:.3f} at {rate:g}" for rate in rates), sep="  ")
+    best, table = min(rates, key=losses.__getitem__), []
+    unit = fmean(fmean(found[best].seconds) for found in results)
+    for solver in (best, *OURS, "equal time"):
+        own = [found[solver] for found in results]
+        step = fmean(fmean(outcome.seconds) for outcome in own)
+        table.append(
+            (
+                name,
+                f"Adam at {best:g}" if solver == best else f"TRSQP, {solver}",
+                f"{fmean(len(outcome.seconds) for outcome in own):.0f}",
+                f"{losses[solver]:.3f}",
+                f"{max(outcome.violation for outcome in own):.0e}",
+                f"{1e3 * step:.1f} ({step / unit:.1f}×)",
+                f"{1e3 * median(outcome.seconds[0] for outcome in own):.0f}",
+            )
+        )
+    return table
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--text", type=Path, help="a text file to fine-tune on")
+    args = parser.parse_args()
+    sources = Sources(args.data, args.text, args.device)
+    jobs = list(product(args.tasks, range(args.seeds), [sources]))
+    results = list(harness.run_all(run, jobs, args.workers))
+    table = [
+        row
+        for number, name in enumerate(args.tasks)
+        for row in rows(name, results[number * args.seeds :][: args.seeds])
+    ]
+    header = "task", "solver", "steps", "test loss", "worst violation", "ms a step", "first step"
+    harness.print_table(header, table)
+
+
+if __name__ == "__main__":
+    main()

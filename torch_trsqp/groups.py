@@ -1,0 +1,85 @@
+"""What the parameter groups ask of a step, through `lr` and `weight_decay`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .options import DEFAULT_LR, longest_step, weight_decay
+
+Group = dict[str, Any]
+
+SCHEDULER_KEYS = {"initial_lr", "max_lr", "min_lr", "swa_lr"}
+_KEYS = {"params", "param_names", "lr", "weight_decay", "name"}
+UNBOUNDED = DEFAULT_LR["adaptive"]
+NO_REAL_BOUND = 1e6  # nobody bounds a step by more, so such an `lr` is a share of the default
+
+
+class Schedule(NamedTuple):
+    """What the user's side says of this step's length.
+
+    longest: the bound that a given `lr` sets.
+    share: of the radius, if a scheduler scales the default `lr`.
+    remaining: the share of `fit`'s budget that is left, if it has one.
+    """
+
+    longest: float
+    share: float | None = None
+    remaining: float | None = None
+
+
+class Settings(NamedTuple):
+    """`rates` and `decays` have an entry a parameter. The largest rate is 1."""
+
+    schedule: Schedule
+    rates: list[float]
+    decays: list[float]
+
+
+def check(group: Group) -> None:
+    for key in sorted(group.keys() - _KEYS - SCHEDULER_KEYS):
+        if group[key]:
+            raise ValueError(
+                f"TRSQP would ignore the group option {key!r}. Remove it. A group may have "
+                "lr and weight_decay."
+            )
+    longest_step(group["lr"])
+    weight_decay(group.get("weight_decay"))
+
+
+def note_start(group: Group, start: float) -> None:
+    """Record where a huge `lr` began. Not every scheduler does, and later it would be a bound."""
+    if NO_REAL_BOUND <= group["lr"] < UNBOUNDED:
+        group.setdefault("initial_lr", start)
+
+
+def read(groups: Sequence[Group], remaining: float | None) -> Settings:
+    """A group with the default `lr` counts as 1, times its scheduler's factor, and has no bound."""
+    for group in groups:
+        check(group)
+    groups = [group for group in groups if group["params"]]
+    given = [longest_step(group["lr"]) for group in groups]
+    shares = [_share(group) for group in groups]
+    sizes = [
+        share if share is not None else lr if lr < UNBOUNDED else 1.0
+        for lr, share in zip(given, shares, strict=True)
+    ]
+    largest = max(sizes, default=0.0)
+    rates = [size / largest if largest else 1.0 for size in sizes]
+    bounds = (
+        (lr if share is None else lr and UNBOUNDED) / rate
+        for lr, share, rate in zip(given, shares, rates, strict=True)
+        if rate
+    )
+    share = max((share for share in shares if share is not None), default=None)
+
+    def each(values: list[float]) -> list[float]:
+        return [value for value, group in zip(values, groups, strict=True) for _ in group["params"]]
+
+    decays = [weight_decay(group.get("weight_decay")) for group in groups]
+    schedule = Schedule(min(bounds, default=math.inf), share or None, remaining)
+    return Settings(schedule, each(rates), each(decays))
+
+
+def _share(group: Group) -> float | None:
+    """None unless a scheduler scales the group's default `lr`."""
+    return float(group["lr"]) / UNBOUNDED if group.get("initial_lr") == UNBOUNDED else None

@@ -1,0 +1,245 @@
+"""The step on Kronecker factors, at little more than the cost of its gradient.
+
+It serves while noise dominates and the constraints are exact. It works in place, frees the loss's
+graph at once, and evaluates the loss again only for a probe. Whatever it cannot do, such as judge
+convergence, it leaves to the ordinary step, which shares its average, factors and radius.
+"""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..batches.pooling import Values
+from ..control.radius import Reach
+from ..estimates.continuity import Comparison, Endpoint, Rows
+from ..hessians.kronecker import Kronecker
+from ..judges.probing import after_agreement, probe_is_due, read_probe
+from ..linalg.host import largest, to_host
+from ..problem.point import NotFiniteError, Point
+from ..report import Status, StepReport
+from ..streaming.coupled import CoupledRows
+from ..streaming.restoration import restore
+from ..streaming.separate import SeparateRows, Separation
+from ..streaming.surface import Surface, settle_
+from .adaptive import Adaptive
+from .base import Result
+
+
+class _Slope(NamedTuple):
+    """The batch's Lagrangian `gradient` and its norm, and the averaged `multipliers`."""
+
+    gradient: Tensor
+    norm: float
+    multipliers: Tensor
+
+
+class _Move(NamedTuple):
+    """An accepted `step`, the `values` at its end, and the `loss` there if it was measured."""
+
+    step: Tensor
+    values: Values
+    loss: float | None
+    corrected: bool
+
+
+class Streaming(Adaptive):
+    def iterate(self) -> Result:
+        state, own = self.state, self.state.adaptive
+        try:
+            result = self._streamed()
+        except NotFiniteError:
+            parameters, step = self.problem.parameters, own.stream.last_step
+            if step is None or parameters.position.sum() != state.endpoint.checksum:
+                raise
+            # No call had tried the last step's end, so it is taken back as if it had been rejected.
+            parameters.stand_at(parameters.after(-step.to(parameters.dtype)))
+            state.radius = state.radius.after_failed_step(self._reach())
+            vars(self).pop("arrival", None)
+            result = self._streamed()
+        if result is None:
+            own.stream = own.stream.interrupted()
+        return result or super().iterate()
+
+    def _reach(self) -> Reach:
+        return Reach.of(self.schedule, self.state.adaptive.average.steps)
+
+    def _suits(self, point: Point) -> bool:
+        """A network's first step presumes noise, because a Newton step would cost far more."""
+        state, own = self.state, self.state.adaptive
+        noisy = self.expects_noise(point) or not (state.clock.step or point.batch.whole)
+        return (
+            noisy
+            and self.model_name(point, noisy) == Kronecker.name
+            and self.longest_step > 0
+            and own.filter.rows is None
+            and not (own.method_choice.stabilized or self.options.method == "stabilized")
+            and not (state.progress.calm_steps or state.progress.ended)
+            and state.clock.step >= own.stream.off_until
+        )
+
+    def _streamed(self) -> Result | None:
+        """None if this step must be an ordinary one."""
+        (start, found), parameters = self.arrival, self.problem.parameters
+        if not self._suits(start):
+            return None
+        result = self._from(start, found)
+        if result is None:
+            parameters.stand_at(start.position)
+            self.arrival = Point(self.problem, start.batch), found
+        return result
+
+    def _from(self, start: Point, found: Comparison) -> Result | None:
+        state, own = self.state, self.state.adaptive
+        point, self.separation, reach = start, own.stream.separation, self._reach()
+        unchecked = state.endpoint.checksum is None or found.moved or state.rows.values is None
+        if unchecked and len(start.values.constraints):
+            options = reach.longest, self.options.tolerance, self.generator
+            if (restored := restore(start, self.separation, *options)) is None:
+                own.stream = own.stream.after_failure(state.clock.step)
+                return None
+            point, self.separation = restored.point, restored.separation
+            reach = reach.after(restored.distance)
+            if point is not start:
+                start.release()
+                point = point if point.batch is start.batch else Point(self.problem, start.batch)
+
+        gradient = point.last_gradient()
+        surface = self._surface(point, unchecked) if len(point.values.constraints) else None
+        slope = None if own.method_choice.stabilized else self._slope(point, surface, gradient)
+        if slope is None:
+            return None
+        state.radius = state.radius.for_factors(self.options.radius, point)
+        radius = state.radius.for_probing(reach)
+        step = self._direction(slope.gradient, radius)
+        move = self._try(point, surface, slope, step, reach, probe=not found.changed)
+        del step
+        held, surface = surface.held if surface else None, None
+        violations = start.excess(start.values.constraints)
+        violation, violation_norm = self._conclude_stream(
+            point, slope, move, held, violations, found.moved
+        )
+        return start.closure_loss, StepReport(
+            step=state.clock.step,
+            loss=start.reported_loss,
+            violation=violation,
+            kkt=math.hypot(slope.norm, violation_norm),
+            curvature=None,
+            radius=radius,
+            batch_size=start.sample_count,
+            kind="gradient" if move or point is start else "restoration",
+            accepted=move is not None or point is not start,
+            corrected=move is not None and move.corrected,
+            status=Status.RUNNING,
+            method="composite",
+            hessian=Kronecker.name,
+            rows=start.rows,
+        )
+
+    def _surface(self, point: Point, unchecked: bool) -> Surface:
+        state, own, tolerance = self.state, self.state.adaptive, self.options.tolerance
+        # Weights that start at zero show their rows only after the first step.
+        check = not self.separation.known or self.problem.verify or own.average.steps == 1
+        self.separation, rows = self.separation.surface(
+            point, own.stream.held, tolerance, self.generator if check else None
+        )
+        if rows is not None:
+            if unchecked or check:
+                state.jacobian = state.jacobian.rescaled(rows.norms, frozen=False)
+            return rows
+        constraints = self._linearize(point, averaging=True)
+        self._choose_method(constraints)
+        own.method_choice = own.method_choice.after_feasible()
+        return CoupledRows(point, constraints, own.stream.held)
+
+    def _slope(self, point: Point, surface: Surface | None, gradient: Tensor) -> _Slope | None:
+        """None if the run may be at its end."""
+        state, average, parameters = (
+            self.state,
+            self.state.adaptive.average,
+            self.problem.parameters,
+        )
+        whole, multipliers = parameters.in_own_units(gradient).norm(), point.values.constraints
+        if surface is not None:
+            multipliers, before = surface.tangent_(gradient), state.rows.multipliers
+            if before is not None:
+                multipliers = before.lerp(multipliers, average.weight(Kronecker.averaging))
+            surface.release(multipliers)
+            if surface.held is not None:
+                multipliers = multipliers * surface.held
+        whole_norm, norm = to_host(whole, parameters.in_own_units(gradient).norm())
+        if not math.isfinite(norm):
+            point.require_finite(gradient, multipliers)
+        state.units = state.units.including(point.loss, point.position_norm, whole_norm)
+        small = self.options.tolerance or state.units.small_gradient(point, whole_norm)
+        calm = norm <= small and (average.mean is None or average.mean.norm().item() <= small)
+        return None if calm or state.units.unbounded(point) else _Slope(gradient, norm, multipliers)
+
+    def _direction(self, gradient: Tensor, radius: float) -> Tensor:
+        state, shapes = self.state, self.problem.parameters.shapes
+        factors = state.hessian.get(Kronecker.name, Kronecker.state).including(gradient, shapes)
+        state.hessian = {Kronecker.name: factors}
+        average = state.adaptive.average.preview(gradient, Kronecker.averaging)
+        direction = factors.direction_(average, shapes)
+        return direction.mul_(-radius / direction.norm().clamp_(min=len(direction) ** 0.5))
+
+    def _try(
+        self,
+        point: Point,
+        surface: Surface | None,
+        slope: _Slope,
+        step: Tensor,
+        reach: Reach,
+        probe: bool,
+    ) -> _Move | None:
+        """If `probe`, the loss is measured anyway, since the batches may have stopped changing."""
+        state, own = self.state, self.state.adaptive
+        steps, values, corrected = own.average.steps, point.values, False
+        if surface is not None:
+            settled = settle_(step, surface)
+            if settled is None or reach.is_exceeded(step):
+                state.radius, self.separation = state.radius.after_failed_step(reach), Separation()
+                return None
+            values, corrected = settled
+            if isinstance(surface, SeparateRows):
+                self.separation = self.separation.after(surface)
+        measured = surface is not None and point.batch.for_constraints() is None
+        if not measured and (probe_is_due(steps) or (probe and not point.batch.partial)):
+            values, measured = point.values_at(step), True
+        if not measured:
+            return _Move(step, values, None, corrected)
+        loss, descent = to_host(values.loss, slope.gradient @ step)
+        if not math.isfinite(loss):
+            state.radius = state.radius.after_failed_step(reach)
+            return None
+        if probe_is_due(steps):
+            found = read_probe(point, step, -descent, loss - point.loss)
+            state.radius = state.radius.after_probe(found, reach, steps)
+            own.model_choice = own.model_choice.after_probe(found.repeatable)
+            if found.refutes:
+                return None
+        return _Move(step, values, loss, corrected)
+
+    def _conclude_stream(
+        self,
+        point: Point,
+        slope: _Slope,
+        move: _Move | None,
+        held: Tensor | None,
+        violations: Tensor,
+        user_moves: bool,
+    ) -> tuple[float, float]:
+        """Move the weights and leave the next step its needs. Returns the violations' sizes."""
+        state, own, parameters = self.state, self.state.adaptive, self.problem.parameters
+        state.batch = after_agreement(slope.gradient, own.average.mean, state.batch, self.limits)
+        own.average = own.average.absorbing(slope.gradient, Kronecker.averaging)
+        own.stream = own.stream.after_step(self.separation, held, move.step if move else None)
+        parameters.commit(move.step if move else None)
+        end = parameters.read()
+        checksum, violation, norm = to_host(end.sum(), largest(violations), violations.norm())
+        loss = move.loss if move else point.loss
+        state.endpoint = Endpoint.after_stream(checksum, loss, end if user_moves else None)
+        state.rows = Rows.after_stream((move or point).values, violations, slope.multipliers)
+        state.clock, state.trust = state.clock.ticked(), self.problem.differences.trust
+        self.cache.clear()
+        return violation, norm
