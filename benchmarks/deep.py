@@ -35,15 +35,12 @@ class Outcome(NamedTuple):
 
 
 def trsqp(task: Task, variant: str) -> Step:
-    optimizer, now = TRSQP(task.model.parameters()), [0.0]
-    schedule = None
-    if variant != "no schedule":
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 1 - now[0])
+    optimizer = TRSQP(task.model.parameters())
+    decay = None if variant == "no schedule" else harness.linear_decay(optimizer)
 
     def step(batch: Rows, used: float) -> None:
-        if schedule is not None and used:
-            now[0] = used
-            schedule.step()
+        if decay:
+            decay(used)
         if variant == "plain tensors":
             optimizer.step(lambda: (task.loss(*batch), task.constraints()))
         else:

@@ -76,6 +76,20 @@ def race(
     return curve
 
 
+def linear_decay(optimizer: torch.optim.Optimizer) -> Callable[[float], None]:
+    """A scheduler for a run of unknown length, to be told before each step the share now used."""
+    left = 1.0
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: left)
+
+    def advance(used: float) -> None:
+        nonlocal left
+        if used:
+            left = 1 - used
+            scheduler.step()
+
+    return advance
+
+
 def peak_gigabytes() -> float:
     """The most memory that this process has held. Linux counts it in kibibytes."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

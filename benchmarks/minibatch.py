@@ -24,11 +24,14 @@ def stepper(task: Task, solver: Solver) -> Step:
     if solver == "sampler":
         optimizer = TRSQP(task.model.parameters(), sampler=rows)
         return lambda _: optimizer.step(task.closure)
-    if solver == "own loop":
+    if isinstance(solver, str):
         optimizer = TRSQP(task.model.parameters())
+        decay = harness.linear_decay(optimizer) if solver == "own loop, scheduled" else None
 
-        def step(_: float) -> None:
+        def step(used: float) -> None:
             batch = rows(256)
+            if decay:
+                decay(used)
             optimizer.step(lambda: task.closure(batch))
 
         return step
@@ -81,7 +84,7 @@ def main() -> None:
         _, best = min(
             zip(ends, GRID, strict=True), key=lambda pair: (pair[0][1] > 5e-3, pair[0][0])
         )
-        solvers = best, "sampler", "own loop"
+        solvers = best, "sampler", "own loop", "own loop, scheduled"
         results = curves(name, list(product(solvers, range(args.seeds))))
         targets = [curve[-1][1][0] for curve in results[: args.seeds]]
         for number, solver in enumerate(solvers):

@@ -15,7 +15,7 @@ from .batches.batch import Sampler, restore_state, saved_state
 from .batches.ranks import Ranks
 from .cache import Cache
 from .closure.parameters import Parameters, check_parameters
-from .closure.replay import Hidden
+from .closure.replay import Habits
 from .hessians import MODELS
 from .hessians.choice import is_network
 from .iterations import RULES
@@ -96,7 +96,7 @@ class TRSQP(torch.optim.Optimizer):
             torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
         )
         self._report: StepReport | None = None
-        self._cache, self._hidden = Cache(), Hidden()
+        self._cache, self._habits = Cache(), Habits()
         self._remaining: float | None = None  # the share of its budget that `fit` has left
         lr = DEFAULT_LR[rules] if lr is None else longest_step(lr)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
@@ -170,7 +170,7 @@ class TRSQP(torch.optim.Optimizer):
             Differences(state.trust, position),
             verify=step % _VERIFY_EVERY == 0,
             fused=first_order and state.fusion.allowed(step),
-            hidden=self._hidden,
+            habits=self._habits,
         )
 
     def _ranks(self) -> Ranks:
@@ -225,7 +225,7 @@ class TRSQP(torch.optim.Optimizer):
             if state.pop("_format", 1) == 1:  # which pickled the flat record itself
                 plain = from_format_1(vars(plain), state["_options"].rules)
             state |= {"_state": checkpoint.restore(plain), "_cache": Cache()}
-            state |= {"_hidden": Hidden(), "_remaining": None}
+            state |= {"_habits": Habits(), "_remaining": None}
         super().__setstate__(state)
 
     def _refuse_grad_scaler(self, _scale: object) -> None:

@@ -19,10 +19,9 @@ FEW_SAMPLES = 32  # a call on so few costs little more than one on a single samp
 
 
 class Functions(NamedTuple):
-    """Constraint slots that hold only functions, and the draws and graph clock at their call."""
+    """Constraint slots that hold only functions, and the graph's clock at their first call."""
 
     slots: tuple[object, ...]
-    draws: Draws
     clock: int
 
 

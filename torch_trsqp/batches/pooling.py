@@ -35,7 +35,7 @@ class Values:
 def values_of(outputs: Outputs, like: Tensor) -> Values:
     scaled = [scale * block.detach() for scale, block in outputs.squares]
     return Values(
-        join([outputs.loss], like)[0],
+        outputs.loss.detach().to(like, copy=True),
         join(constraint_blocks(outputs), like),
         outputs.slots,
         join(scaled, like) if scaled else None,

@@ -90,5 +90,5 @@ def _checked_loss(loss: object) -> Tensor:
 
 def join(blocks: list[Tensor], like: Tensor) -> Tensor:
     """The values of `blocks` as one new real vector, in the dtype and on the device of `like`."""
-    pieces = [as_real(block.detach()).reshape(-1).to(like) for block in blocks]
+    pieces = [as_real(block.detach()).flatten().to(like) for block in blocks]
     return torch.cat(pieces) if pieces else like.new_zeros(0)

@@ -60,6 +60,9 @@ class Parameters:
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         self.shapes = [storage.shape for storage in self._storage]
         self.rates, self.decays = self._blockwise(rates, 1.0), self._blockwise(decays, 0.0)
+        # Flat where the strides allow, which saves a view for each tensor in each write.
+        self._storage = [s.view(-1) if s.is_contiguous() else s for s in self._storage]
+        self._flat = all(storage.dim() == 1 for storage in self._storage)
         self.position = self.read()
 
     def _blockwise(self, factors: Sequence[float], neutral: float) -> Blockwise | None:
@@ -80,11 +83,16 @@ class Parameters:
         return vector.split_with_sizes(self._sizes)
 
     def read(self) -> Tensor:
-        return torch.cat([storage.reshape(-1) for storage in self._storage]).to(self.dtype)
+        pieces = self._storage if self._flat else [piece.reshape(-1) for piece in self._storage]
+        return torch.cat(pieces).to(self.dtype)
+
+    def _like_storage(self, vector: Tensor) -> Sequence[Tensor]:
+        pieces = self.split(vector)
+        return pieces if self._flat else list(map(Tensor.view_as, pieces, self._storage))
 
     def write(self, vector: Tensor) -> None:
-        for storage, piece in zip(self._storage, self.split(vector), strict=True):
-            storage.copy_(piece.view(storage.shape))
+        for storage, piece in zip(self._storage, self._like_storage(vector), strict=True):
+            storage.copy_(piece)
 
     def stand_at(self, vector: Tensor) -> None:
         self.write(vector)
@@ -92,11 +100,11 @@ class Parameters:
 
     def _displace(self, step: Tensor) -> None:
         """Write `after(step)`, without making a copy of all the weights."""
-        moves = self.split(step if self.rates is None else self.rates.times(step))
+        moves = self._like_storage(step if self.rates is None else self.rates.times(step))
         for storage, start, move in zip(
-            self._storage, self.split(self.position), moves, strict=True
+            self._storage, self._like_storage(self.position), moves, strict=True
         ):
-            torch.add(start.view(storage.shape), move.view(storage.shape), out=storage)
+            torch.add(start, move, out=storage)
 
     def commit(self, step: Tensor | None) -> None:
         if step is not None:
@@ -151,7 +159,9 @@ class Subset:
         pieces = [
             self.like.new_zeros(*batch, stop - start)
             if gradient is None
-            else as_real(gradient.to_dense()).reshape(*batch, stop - start)
+            else as_real(gradient.to_dense() if gradient.is_sparse else gradient).reshape(
+                *batch, stop - start
+            )
             for gradient, (start, stop) in zip(gradients, self._spans, strict=True)
         ]
         return torch.cat(pieces or [self.like.new_zeros(*batch, 0)], -1).to(self.like.dtype)

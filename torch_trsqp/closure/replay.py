@@ -34,6 +34,11 @@ class Draws:
         for set_state, state in self._states:
             set_state(state)
 
+    def were_used(self) -> bool:
+        """Whether any generator has moved on since the snapshot."""
+        pairs = zip(self._states, Draws(self._device)._states, strict=True)
+        return not all(_equal(then, now) for (_, then), (_, now) in pairs)
+
     @contextmanager
     def replayed(self) -> Iterator[None]:
         """Draw from this snapshot, and leave the generators as they were."""
@@ -49,15 +54,16 @@ class Draws:
 _HOOK_KEY = -1
 
 
-class Hidden:
-    """The modules with buffers that compiled code calls, where no hook fires.
+class Habits:
+    """What is too dear to find out about the closure in every step. None is not yet known.
 
-    One eager call finds them, and the optimizer keeps them for its later steps.
+    hidden: the modules with buffers that its compiled code calls, where no hook fires.
+    random_slots: whether the functions in its constraint slots draw random numbers.
     """
 
     def __init__(self) -> None:
-        self.modules: WeakSet[nn.Module] = WeakSet()
-        self.sought = False
+        self.hidden: WeakSet[nn.Module] | None = None
+        self.random_slots: bool | None = None
 
 
 class Modules:
@@ -133,6 +139,13 @@ def _before_forward(module: nn.Module, _inputs: object) -> None:
     if not torch.compiler.is_compiling():
         for watcher in _WATCHERS:
             watcher._notice(module)
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, dict):
+        return all(_equal(one[key], other[key]) for key in one)
+    same = one == other
+    return bool(same.all() if hasattr(same, "all") else same)
 
 
 def _copy(buffer: Tensor | None) -> Tensor | None:

@@ -23,9 +23,10 @@ from .base import Shape, Site
 DENSE_SIDES, MOST_ASPECT = 512, 16
 MEMORY, VECTOR_MEMORY = 20, 100  # steps. A matrix has many rows to average over in each.
 REFRESH = 10  # steps between eigendecompositions. At 40 a transformer learns clearly less.
-# After so many steps, a factor over this size takes in only one gradient of so many, and is
-# decomposed half as often. That costs about 1% of a transformer's loss.
-SETTLED, DEAR_SIDE, DEAR_STRIDE = 20, 128, 4
+# A settled factor takes in only one gradient of so many, and is decomposed half as often.
+STRIDE = 4
+# It settles after the first number of steps, or after the second if it is over this size.
+SETTLED, DEAR_SETTLED, DEAR_SIDE = 100, 20, 128
 USUAL_SIZE = 0.3  # of the whitened average of gradients that are mostly noise
 FADING = 0.03  # under this size an average is dying away, and is no longer scaled up
 VECTOR_FLOOR = 1e-3  # of the mean entry, so that a gradient of rounding errors moves nothing
@@ -86,14 +87,14 @@ class Factors:
 
     def _side(self, number: int, matrix: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
         count = self.steps + 1
-        dear = dense and len(matrix) > DEAR_SIDE and count > SETTLED
-        if dear and count % DEAR_STRIDE:
+        settled = dense and count > (DEAR_SETTLED if matrix.shape[0] > DEAR_SIDE else SETTLED)
+        if settled and count % STRIDE:
             return self.moments[number], self.roots[number]
         before = self.moments[number] if self.steps else None
-        weight = (2 if dear else 1) / min(count, MEMORY)
+        weight = (2 if settled else 1) / min(count, MEMORY)
         moment = whitening.moment_with(before, matrix, dense, weight)
         doubled = count < REFRESH and count.bit_count() == 1
-        due = not dense or doubled or count % (2 * REFRESH if dear else REFRESH) == 0
+        due = not dense or doubled or count % (2 * REFRESH if settled else REFRESH) == 0
         return moment, whitening.inverse_root(moment) if due else self.roots[number]
 
     def direction_(self, average: Tensor, shapes: Sequence[torch.Size]) -> Tensor:
@@ -132,7 +133,7 @@ def _vectors(vector: Tensor, plan: _Plan) -> Tensor:
 
 
 def _size(matrix: Tensor) -> Tensor:
-    return matrix.norm().div_(matrix.numel() ** 0.5).clamp_(min=FADING)
+    return torch.linalg.vector_norm(matrix).div_(matrix.numel() ** 0.5).clamp_(min=FADING)
 
 
 class Kronecker(Shape):

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..batches.pooling import Values
 from ..control.radius import Reach
@@ -159,7 +160,10 @@ class Streaming(Adaptive):
             self.state.adaptive.average,
             self.problem.parameters,
         )
-        whole, multipliers = parameters.in_own_units(gradient).norm(), point.values.constraints
+        whole, multipliers = (
+            vector_norm(parameters.in_own_units(gradient)),
+            point.values.constraints,
+        )
         if surface is not None:
             multipliers, before = surface.tangent_(gradient), state.rows.multipliers
             if before is not None:
@@ -167,7 +171,7 @@ class Streaming(Adaptive):
             surface.release(multipliers)
             if surface.held is not None:
                 multipliers = multipliers * surface.held
-        whole_norm, norm = to_host(whole, parameters.in_own_units(gradient).norm())
+        whole_norm, norm = to_host(whole, vector_norm(parameters.in_own_units(gradient)))
         if not math.isfinite(norm):
             point.require_finite(gradient, multipliers)
         state.units = state.units.including(point.loss, point.position_norm, whole_norm)
@@ -181,7 +185,9 @@ class Streaming(Adaptive):
         state.hessian = {Kronecker.name: factors}
         average = state.adaptive.average.preview(gradient, Kronecker.averaging)
         direction = factors.direction_(average, shapes)
-        return direction.mul_(-radius / direction.norm().clamp_(min=len(direction) ** 0.5))
+        return direction.div_(
+            vector_norm(direction).clamp_(min=len(direction) ** 0.5).div_(-radius)
+        )
 
     def _try(
         self,
@@ -236,7 +242,7 @@ class Streaming(Adaptive):
         own.stream = own.stream.after_step(self.separation, held, move.step if move else None)
         parameters.commit(move.step if move else None)
         end = parameters.read()
-        checksum, violation, norm = to_host(end.sum(), largest(violations), violations.norm())
+        checksum, violation, norm = to_host(end.sum(), largest(violations), vector_norm(violations))
         loss = move.loss if move else point.loss
         state.endpoint = Endpoint.after_stream(checksum, loss, end if user_moves else None)
         state.rows = Rows.after_stream((move or point).values, violations, slope.multipliers)

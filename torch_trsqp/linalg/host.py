@@ -19,7 +19,7 @@ def epsilon(like: Tensor) -> float:
 
 def largest(vector: Tensor) -> Tensor:
     """The largest magnitude, or zero for an empty vector."""
-    return vector.abs().max() if vector.numel() else vector.new_zeros(())
+    return torch.linalg.vector_norm(vector, torch.inf) if vector.numel() else vector.new_zeros(())
 
 
 def nonzero(divisor: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from ..batches.ranks import Ranks
 from ..closure import slots
 from ..closure.outputs import Outputs, Returned, items_of, parse, take_apart
 from ..closure.parameters import Parameters
-from ..closure.replay import Draws, Hidden, Modules, allow_hooks_on_compiled_modules
+from ..closure.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
 from . import fusion
 from .graph import Graph
@@ -60,13 +61,14 @@ class Problem:
         differences: Differences,
         verify: bool,
         fused: bool,
-        hidden: Hidden,
+        habits: Habits,
     ) -> None:
         self.parameters, self.sampler, self.ranks, self.verify = parameters, sampler, ranks, verify
-        self.differences, self.fused, self._hidden = differences, fused, hidden
-        self._closure, self._modules = closure, Modules(hidden.modules)
+        self.differences, self.fused, self._habits = differences, fused, habits
+        self._closure, self._modules = closure, Modules(habits.hidden or ())
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
         self.most_drawn = 0
+        self._untouched: Draws | None = None  # the generators' state, until something may draw
         self._device = parameters.position.device
         self._autocast = torch.is_autocast_enabled(self._device.type)
 
@@ -80,7 +82,7 @@ class Problem:
             parameter.grad = None  # so that a call of backward shows
         # Views of the weights that were made before the step now renew their graph nodes.
         torch.autograd.graph.increment_version(parameters.tensors)
-        succeeded = False
+        self._untouched, succeeded = draws if self.sampler is None else None, False
         try:
             with self._modes(), self.ranks.together():
                 yield
@@ -140,11 +142,10 @@ class Problem:
         graph.audit(clock, piece.without_loss)
         if piece.functions and graph.constraint_facts.oldest < piece.functions.clock:
             piece.functions = None  # they use the closure's tensors, which only it can renew
-        if graph.loss_facts.compiled and not self._hidden.sought:
+        if graph.loss_facts.compiled and self._habits.hidden is None:
             with fusion.switched_off():
                 self.call(piece)
-            self._hidden.modules.update(self._modules.with_buffers())
-            self._hidden.sought = True
+            self._habits.hidden = WeakSet(self._modules.with_buffers())
         return graph
 
     def values(self, batch: Batch, step: Tensor | None = None) -> Values:
@@ -190,15 +191,12 @@ class Problem:
         loss: object
         with self._modules.watching():
             if piece.without_loss and piece.functions:
-                with piece.functions.draws.replayed():
-                    loss = self.parameters.position.new_zeros(())
-                    given = slots.called(piece.functions.slots)
+                loss = self.parameters.position.new_zeros(())
+                given = slots.called(piece.functions.slots)
             elif piece.draws is None:
-                piece.draws = Draws(self._device)
+                piece.draws, self._untouched = self._untouched or Draws(self._device), None
                 loss, given = self._call_closure(piece)
-                if slots.only_functions(given):
-                    piece.functions = Functions(given, Draws(self._device), graph_clock())
-                given = slots.called(given)
+                given = self._first_call_of(given, piece)
             else:
                 with piece.draws.replayed():
                     loss, given = self._call_closure(piece)
@@ -206,6 +204,18 @@ class Problem:
         if any(parameter.grad is not None for parameter in self.parameters.tensors):
             raise RuntimeError(_CALLED_BACKWARD)
         return take_apart(loss, given)
+
+    def _first_call_of(self, given: tuple[object, ...], piece: Piece) -> tuple[object, ...]:
+        """Functions that draw random numbers are only ever replayed with the whole closure."""
+        if not slots.only_functions(given):
+            return slots.called(given)
+        habits, functions = self._habits, Functions(given, graph_clock())
+        draws = Draws(self._device) if self.verify or habits.random_slots is None else None
+        results = slots.called(given)
+        if draws is not None:
+            habits.random_slots = draws.were_used()
+        piece.functions = None if habits.random_slots else functions
+        return results
 
     def _call_closure(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
         with torch.autocast(self._device.type) if self._autocast else nullcontext():

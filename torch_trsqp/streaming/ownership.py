@@ -34,7 +34,7 @@ class Owned:
     def dots(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
         total = self._parameters.position.new_zeros(self._height)
         for owner, one, other in zip(self._owners.values(), first, second, strict=True):
-            total.index_add_(0, owner.view(-1), (one * other).sum_to_size(owner.shape).reshape(-1))
+            total.index_add_(0, owner.flatten(), (one * other).sum_to_size(owner.shape).flatten())
         return total
 
     def add_(self, target: Sequence[Tensor], blocks: Sequence[Tensor], per_row: Tensor) -> None:
