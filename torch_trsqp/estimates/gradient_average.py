@@ -15,13 +15,16 @@ MEMORY = 0.25  # of the steps so far
 
 
 class Recipe(NamedTuple):
-    """The `longest` memory in steps, and the share of the latest batch beside the mean.
+    """The share of the latest batch beside the mean, and limits on the memory.
 
     The default share is enough to stop stiff directions from swinging, and adds little noise.
+    Beyond a `short` memory it is only this `share_of_run`, and it never passes the `longest`.
     """
 
-    longest: float = math.inf
     latest_share: float = 0.03
+    short: float = math.inf
+    share_of_run: float = MEMORY
+    longest: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,8 @@ class GradientAverage:
     def weight(self, recipe: Recipe) -> float:
         """That of the next batch."""
         count = self.steps + 1
-        return 1.0 if self.mean is None else 1 / min(count, 2 + MEMORY * count, recipe.longest)
+        limit = min(max(recipe.short, recipe.share_of_run * count), recipe.longest)
+        return 1.0 if self.mean is None else 1 / min(count, 2 + MEMORY * count, limit)
 
     def including(
         self, gradient: Tensor, recipe: Recipe

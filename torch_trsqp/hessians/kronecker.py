@@ -140,8 +140,8 @@ class Kronecker(Shape):
     """The factors give H its shape. Its size makes each matrix take its share of the radius."""
 
     name, state = "kronecker", Factors()
-    # Ten batches, and as much of the latest as makes that Nesterov's momentum.
-    averaging = Recipe(longest=10, latest_share=0.1)
+    # Nesterov's momentum over ten batches, and over more once a long run has slowed down.
+    averaging = Recipe(latest_share=0.1, short=10, share_of_run=0.05, longest=50)
 
     def __init__(self, site: Site, state: Factors) -> None:
         self._shapes = site.point.problem.parameters.shapes

@@ -45,6 +45,11 @@ class Adaptive(Iteration):
             else name
         )
 
+    def reach(self) -> Reach:
+        batch = self.state.batch
+        growing = batch.size is not None and batch.size < batch.largest(self.limits)
+        return Reach.of(self.schedule, self.state.adaptive.average.steps, batch.size, growing)
+
     def estimate(self) -> tuple[Model, Model]:
         state, (point, found) = self.state, self.arrival
         try:
@@ -99,9 +104,7 @@ class Adaptive(Iteration):
         steps, given = own.average.steps, self.options.radius
         if kind is Kronecker:
             state.radius = state.radius.for_factors(given, point)
-            return ProbingJudge(
-                steps, own.average.mean, self.limits, Reach.of(self.schedule, steps)
-            )
+            return ProbingJudge(steps, own.average.mean, self.limits, self.reach())
         if issubclass(kind, Shape):
             state.radius = state.radius.for_average(steps, given, point)
             # A batch that can grow comes to rest by that.

@@ -15,6 +15,7 @@ from ..batches.pooling import Values
 from ..control.radius import Reach
 from ..estimates.continuity import Comparison, Endpoint, Rows
 from ..hessians.kronecker import Kronecker
+from ..judges.averaging import few_samples
 from ..judges.probing import after_agreement, probe_is_due, read_probe
 from ..linalg.host import largest, to_host
 from ..problem.point import NotFiniteError, Point
@@ -55,15 +56,12 @@ class Streaming(Adaptive):
                 raise
             # No call had tried the last step's end, so it is taken back as if it had been rejected.
             parameters.stand_at(parameters.after(-step.to(parameters.dtype)))
-            state.radius = state.radius.after_failed_step(self._reach())
+            state.radius = state.radius.after_failed_step(self.reach())
             vars(self).pop("arrival", None)
             result = self._streamed()
         if result is None:
             own.stream = own.stream.interrupted()
         return result or super().iterate()
-
-    def _reach(self) -> Reach:
-        return Reach.of(self.schedule, self.state.adaptive.average.steps)
 
     def _suits(self, point: Point) -> bool:
         """A network's first step presumes noise, because a Newton step would cost far more."""
@@ -92,7 +90,7 @@ class Streaming(Adaptive):
 
     def _from(self, start: Point, found: Comparison) -> Result | None:
         state, own = self.state, self.state.adaptive
-        point, self.separation, reach = start, own.stream.separation, self._reach()
+        point, self.separation, reach = start, own.stream.separation, self.reach()
         unchecked = state.endpoint.checksum is None or found.moved or state.rows.values is None
         if unchecked and len(start.values.constraints):
             options = reach.longest, self.options.tolerance, self.generator
@@ -201,15 +199,16 @@ class Streaming(Adaptive):
         """If `probe`, the loss is measured anyway, since the batches may have stopped changing."""
         state, own = self.state, self.state.adaptive
         steps, values, corrected = own.average.steps, point.values, False
+        cheaper = point.batch.for_constraints() or few_samples(point, steps)
         if surface is not None:
-            settled = settle_(step, surface)
+            settled = settle_(step, surface, cheaper)
             if settled is None or reach.is_exceeded(step):
                 state.radius, self.separation = state.radius.after_failed_step(reach), Separation()
                 return None
             values, corrected = settled
             if isinstance(surface, SeparateRows):
                 self.separation = self.separation.after(surface)
-        measured = surface is not None and point.batch.for_constraints() is None
+        measured = surface is not None and cheaper is None
         if not measured and (probe_is_due(steps) or (probe and not point.batch.partial)):
             values, measured = point.values_at(step), True
         if not measured:

@@ -9,6 +9,7 @@ from ..control.batch_size import BatchSize, Limits
 from ..control.radius import CLEAR_COSINE, Radius
 from ..linalg.host import nonzero
 from ..methods.base import Merit
+from ..problem.point import Point
 from ..steps.composite import CompositeStep
 from ..steps.correction import ACCEPT, Trial
 from ..steps.model import Proposal
@@ -16,6 +17,12 @@ from ..steps.stabilized import StabilizedStep
 from .ratio import Judge
 
 REVEALING_STEPS = 2  # after so many batches, constraints that come from them have shown it
+
+
+def few_samples(point: Point, steps: int) -> Batch | None:
+    """A small part of a sampler's batch, for constraints that have ignored `steps` batches."""
+    enough = steps >= REVEALING_STEPS and point.batch.partial
+    return head(point.batch, point.problem.ranks) if enough else None
 
 
 class AveragingJudge(Judge):
@@ -43,10 +50,8 @@ class AveragingJudge(Judge):
 
     def trial_batch(self, proposal: Proposal) -> Batch | None:
         # Only the constraints are needed at trial points, and they may not need the batch.
-        point = proposal.model.point
-        independent = proposal.model.constraints.noisy is None and self._steps >= REVEALING_STEPS
-        short = proposal.kind == "gradient" and independent and point.batch.partial
-        return head(point.batch, point.problem.ranks) if short else None
+        short = proposal.kind == "gradient" and proposal.model.constraints.noisy is None
+        return few_samples(proposal.model.point, self._steps) if short else None
 
     def ratio(self, trial: Trial, merit_ratio: float) -> float:
         proposal = trial.proposal

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..batches.batch import Batch
 from ..batches.pooling import Values
 from ..estimates.linearization import Tolerances
 from ..linalg.host import largest, to_host
@@ -49,10 +50,9 @@ class Settled(NamedTuple):
     corrected: bool
 
 
-def settle_(step: Tensor, surface: Surface) -> Settled | None:
-    """Correct the step until it is feasible, or return None. The loss is zero if it was skipped."""
+def settle_(step: Tensor, surface: Surface, batch: Batch | None) -> Settled | None:
+    """Correct the step until it is feasible, or return None. A `batch` replaces the point's."""
     point, (goal, allowed), before = surface.point, surface.tolerances, math.inf
-    batch = point.batch.for_constraints()
     surface.place_(step)
     for count in range(MOST_RESTORATIONS):
         values = point.values_at(step, batch)
