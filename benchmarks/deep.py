@@ -12,7 +12,7 @@ import torch
 from torch_trsqp import TRSQP
 
 from . import harness
-from .deep_tasks import TASKS, Rows, Task, adam
+from .deep_tasks import SMALL, TASKS, Rows, Task, adam
 
 Step = Callable[[Rows, float], object]
 Solver = str | float  # one of `OURS`, or Adam's rate
@@ -114,7 +114,9 @@ def rows(name: str, results: list[dict[Solver, Outcome]]) -> list[tuple[str, ...
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument(
+        "--tasks", nargs="+", choices=TASKS, default=[task.__name__ for task in SMALL]
+    )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--text", type=Path, help="a text file to fine-tune on")
     args = parser.parse_args()

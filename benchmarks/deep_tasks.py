@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, normalize
+from torch.nn.functional import cross_entropy, interpolate
 
 from . import datasets
 
@@ -18,7 +18,7 @@ CONTEXT, ALPHABET, HELD_OUT = 32, 128, 500
 
 @dataclass
 class Task:
-    """Each row or filter of the tensors in `unit` must have length 1."""
+    """Each row or filter of the tensors in `unit` must have length 1, or keep its own `lengths`."""
 
     model: nn.Module
     unit: list[Tensor]
@@ -27,18 +27,23 @@ class Task:
     batch_size: int
     steps: int
     rates: tuple[float, float, float]  # Adam's, of which the middle one is meant to be best
+    lengths: list[Tensor] | None = None
 
     def loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
         return cross_entropy(self.model(inputs).flatten(0, -2), targets.flatten())
 
     def constraints(self) -> list[Tensor]:
+        if self.lengths:
+            pairs = zip(self.unit, self.lengths, strict=True)
+            return [weight.flatten(1).norm(dim=1) / length - 1 for weight, length in pairs]
         return [weight.flatten(1).square().sum(1) - 1 for weight in self.unit]
 
     @torch.no_grad()
     def project(self) -> None:
-        for weight in self.unit:
+        for number, weight in enumerate(self.unit):
             rows = weight.view(len(weight), -1)
-            normalize(rows, out=rows)
+            lengths = rows.norm(dim=1)
+            rows /= (lengths / self.lengths[number] if self.lengths else lengths)[:, None]
 
     def batches(self, seed: int) -> Iterator[Rows]:
         order = torch.Generator(self.train[0].device).manual_seed(seed)
@@ -160,4 +165,19 @@ def finetune(_folder: Path | None, other: Path | None) -> Task:
     return task
 
 
-TASKS = {task.__name__: task for task in (conv, text, covertype, finetune)}
+def resnet(folder: Path | None, _text: Path | None, pretrained: bool = True) -> Task:
+    """timm's ResNet-18 moves on from ImageNet to digits, and every filter keeps its length."""
+    import timm
+
+    train, test = (
+        (interpolate(4 * images - 0.5, 64, mode="bilinear").expand(-1, 3, -1, -1), labels)
+        for images, labels in _digits(folder)
+    )
+    model = timm.create_model("resnet18.a1_in1k", pretrained=pretrained, num_classes=10)
+    filters = [module.weight for module in model.modules() if isinstance(module, nn.Conv2d)]
+    lengths = [weight.detach().flatten(1).norm(dim=1) for weight in filters]
+    return Task(model, filters, train, test, 32, 100, (2e-3, 5e-3, 1.2e-2), lengths)
+
+
+SMALL = conv, text, covertype, finetune
+TASKS = {task.__name__: task for task in (*SMALL, resnet)}

@@ -42,6 +42,10 @@ class Owned:
         for owner, into, block in zip(self._owners.values(), target, blocks, strict=True):
             into.addcmul_(block, per_row.take(owner))
 
+    def scale_(self, target: Sequence[Tensor], per_row: Tensor) -> None:
+        for owner, block in zip(self._owners.values(), target, strict=True):
+            block.mul_(per_row.take(owner))
+
 
 def find_owners(jacobian: Operator, normals: Tensor, parameters: Parameters) -> Owners:
     """Gᵀy is N times the owner's entry of y. The result means nothing unless it `explains` G."""

@@ -17,15 +17,20 @@ from .ownership import Owned, Owners, explains, find_owners
 from .surface import Surface
 
 LEAST_SLOPE = 0.1  # of a row's slope at the point, for where its model has no root or a flat one
+LONGEST_TANGENT = 0.5  # of the radius of a row's bend. Beyond all of it, no normal leads back.
 
 
 @dataclass(frozen=True)
 class Separation:
-    """Once it is `known`, `owners` is None for constraints that do share weights."""
+    """Once it is `known`, `owners` is None for constraints that do share weights.
+
+    If `cramped`, some row has been too tightly bent for its part of a step.
+    """
 
     known: bool = False
     owners: Owners | None = None
     bends: Tensor | None = None
+    cramped: bool = False
 
     def surface(
         self,
@@ -42,14 +47,14 @@ class Separation:
         owners = self.owners or find_owners(jacobian, normals, parameters)
         owned = Owned(owners, parameters, jacobian.height)
         if generator is None or explains(owned, jacobian, normals, generator):
-            found = Separation(True, owners, self.bends)
-            return found, SeparateRows(point, owned, normals, self.bends, held, tolerance)
+            found = Separation(True, owners, self.bends, self.cramped)
+            return found, SeparateRows(point, owned, normals, found, held, tolerance)
         if self.known:  # a weight whose slope was zero may have been given to the wrong row
             return Separation().surface(point, held, tolerance, generator)
         return Separation(known=True), None
 
     def after(self, rows: "SeparateRows") -> "Separation":
-        return replace(self, bends=rows.bends)
+        return replace(self, bends=rows.bends, cramped=rows.cramped)
 
 
 class SeparateRows(Surface):
@@ -58,7 +63,7 @@ class SeparateRows(Surface):
         point: Point,
         owned: Owned,
         normals: Tensor,
-        bends: Tensor | None,
+        known: Separation,
         held: Tensor | None,
         tolerance: float | None,
     ) -> None:
@@ -68,7 +73,8 @@ class SeparateRows(Surface):
             own = owned.blocks(point.problem.parameters.in_own_units(normals))
             own_squares = owned.dots(own, own)
         self.norms, self._squares = own_squares.sqrt(), nonzero(squares)
-        self.bends = torch.zeros_like(squares) if bends is None else bends
+        self.bends = torch.zeros_like(squares) if known.bends is None else known.bends
+        self.cramped, self._learnt = known.cramped, False
         super().__init__(point, Tolerances.of(point, self.norms, None, tolerance), held)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
@@ -81,37 +87,58 @@ class SeparateRows(Surface):
 
     def place_(self, step: Tensor) -> None:
         owned, blocks, squares = self._owned, self._owned.blocks(step), self._squares
+        values, bends = self.point.values.constraints, self.bends
         slopes, lengths = owned.dots(blocks, self._normals), owned.dots(blocks, blocks)
-        self._wanted, values = slopes / squares, self.point.values.constraints
-        self._tangents = lengths.addcmul(slopes, self._wanted, value=-1).clamp_(min=0)
-        # The root nearest to zero, in the form that does not cancel.
-        level = values.addcmul(self.bends, self._tangents).div_(squares)
-        steepness = (1 - 4 * self.bends * level).clamp_(min=LEAST_SLOPE**2).sqrt_()
-        self._normal, self._learnt = level.mul_(-2).div_(steepness.add_(1)), False
+        wanted = slopes / squares
+        self._tangents = lengths.addcmul(slopes, wanted, value=-1).clamp_(min=0)
         if self.held is not None:
-            self.held = self.held | ((values + slopes).addcmul_(self.bends, lengths) > 0)
-            self._normal = self._normal.where(self.held, self._wanted)
-        owned.add_(blocks, self._normals, self._normal - self._wanted)
+            self.held = self.held | ((values + slopes).addcmul_(bends, lengths) > 0)
+        if self.cramped:
+            shares = self._room().clamp_(max=1)
+            owned.scale_(blocks, shares)
+            wanted, self._tangents = shares * wanted, shares.square() * self._tangents
+        # The root nearest to zero, in the form that does not cancel.
+        level = values.addcmul(bends, self._tangents).div_(squares)
+        steepness = (1 - 4 * bends * level).clamp_(min=LEAST_SLOPE**2).sqrt_()
+        self._normal = level.mul_(-2).div_(steepness.add_(1))
+        if self.held is not None:
+            self._normal = self._normal.where(self.held, wanted)
+        owned.add_(blocks, self._normals, self._normal - wanted)
+
+    def _room(self) -> Tensor:
+        """How many times its tangent step each row could take. ‖N‖ / 2κ is its bend's radius."""
+        room = (
+            LONGEST_TANGENT / 2 * self._squares.sqrt() / (self.bends.abs() * self._tangents.sqrt())
+        )
+        return room if self.held is None else room.masked_fill(~self.held, 1)
 
     def learn(self, values: Tensor) -> None:
         """Fit the bends to the `values` at the placed step, as far as those are above rounding."""
         linear = self.point.values.constraints.addcmul(self._normal, self._squares)
         lengths = self._tangents.addcmul(self._normal.square(), self._squares)
         missed = values - linear.addcmul_(self.bends, lengths)
-        noise = self.point.constraint_precision * self._squares
-        self.bends = self.bends + missed * lengths / (lengths.square() + noise.square())
+        weights = self._owned.blocks(self.point.position)
+        sizes = self._owned.dots(weights, weights)
+        self.bends = self.bends + missed / nonzero(
+            lengths + self.point.constraint_precision * sizes
+        )
+        # A step that overshot a tight bend understates it. A sphere's is then the better guess.
+        tight = self._room() < 1
+        sphere = self._squares.sqrt() / (2 * nonzero(sizes).sqrt())
+        self.bends = self.bends.abs().maximum(sphere * tight).copysign(self.bends)
+        self.cramped = self.cramped or bool(tight.any())
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
+        """The first correction learns the bends, and places the step again."""
+        if self.held is not None:
+            self.held = self.held | (values > 0)
         if not self._learnt:
             self.learn(values)
             self._learnt = True
-        if self.held is not None:
-            self.held = self.held | (values > 0)
-            values = values * self.held
-        # One step of Halley's kind: the slope is taken halfway to where Newton's would end.
-        change = -values / self._squares
-        for _ in range(2):
-            steepness = (1 + self.bends * (2 * self._normal + change)).clamp_(min=LEAST_SLOPE)
-            change = -values / (self._squares * steepness)
+            self.place_(step)
+            return
+        steepness = (1 + 2 * self.bends * self._normal).clamp_(min=LEAST_SLOPE)
+        change = -values / (self._squares * steepness)
+        change = change if self.held is None else change * self.held
         self._normal = self._normal + change
         self._owned.add_(self._owned.blocks(step), self._normals, change)
