@@ -41,18 +41,6 @@ REACH = 0.1  # of the weights' norm. A longer step saturates activations before 
 WIDENING = 3.0  # of the bound on subsampled steps, which is as fast as their shift can follow
 
 
-class Probe(NamedTuple):
-    """The `gain` that a batch's slope predicted for a step, and the `change` on that batch."""
-
-    gain: float
-    change: float
-    repeatable: bool = True
-
-    @property
-    def refutes(self) -> bool:
-        return self.repeatable and self.gain > 0 and self.change > 0
-
-
 class Reach(NamedTuple):
     """A step gets this `share` of the probed radius, and is at most `longest`."""
 
@@ -76,6 +64,22 @@ class Reach(NamedTuple):
 
     def is_exceeded(self, step: Tensor) -> bool:
         return self.longest < UNBOUNDED and step.norm().item() > self.longest
+
+
+class Probe(NamedTuple):
+    """The `gain` that a batch's slope promised for a step, and what of it was `missed`."""
+
+    gain: float
+    missed: float
+    repeatable: bool = True
+
+    @property
+    def refutes(self) -> bool:
+        return self.repeatable and 0 < self.gain < self.missed
+
+    def factor(self, reach: Reach) -> float:
+        """On the step, to bring the missed share to its target. That grows with the length."""
+        return MISS * reach.share * max(self.gain, 0.0) / abs(self.missed) if self.missed else 2.0
 
 
 def ending(schedule: Schedule) -> float:
@@ -211,11 +215,9 @@ class Radius:
         return min(reach.share * self.probed, MOST_OF_LR * reach.longest)
 
     def after_probe(self, probe: Probe, reach: Reach, steps: int) -> "Radius":
-        """Steer the miss to its target. Both are proportional to the step's length."""
         if not probe.repeatable:
             return self
-        wanted, missed = MISS * reach.share * max(probe.gain, 0.0), abs(probe.change + probe.gain)
-        factor = wanted / missed if missed else 2.0
+        factor = probe.factor(reach)
         if steps < WARM_UP and probe.refutes:
             return self._probed_times(max(factor, DEEPEST_CUT), reach)
         power = EARLY_POWER if steps < WARM_UP else LATE_POWER

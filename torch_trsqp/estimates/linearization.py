@@ -40,13 +40,21 @@ class Tolerances(NamedTuple):
 
     @classmethod
     def of(
-        cls, point: Point, norms: Tensor, scale: Tensor | None, chosen: float | None
+        cls,
+        point: Point,
+        norms: Tensor,
+        scale: Tensor | None,
+        chosen: float | None,
+        weights: Tensor | None = None,
     ) -> "Tolerances":
-        """For rows of these `norms`, unless the user has `chosen` a looser tolerance."""
+        """For rows of these `norms`, unless the user has `chosen` a looser tolerance.
+
+        `weights` has the norm of each row's own weights, if they are known.
+        """
         precision, unit = point.constraint_precision, nonzero(norms) if scale is None else scale
         # Absolute for a constraint in large units, and relative for one in small units.
         wanted = precision**FEASIBLE * unit.clamp(max=1)
-        rounding = 2 * precision * point.position_norm * norms
+        rounding = 2 * precision * (point.position_norm if weights is None else weights) * norms
         return cls(GOAL_SHARE * wanted, wanted.maximum(rounding).clamp(min=chosen or 0))
 
 

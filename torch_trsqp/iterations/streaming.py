@@ -29,10 +29,11 @@ from .base import Result
 
 
 class _Slope(NamedTuple):
-    """The batch's Lagrangian `gradient` and its norm, and the averaged `multipliers`."""
+    """The batch's Lagrangian `gradient` with its norm and multipliers, and their average."""
 
     gradient: Tensor
     norm: float
+    own_multipliers: Tensor
     multipliers: Tensor
 
 
@@ -158,14 +159,11 @@ class Streaming(Adaptive):
             self.state.adaptive.average,
             self.problem.parameters,
         )
-        whole, multipliers = (
-            vector_norm(parameters.in_own_units(gradient)),
-            point.values.constraints,
-        )
+        whole = vector_norm(parameters.in_own_units(gradient))
+        multipliers = latest = surface.tangent_(gradient) if surface else point.values.constraints
         if surface is not None:
-            multipliers, before = surface.tangent_(gradient), state.rows.multipliers
-            if before is not None:
-                multipliers = before.lerp(multipliers, average.weight(Kronecker.averaging))
+            if (before := state.rows.multipliers) is not None:
+                multipliers = before.lerp(latest, average.weight(Kronecker.averaging))
             surface.release(multipliers)
             if surface.held is not None:
                 multipliers = multipliers * surface.held
@@ -175,7 +173,11 @@ class Streaming(Adaptive):
         state.units = state.units.including(point.loss, point.position_norm, whole_norm)
         small = self.options.tolerance or state.units.small_gradient(point, whole_norm)
         calm = norm <= small and (average.mean is None or average.mean.norm().item() <= small)
-        return None if calm or state.units.unbounded(point) else _Slope(gradient, norm, multipliers)
+        return (
+            None
+            if calm or state.units.unbounded(point)
+            else _Slope(gradient, norm, latest, multipliers)
+        )
 
     def _direction(self, gradient: Tensor, radius: float) -> Tensor:
         state, shapes = self.state, self.problem.parameters.shapes
@@ -213,12 +215,12 @@ class Streaming(Adaptive):
             values, measured = point.values_at(step), True
         if not measured:
             return _Move(step, values, None, corrected)
-        loss, descent = to_host(values.loss, slope.gradient @ step)
+        loss = values.loss.item()
         if not math.isfinite(loss):
             state.radius = state.radius.after_failed_step(reach)
             return None
         if probe_is_due(steps):
-            found = read_probe(point, step, -descent, loss - point.loss)
+            found = read_probe(point, step, slope.gradient, slope.own_multipliers, values, reach)
             state.radius = state.radius.after_probe(found, reach, steps)
             own.model_choice = own.model_choice.after_probe(found.repeatable)
             if found.refutes:

@@ -7,6 +7,7 @@ batch's slope predicts is lost to curvature, and the radius holds that share ste
 from torch import Tensor
 
 from ..batches.batch import Batch
+from ..batches.pooling import Values
 from ..control.batch_size import BatchSize, Limits
 from ..control.radius import CLEAR_COSINE, WARM_UP, Probe, Radius, Reach
 from ..linalg.host import nonzero, to_host
@@ -24,17 +25,35 @@ def probe_is_due(steps: int) -> bool:
     return steps < WARM_UP or steps % PROBE_EVERY == 0
 
 
-def read_probe(point: Point, step: Tensor, gain: float, change: float, rest: float = 0.0) -> Probe:
-    """`change` is that of the loss along `step`, and `rest` that of λᵀc."""
-    problem = point.problem
+def read_probe(
+    point: Point, step: Tensor, gradient: Tensor, multipliers: Tensor, end: Values, reach: Reach
+) -> Probe:
+    """`gradient` is the Lagrangian's with these `multipliers`, and `end` is measured at `step`."""
+    problem, start = point.problem, point.values
+
+    def changes(values: Values) -> tuple[Tensor, Tensor]:
+        return values.loss - start.loss, multipliers @ (values.constraints - start.constraints)
+
+    descent, change, rest = to_host(gradient @ step, *changes(end))
+    gain, rounding = -descent, point.precision * abs(point.loss)
     if change >= 0 and gain > 0:  # before blaming the step, see that the loss repeats at all
         again = problem.values(point.batch).loss.item()
-        if abs(again - point.loss) > SLACK * point.precision * abs(point.loss) + ACCEPT * gain:
-            return Probe(gain, change + rest, repeatable=False)
-    if 0 < ACCEPT * gain < point.precision * abs(point.loss):
-        # Rounding hides the change, so use the midpoint rule on the slope.
-        change = (problem.gradient(point.batch, step / 2) @ step).item()
-    return Probe(gain, change + rest)
+        if abs(again - point.loss) > SLACK * rounding + ACCEPT * gain:
+            return Probe(gain, change + gain, repeatable=False)
+
+    def midpoint(way: Tensor) -> float:
+        return (problem.gradient(point.batch, way / 2) @ way).item()
+
+    readable = not 0 < ACCEPT * gain < rounding
+    forward = (change if readable else midpoint(step)) + rest
+    one_sided = Probe(gain, forward + gain)
+    if gain <= 0 or one_sided.refutes or one_sided.factor(reach) >= 1:
+        return one_sided
+    # The kinks of a deep network also make a step fall short of its slope, but do so both ways.
+    change, rest = to_host(*changes(point.values_at(-step)))
+    backward = (change if readable else midpoint(-step)) + rest
+    central = Probe((backward - forward) / 2, (backward + forward) / 2)
+    return central if central.factor(reach) > one_sided.factor(reach) else one_sided
 
 
 def after_agreement(
@@ -79,10 +98,7 @@ class ProbingJudge(AveragingJudge):
         if not probe_is_due(self._steps):
             return True, radius, batch
         point, multipliers = model.point, model.user_multipliers
-        slope, rest = to_host(
-            point.lagrangian_gradient(multipliers) @ trial.step,
-            multipliers @ (trial.values.constraints - point.values.constraints),
-        )
-        probe = read_probe(point, trial.step, -slope, trial.loss - point.loss, rest)
+        gradient = point.lagrangian_gradient(multipliers)
+        probe = read_probe(point, trial.step, gradient, multipliers, trial.values, self._reach)
         self.repeatable = probe.repeatable
         return not probe.refutes, radius.after_probe(probe, self._reach, self._steps), batch

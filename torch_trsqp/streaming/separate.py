@@ -17,7 +17,8 @@ from .ownership import Owned, Owners, explains, find_owners
 from .surface import Surface
 
 LEAST_SLOPE = 0.1  # of a row's slope at the point, for where its model has no root or a flat one
-LONGEST_TANGENT = 0.5  # of the radius of a row's bend. Beyond all of it, no normal leads back.
+ROUNDINGS = 4  # of a row's own weights, by which a sum over them may be off
+LONGEST_TANGENT = 0.25  # of the radius of a row's bend. Beyond all of it, no normal leads back.
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,10 @@ class SeparateRows(Surface):
         self.norms, self._squares = own_squares.sqrt(), nonzero(squares)
         self.bends = torch.zeros_like(squares) if known.bends is None else known.bends
         self.cramped, self._learnt = known.cramped, False
-        super().__init__(point, Tolerances.of(point, self.norms, None, tolerance), held)
+        weights = owned.blocks(point.position)
+        self._sizes = owned.dots(weights, weights).sqrt_()
+        tolerances = Tolerances.of(point, self.norms, None, tolerance, ROUNDINGS * self._sizes)
+        super().__init__(point, tolerances, held)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)
@@ -114,17 +118,17 @@ class SeparateRows(Surface):
 
     def learn(self, values: Tensor) -> None:
         """Fit the bends to the `values` at the placed step, as far as those are above rounding."""
-        linear = self.point.values.constraints.addcmul(self._normal, self._squares)
-        lengths = self._tangents.addcmul(self._normal.square(), self._squares)
-        missed = values - linear.addcmul_(self.bends, lengths)
-        weights = self._owned.blocks(self.point.position)
-        sizes = self._owned.dots(weights, weights)
-        self.bends = self.bends + missed / nonzero(
-            lengths + self.point.constraint_precision * sizes
+        rise = self._normal * self._squares
+        linear, lengths = (
+            self.point.values.constraints + rise,
+            self._tangents.addcmul(rise, self._normal),
         )
+        missed = values - linear.addcmul_(self.bends, lengths)
+        noise = self.point.constraint_precision * self._sizes.square()
+        self.bends = self.bends + missed / nonzero(lengths + noise)
         # A step that overshot a tight bend understates it. A sphere's is then the better guess.
         tight = self._room() < 1
-        sphere = self._squares.sqrt() / (2 * nonzero(sizes).sqrt())
+        sphere = self._squares.sqrt() / (2 * nonzero(self._sizes))
         self.bends = self.bends.abs().maximum(sphere * tight).copysign(self.bends)
         self.cramped = self.cramped or bool(tight.any())
 
