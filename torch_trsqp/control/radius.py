@@ -30,11 +30,11 @@ PATIENCE = 1000  # steps, after which the radius falls as the inverse root of th
 
 FIRST_PROBED = 0.005  # of a typical weight, or of the next: a step that a trained model survives
 USUAL_WEIGHT = 0.1  # for weights that all start at zero
-MISS = 0.15  # the share of a step's linear gain that curvature should take, on its own batch
+MISS = 0.22  # the share of a step's linear gain that curvature should take, on its own batch
 WARM_UP = 20  # steps that are all probed, and in which the radius finds its level
 EARLY_POWER, LATE_POWER = 0.5, 0.1  # on a probe's factor, since one batch says little
 DEEPEST_CUT = 0.1  # the least factor, for an early step that raised its own batch's loss
-FADE = 300  # steps, after which a radius without a schedule falls as their inverse root
+FADE = 130  # steps, after which a radius without a schedule falls as their inverse root
 PLATEAU = 1.05  # so the first twentieth of a budget has the whole radius
 
 REACH = 0.1  # of the weights' norm. A longer step saturates activations before it is judged.
@@ -48,15 +48,14 @@ class Reach(NamedTuple):
     longest: float
 
     @classmethod
-    def of(cls, schedule: Schedule, steps: int, batch: float | None, growing: bool) -> "Reach":
-        """Noise only averages out if the `batch` is `growing` or the steps shorten.
+    def of(cls, schedule: Schedule, steps: int, growing: bool) -> "Reach":
+        """Noise only averages out if the batch is `growing` or the steps shorten.
 
         So without either that or a schedule, they fade.
         """
         shares = [schedule.share, schedule.remaining and ending(schedule)]
         share = min(filter(None, shares), default=1.0 if growing else (1 + steps / FADE) ** -0.5)
-        quiet = min(2, max(1, (batch or 0) / USUAL_BATCH) ** 0.5)
-        return cls(quiet * share, schedule.longest)
+        return cls(share, schedule.longest)
 
     def after(self, distance: float) -> "Reach":
         """What is left once the weights have moved so far."""

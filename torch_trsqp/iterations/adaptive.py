@@ -48,7 +48,7 @@ class Adaptive(Iteration):
     def reach(self) -> Reach:
         batch = self.state.batch
         growing = batch.size is not None and batch.size < batch.largest(self.limits)
-        return Reach.of(self.schedule, self.state.adaptive.average.steps, batch.size, growing)
+        return Reach.of(self.schedule, self.state.adaptive.average.steps, growing)
 
     def estimate(self) -> tuple[Model, Model]:
         state, (point, found) = self.state, self.arrival
