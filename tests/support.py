@@ -53,6 +53,11 @@ def unit_rows(layer):
     return layer.weight.square().sum(1) - 1
 
 
+def orthonormal_rows(layer):
+    gram = layer.weight @ layer.weight.T
+    return gram - torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+
+
 def oscillator(model, t):
     """u'' + u, whose solution through (0, 0) and (1, sin 1) is the sine."""
     t = t.clone().requires_grad_()
@@ -80,6 +85,11 @@ class Run:
         "sampled newton": {"batch_size": 16, "hessian": "exact"},
         "chunks": {"batch_size": 16, "chunk_size": 7},
         "storm": {"rules": "storm", "max_batch_size": 64},
+        "network": {},
+        "network orthogonal": {},
+        "network bounds": {"weight_decay": 0.01},
+        "network batch constraints": {},
+        "network sampler": {"batch_size": 16, "chunk_size": 9},
         "subsampled": {},
         "subsampled sampler": {"max_batch_size": 512},
     }
@@ -91,6 +101,8 @@ class Run:
         self.data = tuple(tensor.to(dtype) for tensor in regression(1000 if large else 200))
         middle = [nn.BatchNorm1d(5), nn.Dropout(0.2)] if regime == "dropout" else []
         middle = [nn.Linear(5, 150), nn.Tanh(), nn.Linear(150, 5)] if large else middle
+        if regime.startswith("network"):
+            middle = [nn.Linear(5, 100), nn.Tanh(), nn.Linear(100, 5)]
         width = 80 if regime == "many norms" else 5
         layers = nn.Linear(3, width), *middle, nn.Tanh(), nn.Linear(width, 2)
         self.model = nn.Sequential(*layers).to(dtype)
@@ -98,8 +110,13 @@ class Run:
             options["sampler"] = TensorSampler(*self.data)
         self.optimizer = TRSQP(self.model.parameters(), **options)
 
+    @property
+    def loops(self):
+        """Whether the closure brings a new batch at each step."""
+        return self.regime in ("own loop", "batch constraints") or self.regime.startswith("network")
+
     def closure(self, batch=None):
-        if batch is None and self.regime in ("own loop", "batch constraints"):
+        if batch is None and self.loops:
             start = 20 * ((self.optimizer.report.step if self.optimizer.report else 0) % 10)
             batch = tuple(tensor[start : start + 20] for tensor in self.data)
         inputs, targets = batch or self.data
@@ -113,7 +130,13 @@ class Run:
             ceiling = per_point(lambda net, x: net(x) - 0.5, self.model, self.data[0][:300])
             return MeanSquare(misfit), rows, ceiling
         outputs = self.model(inputs)
-        if self.regime == "batch constraints":
+        if self.regime in ("network", "network sampler"):
+            return mse_loss(outputs, targets), lambda: unit_rows(self.model[1])
+        if self.regime == "network orthogonal":
+            return mse_loss(outputs, targets), lambda: orthonormal_rows(self.model[3])
+        if self.regime == "network bounds":
+            return mse_loss(outputs, targets), rows, self.model[1].weight.abs() - 0.3
+        if self.regime.endswith("batch constraints"):
             return mse_loss(outputs, targets), {"rows": rows, "mean": outputs.mean() - 0.1}
         if self.regime == "inequalities":
             return mse_loss(outputs, targets), rows, self.model[0].weight - 0.3

@@ -23,11 +23,7 @@ def train(regime, rank=None, wrap=False):
 
         def closure():
             start = 20 * (run.optimizer.report.step if run.optimizer.report else 0)
-            rows = (
-                slice(start + rank, start + 20, 2)
-                if regime in ("own loop", "batch constraints")
-                else slice(rank, None, 2)
-            )
+            rows = slice(start + rank, start + 20, 2) if run.loops else slice(rank, None, 2)
             if regime == "subsampled":  # in this order they draw the very rows that one rank does
                 rows = slice(500 * rank, 500 * rank + 500)
             return whole(tuple(tensor[rows] for tensor in run.data))

@@ -62,7 +62,7 @@ BAD_CLOSURES = {
 
 
 @pytest.mark.parametrize("message", BAD_CLOSURES)
-@pytest.mark.parametrize("regime", ["exact", "dropout"])
+@pytest.mark.parametrize("regime", ["exact", "dropout", "network"])
 def test_a_bad_closure_is_named_and_changes_nothing(message, regime):
     run = Run(regime).advance(3)
     before = run.snapshot()
@@ -154,8 +154,10 @@ def test_a_constant_out_of_its_range_is_named():
         TRSQP([variable(1.0)], rules="storm", constants={"gamma": 0.5})
 
 
-@pytest.mark.parametrize(("key", "value"), [("weight_decay", 0.1), ("lr", 0.1), ("momentum", 0.9)])
-def test_group_options_that_would_be_ignored_are_refused(key, value):
+@pytest.mark.parametrize(
+    ("key", "value"), [("weight_decay", -0.1), ("lr", -0.1), ("momentum", 0.9)]
+)
+def test_bad_group_options_are_refused(key, value):
     x, y = variable(1.0), variable(1.0)
     with pytest.raises(ValueError, match=key):
         TRSQP([{"params": [x]}, {"params": [y], key: value}])

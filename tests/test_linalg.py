@@ -13,7 +13,7 @@ from torch_trsqp.linalg.conjugate_gradients import conjugate_gradients
 from torch_trsqp.linalg.faces import DenseFace, MatrixFreeFace
 from torch_trsqp.linalg.gram_estimate import GramEstimate, factorised, orthogonal_rows
 from torch_trsqp.linalg.lanczos import Lanczos, extreme_eigenvalues, identity
-from torch_trsqp.linalg.least_squares import DirectSystem, SketchedSystem
+from torch_trsqp.linalg.least_squares import LONGEST, DirectSystem, SketchedSystem
 from torch_trsqp.linalg.operators import Dense, Selected, Stacked, Support, Weighted, gram
 from torch_trsqp.linalg.polyhedron import Polyhedron
 from torch_trsqp.linalg.trust_region import solve_diagonal, solve_krylov
@@ -141,7 +141,12 @@ def test_direct_least_squares_solves_the_damped_equations(seed, height, width, r
     best, _ = solve_diagonal(*_in_eigenbasis(matrix, residuals), radius / 2)
     values, slopes = map(torch.tensor, _in_eigenbasis(matrix, residuals))
     assert found.step.norm() <= radius * (1 + 1e-12)
-    assert found.change <= (slopes + values * torch.tensor(best) / 2) @ torch.tensor(best) + 1e-9
+    # A step up to LONGEST times too long is cut short, which costs a share of its gain.
+    kept = 1 - (1 - 1 / LONGEST) ** 2 if found.length == radius else 1
+    assert (
+        found.change
+        <= kept * (slopes + values * torch.tensor(best) / 2) @ torch.tensor(best) + 1e-9
+    )
     close(
         found.change, ((residuals + matrix @ found.step).square().sum() - residuals @ residuals) / 2
     )

@@ -99,7 +99,7 @@ class AutogradJacobian(Operator):
         )
 
     def apply_transpose(self, vector: Tensor) -> Tensor:
-        return self.support.spread(self._subset.flatten(self._pull(vector)))
+        return self._subset.spread(self._pull(vector))
 
     def apply(self, vector: Tensor) -> Tensor:
         return self._guard(self._push, vector) if self._guard else self._push(vector)

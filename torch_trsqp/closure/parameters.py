@@ -15,6 +15,10 @@ def as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
+def _dense(gradient: Tensor) -> Tensor:
+    return as_real(gradient if gradient.layout == torch.strided else gradient.to_dense())
+
+
 def check_parameters(parameters: Sequence[Tensor]) -> None:
     for parameter in parameters:
         if hasattr(parameter, "device_mesh") or hasattr(parameter, "_fsdp_flattened"):
@@ -159,12 +163,18 @@ class Subset:
         pieces = [
             self.like.new_zeros(*batch, stop - start)
             if gradient is None
-            else as_real(gradient.to_dense() if gradient.is_sparse else gradient).reshape(
-                *batch, stop - start
-            )
+            else _dense(gradient).reshape(*batch, stop - start)
             for gradient, (start, stop) in zip(gradients, self._spans, strict=True)
         ]
         return torch.cat(pieces or [self.like.new_zeros(*batch, 0)], -1).to(self.like.dtype)
+
+    def spread(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """Join them as a full vector, with zeros for the other parameters."""
+        full = torch.zeros_like(self.like)
+        for gradient, (start, stop) in zip(gradients, self._spans, strict=True):
+            if gradient is not None:
+                full[start:stop] = _dense(gradient).flatten()
+        return full
 
     def unflatten(self, full: Tensor) -> list[Tensor]:
         """This subset's part of a full vector, in the shapes of the parameters as reals."""
