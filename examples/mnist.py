@@ -47,7 +47,7 @@ opt = TRSQP(model.parameters())
 for epoch in range(args.epochs):
     for images, labels in DataLoader(train, batch_size=128, shuffle=True):
         x, y = images.to(args.device), labels.to(args.device)
-        opt.step(lambda: (cross_entropy(model(x), y), unit_filters()))
+        opt.step(lambda: (cross_entropy(model(x), y), unit_filters))
 
     with torch.no_grad():
         hits = sum(

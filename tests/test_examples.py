@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[1]
         ("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}),
         ("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}),
         ("mnist.py --offline --epochs 10", {"accuracy": (90, 100), "violation": (0, 1e-5)}),
+        ("finetune.py --offline --steps 2", {"step 1: loss": (0, 3), "violation": (0, 1e-5)}),
         ("fairness.py", {"data:": (0.01, 0.025), "accuracy:": (75, 100)}),
         ("with_lightning.py", {"violation:": (0, 1e-5)}),
     ],

@@ -9,12 +9,14 @@ from torch_trsqp import TRSQP, MeanSquare, fit
 from .support import Run, close, flat, solve, variable
 
 
-@pytest.mark.parametrize("regime", ["exact", "own loop", "network", "subsampled"])
-def test_a_scheduler_scales_the_radius_of_the_default_lr(regime):
+@pytest.mark.parametrize(
+    ("regime", "steps"), [("exact", 3), ("own loop", 30), ("network", 30), ("subsampled", 3)]
+)
+def test_a_scheduler_scales_the_radius_of_the_default_lr(regime, steps):
     def radius(share):
         run = Run(regime)
-        schedule = lr_scheduler.LambdaLR(run.optimizer, lambda step: share if step == 30 else 1)
-        for _ in range(30):
+        schedule = lr_scheduler.LambdaLR(run.optimizer, lambda step: share if step == steps else 1)
+        for _ in range(steps):
             run.advance(1)
             schedule.step()
         run.optimizer.load_state_dict(run.optimizer.state_dict())

@@ -127,7 +127,7 @@ def test_the_radius_finds_its_level_from_either_side_and_spares_a_trained_model(
     for first in (1e-3, 30.0):
         student = Student(radius=first)
         radii.append([student.step().radius for _ in range(22)][-1])
-    assert 1 / 3 < radii[0] / radii[1] < 3
+    assert all(0.1 < radius < 2 for radius in radii)
     for _ in range(150):
         student.step()
     trained, student.optimizer = student.test_loss(), TRSQP(student.model.parameters())

@@ -217,8 +217,8 @@ class Radius:
         if not probe.repeatable:
             return self
         factor = probe.factor(reach)
-        if steps < WARM_UP and probe.refutes:
-            return self._probed_times(max(factor, DEEPEST_CUT), reach)
+        if probe.refutes:
+            return self._probed_times(max(factor, DEEPEST_CUT if steps < WARM_UP else 0.5), reach)
         power = EARLY_POWER if steps < WARM_UP else LATE_POWER
         return self._probed_times(min(2.0, max(0.5, factor)) ** power, reach)
 
