@@ -135,7 +135,7 @@ class Run:
         if self.regime == "network orthogonal":
             return mse_loss(outputs, targets), lambda: orthonormal_rows(self.model[3])
         if self.regime == "network bounds":
-            return mse_loss(outputs, targets), rows, self.model[1].weight.abs() - 0.3
+            return mse_loss(outputs, targets), rows, self.model[-3].weight.abs() - 0.05
         if self.regime.endswith("batch constraints"):
             return mse_loss(outputs, targets), {"rows": rows, "mean": outputs.mean() - 0.1}
         if self.regime == "inequalities":

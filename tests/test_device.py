@@ -79,7 +79,7 @@ def on_device(tensor):
 
 @pytest.mark.parametrize(
     ("regime", "most"),
-    [("own loop", 11), ("network", 11), ("sampler", 11), ("exact", 14), ("stabilized", 15)],
+    [("own loop", 11), ("network bounds", 11), ("sampler", 11), ("exact", 14), ("stabilized", 15)],
 )
 def test_a_step_waits_a_few_times_and_once_for_each_lanczos_iteration(regime, most, monkeypatch):
     run = Run(regime, torch.float32)
