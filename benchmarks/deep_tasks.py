@@ -176,7 +176,7 @@ def resnet(folder: Path | None, _text: Path | None, pretrained: bool = True) -> 
     model = timm.create_model("resnet18.a1_in1k", pretrained=pretrained, num_classes=10)
     filters = [module.weight for module in model.modules() if isinstance(module, nn.Conv2d)]
     lengths = [weight.detach().flatten(1).norm(dim=1) for weight in filters]
-    return Task(model, filters, train, test, 32, 100, (2e-3, 5e-3, 1.2e-2), lengths)
+    return Task(model, filters, train, test, 32, 100, (1e-3, 2e-3, 4e-3), lengths)
 
 
 SMALL = conv, text, covertype, finetune

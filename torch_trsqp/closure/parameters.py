@@ -86,9 +86,9 @@ class Parameters:
         """Flat views, one a parameter."""
         return vector.split_with_sizes(self._sizes)
 
-    def read(self) -> Tensor:
+    def read(self, into: Tensor | None = None) -> Tensor:
         pieces = self._storage if self._flat else [piece.reshape(-1) for piece in self._storage]
-        return torch.cat(pieces).to(self.dtype)
+        return torch.cat(pieces, out=into).to(self.dtype)
 
     def _like_storage(self, vector: Tensor) -> Sequence[Tensor]:
         pieces = self.split(vector)

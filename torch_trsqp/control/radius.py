@@ -30,7 +30,7 @@ PATIENCE = 1000  # steps, after which the radius falls as the inverse root of th
 
 FIRST_PROBED = 0.005  # of a typical weight, or of the next: a step that a trained model survives
 USUAL_WEIGHT = 0.1  # for weights that all start at zero
-MISS = 0.22  # the share of a step's linear gain that curvature should take, on its own batch
+MISS = 0.17  # the share of a step's linear gain that curvature should take, on its own batch
 WARM_UP = 20  # steps that are all probed, and in which the radius finds its level
 EARLY_POWER, LATE_POWER = 0.5, 0.1  # on a probe's factor, since one batch says little
 DEEPEST_CUT = 0.1  # the least factor, for an early step that raised its own batch's loss
@@ -213,14 +213,18 @@ class Radius:
         assert self.probed is not None
         return min(reach.share * self.probed, MOST_OF_LR * reach.longest)
 
-    def after_probe(self, probe: Probe, reach: Reach, steps: int) -> "Radius":
+    def after_probe(self, probe: Probe, reach: Reach, steps: int, downhill: bool) -> "Radius":
+        """If this batch is still `downhill` along the last step, that one was not too long.
+
+        A network that is about to fit its batch shows a large miss all the same.
+        """
         if not probe.repeatable:
             return self
         factor = probe.factor(reach)
         if probe.refutes:
             return self._probed_times(max(factor, DEEPEST_CUT if steps < WARM_UP else 0.5), reach)
         power = EARLY_POWER if steps < WARM_UP else LATE_POWER
-        return self._probed_times(min(2.0, max(0.5, factor)) ** power, reach)
+        return self._probed_times(min(2.0, max(1.0 if downhill else 0.5, factor)) ** power, reach)
 
     def after_failed_step(self, reach: Reach) -> "Radius":
         """It ended at a NaN, or too far from the constraints to return."""

@@ -16,7 +16,7 @@ from ..control.radius import Reach
 from ..estimates.continuity import Comparison, Endpoint, Rows
 from ..hessians.kronecker import Kronecker
 from ..judges.averaging import few_samples
-from ..judges.probing import after_agreement, probe_is_due, read_probe
+from ..judges.probing import after_agreement, probe_is_due, read_probe, still_downhill
 from ..linalg.host import largest, to_host
 from ..problem.point import NotFiniteError, Point
 from ..report import Status, StepReport
@@ -29,16 +29,20 @@ from .base import Result
 
 
 class _Slope(NamedTuple):
-    """The batch's Lagrangian `gradient` with its norm and multipliers, and their average."""
+    """The batch's Lagrangian `gradient` with its norm and multipliers, and their average.
+
+    `downhill` is its verdict on the last step, if a probe is due.
+    """
 
     gradient: Tensor
     norm: float
     own_multipliers: Tensor
     multipliers: Tensor
+    downhill: bool
 
 
 class _Move(NamedTuple):
-    """An accepted `step`, the `values` at its end, and the `loss` there if it was measured."""
+    """A feasible `step`, the `values` at its end, and the `loss` there if it was measured."""
 
     step: Tensor
     values: Values
@@ -104,17 +108,16 @@ class Streaming(Adaptive):
                 start.release()
                 point = point if point.batch is start.batch else Point(self.problem, start.batch)
 
-        gradient = point.last_gradient()
         surface = self._surface(point, unchecked) if len(point.values.constraints) else None
-        slope = None if own.method_choice.stabilized else self._slope(point, surface, gradient)
+        slope = None if own.method_choice.stabilized else self._slope(point, surface)
         if slope is None:
             return None
         state.radius = state.radius.for_factors(self.options.radius, point)
         radius = state.radius.for_probing(reach)
-        step = self._direction(slope.gradient, radius)
-        move = self._try(point, surface, slope, step, reach, probe=not found.changed)
-        del step
-        held, surface = surface.held if surface else None, None
+        move = self._settle(point, surface, self._direction(slope.gradient, radius))
+        held = surface.held if surface else None
+        del surface  # it is as large as the weights, and a probe needs the room
+        move = self._judge(point, slope, move, reach, not (found.changed or point.batch.partial))
         violations = start.excess(start.values.constraints)
         violation, violation_norm = self._conclude_stream(
             point, slope, move, held, violations, found.moved
@@ -152,13 +155,10 @@ class Streaming(Adaptive):
         own.method_choice = own.method_choice.after_feasible()
         return CoupledRows(point, constraints, own.stream.held)
 
-    def _slope(self, point: Point, surface: Surface | None, gradient: Tensor) -> _Slope | None:
+    def _slope(self, point: Point, surface: Surface | None) -> _Slope | None:
         """None if the run may be at its end."""
-        state, average, parameters = (
-            self.state,
-            self.state.adaptive.average,
-            self.problem.parameters,
-        )
+        state, parameters = self.state, self.problem.parameters
+        average, gradient = state.adaptive.average, point.last_gradient()
         whole = vector_norm(parameters.in_own_units(gradient))
         multipliers = latest = surface.tangent_(gradient) if surface else point.values.constraints
         if surface is not None:
@@ -173,11 +173,10 @@ class Streaming(Adaptive):
         state.units = state.units.including(point.loss, point.position_norm, whole_norm)
         small = self.options.tolerance or state.units.small_gradient(point, whole_norm)
         calm = norm <= small and (average.mean is None or average.mean.norm().item() <= small)
-        return (
-            None
-            if calm or state.units.unbounded(point)
-            else _Slope(gradient, norm, latest, multipliers)
-        )
+        if calm or state.units.unbounded(point):
+            return None
+        downhill = still_downhill(gradient, state.adaptive.stream.last_step, average.steps)
+        return _Slope(gradient, norm, latest, multipliers, downhill)
 
     def _direction(self, gradient: Tensor, radius: float) -> Tensor:
         state, shapes = self.state, self.problem.parameters.shapes
@@ -185,47 +184,43 @@ class Streaming(Adaptive):
         state.hessian = {Kronecker.name: factors}
         average = state.adaptive.average.preview(gradient, Kronecker.averaging)
         direction = factors.direction_(average, shapes)
-        return direction.div_(
-            vector_norm(direction).clamp_(min=len(direction) ** 0.5).div_(-radius)
-        )
+        length = vector_norm(direction).clamp_(min=len(direction) ** 0.5)
+        return direction.div_(length.div_(-radius))
 
-    def _try(
-        self,
-        point: Point,
-        surface: Surface | None,
-        slope: _Slope,
-        step: Tensor,
-        reach: Reach,
-        probe: bool,
-    ) -> _Move | None:
-        """If `probe`, the loss is measured anyway, since the batches may have stopped changing."""
-        state, own = self.state, self.state.adaptive
-        steps, values, corrected = own.average.steps, point.values, False
+    def _settle(self, point: Point, surface: Surface | None, step: Tensor) -> _Move | None:
+        """None if the step cannot be made feasible."""
+        if surface is None:
+            return _Move(step, point.values, None, corrected=False)
+        steps = self.state.adaptive.average.steps
         cheaper = point.batch.for_constraints() or few_samples(point, steps)
-        if surface is not None:
-            settled = settle_(step, surface, cheaper)
-            if settled is None or reach.is_exceeded(step):
-                state.radius, self.separation = state.radius.after_failed_step(reach), Separation()
-                return None
-            values, corrected = settled
-            if isinstance(surface, SeparateRows):
-                self.separation = self.separation.after(surface)
-        measured = surface is not None and cheaper is None
-        if not measured and (probe_is_due(steps) or (probe and not point.batch.partial)):
-            values, measured = point.values_at(step), True
-        if not measured:
-            return _Move(step, values, None, corrected)
-        loss = values.loss.item()
-        if not math.isfinite(loss):
+        if (settled := settle_(step, surface, cheaper)) is None:
+            self.separation = Separation()  # what it knew may be the cause
+            return None
+        if isinstance(surface, SeparateRows):
+            self.separation = self.separation.after(surface)
+        return _Move(step, settled.values, None if cheaper else settled.loss, settled.corrected)
+
+    def _judge(
+        self, point: Point, slope: _Slope, move: _Move | None, reach: Reach, repeated: bool
+    ) -> _Move | None:
+        """After a `repeated` batch the loss is measured too, since the noise may have ended."""
+        state, own = self.state, self.state.adaptive
+        steps = own.average.steps
+        if move and move.loss is None and (probe_is_due(steps) or repeated):
+            values = point.values_at(move.step)
+            move = move._replace(values=values, loss=values.loss.item())
+        if not move or not math.isfinite(move.loss or 0.0) or reach.is_exceeded(move.step):
             state.radius = state.radius.after_failed_step(reach)
             return None
         if probe_is_due(steps):
-            found = read_probe(point, step, slope.gradient, slope.own_multipliers, values, reach)
-            state.radius = state.radius.after_probe(found, reach, steps)
+            found = read_probe(
+                point, move.step, slope.gradient, slope.own_multipliers, move.values, reach
+            )
+            state.radius = state.radius.after_probe(found, reach, steps, slope.downhill)
             own.model_choice = own.model_choice.after_probe(found.repeatable)
             if found.refutes:
                 return None
-        return _Move(step, values, loss, corrected)
+        return move
 
     def _conclude_stream(
         self,
@@ -242,7 +237,8 @@ class Streaming(Adaptive):
         own.average = own.average.absorbing(slope.gradient, Kronecker.averaging)
         own.stream = own.stream.after_step(self.separation, held, move.step if move else None)
         parameters.commit(move.step if move else None)
-        end = parameters.read()
+        # The step's memory serves to read the weights back, as their dtype rounded them.
+        end = parameters.read(into=move.step if move else None)
         checksum, violation, norm = to_host(end.sum(), largest(violations), vector_norm(violations))
         loss = move.loss if move else point.loss
         state.endpoint = Endpoint.after_stream(checksum, loss, end if user_moves else None)

@@ -25,6 +25,13 @@ def probe_is_due(steps: int) -> bool:
     return steps < WARM_UP or steps % PROBE_EVERY == 0
 
 
+def still_downhill(gradient: Tensor, last_step: Tensor | None, steps: int) -> bool:
+    """For a probe that is due: whether a new batch's slope along the last step is negative."""
+    if last_step is None or not probe_is_due(steps):
+        return False
+    return (gradient @ last_step.to(gradient)).item() < 0
+
+
 def read_probe(
     point: Point, step: Tensor, gradient: Tensor, multipliers: Tensor, end: Values, reach: Reach
 ) -> Probe:
@@ -50,8 +57,10 @@ def read_probe(
     if gain <= 0 or one_sided.refutes or one_sided.factor(reach) >= 1:
         return one_sided
     # The kinks of a deep network also make a step fall short of its slope, but do so both ways.
-    change, rest = to_host(*changes(point.values_at(-step)))
-    backward = (change if readable else midpoint(-step)) + rest
+    step.neg_()  # in place, because a copy of the weights would add to the step's peak memory
+    change, rest = to_host(*changes(point.values_at(step)))
+    backward = (change if readable else midpoint(step)) + rest
+    step.neg_()
     central = Probe((backward - forward) / 2, (backward + forward) / 2)
     return central if central.factor(reach) > one_sided.factor(reach) else one_sided
 
@@ -78,6 +87,7 @@ class ProbingJudge(AveragingJudge):
     def review(
         self, gradient: Tensor, last_step: Tensor | None, radius: Radius, batch: BatchSize
     ) -> tuple[Radius, BatchSize]:
+        self._downhill = still_downhill(gradient, last_step, self._steps)
         return radius, after_agreement(gradient, self._mean, batch, self._limits)
 
     def tangential_radius(self, radius: Radius) -> float:
@@ -101,4 +111,8 @@ class ProbingJudge(AveragingJudge):
         gradient = point.lagrangian_gradient(multipliers)
         probe = read_probe(point, trial.step, gradient, multipliers, trial.values, self._reach)
         self.repeatable = probe.repeatable
-        return not probe.refutes, radius.after_probe(probe, self._reach, self._steps), batch
+        return (
+            not probe.refutes,
+            radius.after_probe(probe, self._reach, self._steps, self._downhill),
+            batch,
+        )

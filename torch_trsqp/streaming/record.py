@@ -10,7 +10,7 @@ from .separate import Separation
 
 @dataclass(frozen=True)
 class Stream:
-    """`held` marks the rows on their bounds, and `last_step` serves only to retreat from a NaN.
+    """`held` marks the rows on their bounds, and `last_step` is kept to three digits.
 
     So many `failures` to reach the constraints leave that to other steps, until `off_until`.
     """
