@@ -27,6 +27,7 @@ REFRESH = 10  # steps between eigendecompositions. At 40 a transformer learns cl
 STRIDE = 4
 # It settles after the first number of steps, or after the second if it is over this size.
 SETTLED, DEAR_SETTLED, DEAR_SIDE = 100, 20, 128
+LONG_RUN = 400  # steps, after which the gradients change so slowly that both intervals double
 USUAL_SIZE = 0.3  # of the whitened average of gradients that are mostly noise
 FADING = 0.03  # under this size an average is dying away, and is no longer scaled up
 VECTOR_FLOOR = 1e-3  # of the mean entry, so that a gradient of rounding errors moves nothing
@@ -88,13 +89,14 @@ class Factors:
     def _side(self, number: int, matrix: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
         count = self.steps + 1
         settled = dense and count > (DEAR_SETTLED if matrix.shape[0] > DEAR_SIDE else SETTLED)
-        if settled and count % STRIDE:
+        slowness = 2 if count > LONG_RUN else 1
+        if settled and count % (slowness * STRIDE):
             return self.moments[number], self.roots[number]
         before = self.moments[number] if self.steps else None
         weight = (2 if settled else 1) / min(count, MEMORY)
         moment = whitening.moment_with(before, matrix, dense, weight)
         doubled = count < REFRESH and count.bit_count() == 1
-        due = not dense or doubled or count % (2 * REFRESH if settled else REFRESH) == 0
+        due = not dense or doubled or count % (2 * slowness * REFRESH if settled else REFRESH) == 0
         return moment, whitening.inverse_root(moment) if due else self.roots[number]
 
     def direction_(self, average: Tensor, shapes: Sequence[torch.Size]) -> Tensor:

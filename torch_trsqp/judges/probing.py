@@ -18,11 +18,12 @@ from ..steps.model import Proposal
 from .averaging import AveragingJudge
 
 PROBE_EVERY = 8  # steps, at which the probes cost about a twentieth of the run
+LONG_RUN = 256  # steps, after which the radius drifts so slowly that half as many probes will do
 
 
 def probe_is_due(steps: int) -> bool:
     """For an average that has `steps` batches in it, before this one."""
-    return steps < WARM_UP or steps % PROBE_EVERY == 0
+    return steps < WARM_UP or steps % (PROBE_EVERY if steps < LONG_RUN else 2 * PROBE_EVERY) == 0
 
 
 def still_downhill(gradient: Tensor, last_step: Tensor | None, steps: int) -> bool:

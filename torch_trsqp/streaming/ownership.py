@@ -37,6 +37,10 @@ class Owned:
             total.index_add_(0, owner.flatten(), (one * other).sum_to_size(owner.shape).flatten())
         return total
 
+    def norms(self, vector: Tensor) -> Tensor:
+        blocks = self.blocks(vector)
+        return self.dots(blocks, blocks).sqrt_()
+
     def add_(self, target: Sequence[Tensor], blocks: Sequence[Tensor], per_row: Tensor) -> None:
         """Add `blocks` to `target`, each weight times its row's number in `per_row`."""
         for owner, into, block in zip(self._owners.values(), target, blocks, strict=True):

@@ -5,7 +5,7 @@ c + β‖N‖² + κ(‖t‖² + β²‖N‖²). Its bend κ is learnt from the 
 is exact for a squared norm, so the first trial point is already feasible.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -25,13 +25,15 @@ LONGEST_TANGENT = 0.25  # of the radius of a row's bend. Beyond all of it, no no
 class Separation:
     """Once it is `known`, `owners` is None for constraints that do share weights.
 
-    If `cramped`, some row has been too tightly bent for its part of a step.
+    If `cramped`, some row has been too tightly bent for its part of a step. Equalities keep
+    their `scales` between checks: the rows' norms, their weights' norms, and their tolerances.
     """
 
     known: bool = False
     owners: Owners | None = None
     bends: Tensor | None = None
     cramped: bool = False
+    scales: tuple[Tensor, ...] | None = None
 
     def surface(
         self,
@@ -48,14 +50,20 @@ class Separation:
         owners = self.owners or find_owners(jacobian, normals, parameters)
         owned = Owned(owners, parameters, jacobian.height)
         if generator is None or explains(owned, jacobian, normals, generator):
-            found = Separation(True, owners, self.bends, self.cramped)
+            found = Separation(
+                True, owners, self.bends, self.cramped, None if generator else self.scales
+            )
             return found, SeparateRows(point, owned, normals, found, held, tolerance)
         if self.known:  # a weight whose slope was zero may have been given to the wrong row
             return Separation().surface(point, held, tolerance, generator)
         return Separation(known=True), None
 
     def after(self, rows: "SeparateRows") -> "Separation":
-        return replace(self, bends=rows.bends, cramped=rows.cramped)
+        scales = None if rows.point.has_inequalities else (rows.norms, rows.sizes, *rows.tolerances)
+        return Separation(True, self.owners, rows.bends, rows.cramped, scales)
+
+    def after_long_move(self, rows: "SeparateRows") -> "Separation":
+        return Separation(True, self.owners, rows.bends, rows.cramped)
 
 
 class SeparateRows(Surface):
@@ -69,17 +77,16 @@ class SeparateRows(Surface):
         tolerance: float | None,
     ) -> None:
         self._owned, self._normals = owned, owned.blocks(normals)
-        squares = own_squares = owned.dots(self._normals, self._normals)
-        if point.problem.parameters.rates:
-            own = owned.blocks(point.problem.parameters.in_own_units(normals))
-            own_squares = owned.dots(own, own)
-        self.norms, self._squares = own_squares.sqrt(), nonzero(squares)
-        self.bends = torch.zeros_like(squares) if known.bends is None else known.bends
+        self._squares = nonzero(owned.dots(self._normals, self._normals))
+        self.bends = torch.zeros_like(self._squares) if known.bends is None else known.bends
         self.cramped, self._learnt = known.cramped, False
-        weights = owned.blocks(point.position)
-        self._sizes = owned.dots(weights, weights).sqrt_()
-        tolerances = Tolerances.of(point, self.norms, None, tolerance, ROUNDINGS * self._sizes)
-        super().__init__(point, tolerances, held)
+        scales = known.scales
+        if scales is None:
+            own = point.problem.parameters.in_own_units(normals)
+            norms, sizes = owned.norms(own), owned.norms(point.position)
+            scales = norms, sizes, *Tolerances.of(point, norms, None, tolerance, ROUNDINGS * sizes)
+        self.norms, self.sizes, *tolerances = scales
+        super().__init__(point, Tolerances(*tolerances), held)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)
@@ -111,24 +118,21 @@ class SeparateRows(Surface):
 
     def _room(self) -> Tensor:
         """How many times its tangent step each row could take. ‖N‖ / 2κ is its bend's radius."""
-        room = (
-            LONGEST_TANGENT / 2 * self._squares.sqrt() / (self.bends.abs() * self._tangents.sqrt())
-        )
+        radii = self._squares.sqrt() / (2 * self.bends.abs())
+        room = LONGEST_TANGENT * radii / self._tangents.sqrt()
         return room if self.held is None else room.masked_fill(~self.held, 1)
 
     def learn(self, values: Tensor) -> None:
         """Fit the bends to the `values` at the placed step, as far as those are above rounding."""
         rise = self._normal * self._squares
-        linear, lengths = (
-            self.point.values.constraints + rise,
-            self._tangents.addcmul(rise, self._normal),
-        )
+        linear = self.point.values.constraints + rise
+        lengths = self._tangents.addcmul(rise, self._normal)
         missed = values - linear.addcmul_(self.bends, lengths)
-        noise = self.point.constraint_precision * self._sizes.square()
+        noise = self.point.constraint_precision * self.sizes.square()
         self.bends = self.bends + missed / nonzero(lengths + noise)
         # A step that overshot a tight bend understates it. A sphere's is then the better guess.
         tight = self._room() < 1
-        sphere = self._squares.sqrt() / (2 * nonzero(self._sizes))
+        sphere = self._squares.sqrt() / (2 * nonzero(self.sizes))
         self.bends = self.bends.abs().maximum(sphere * tight).copysign(self.bends)
         self.cramped = self.cramped or bool(tight.any())
 
