@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -132,7 +132,7 @@ class TRSQP(torch.optim.Optimizer):
         for group in self.param_groups:
             groups.note_start(group, self.defaults["lr"])
         schedule, *by_parameter = groups.read(self.param_groups, self._remaining)
-        start, cache, self._cache = self._state.copy(), self._cache, Cache()
+        start, cache, self._cache = self._state, self._cache, Cache()
         with torch.inference_mode(False):
             while True:
                 parameters, state = Parameters(self._parameters(), *by_parameter), start.copy()
@@ -146,11 +146,11 @@ class TRSQP(torch.optim.Optimizer):
                 except torch.OutOfMemoryError:
                     if (smaller := start.batch.after_running_out(problem)) is None:
                         raise
-                    start.batch = smaller
+                    start = replace(start, batch=smaller)
                 except Exception as error:
                     if not (problem.fused and fusion.is_to_blame(error)):
                         raise
-                    start.fusion = start.fusion.after_failure(start.clock.step)
+                    start = replace(start, fusion=start.fusion.after_failure(start.clock.step))
                     cache.clear()
                 else:
                     self._state, self._report, self._cache = state, report, cache

@@ -28,10 +28,10 @@ def check_parameters(parameters: Sequence[Tensor]) -> None:
             )
         if parameter.layout != torch.strided:
             raise ValueError("A parameter is sparse. Store it densely; sparse gradients are fine.")
-    devices = {str(parameter.device) for parameter in parameters}
+    devices = {parameter.device for parameter in parameters}
     if len(devices) > 1:
         raise ValueError(
-            f"The parameters are on several devices ({', '.join(sorted(devices))}). "
+            f"The parameters are on several devices ({', '.join(sorted(map(str, devices)))}). "
             "Move them to one, for example with model.to(device)."
         )
 

@@ -137,8 +137,9 @@ def compare(point: Point, endpoint: Endpoint, rows: Rows, scale: Tensor | None) 
         elsewhere = point.position.ne(position).any()
 
     def against(values: Values) -> Comparison:
-        marks = torch.zeros_like(values.constraints, dtype=torch.bool)
-        if before is not None and before.shape == marks.shape:
+        if before is None or before.shape != values.constraints.shape:
+            marks = torch.zeros_like(values.constraints, dtype=torch.bool)
+        else:
             size = before.abs() + (0 if scale is None else scale)
             marks = (values.constraints - before).abs() > rounding * size
         moved, in_rows, now = to_host(elsewhere, marks.any(), values.loss)

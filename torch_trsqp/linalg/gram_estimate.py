@@ -59,10 +59,11 @@ def probed_norms(jacobian: Operator, generator: torch.Generator) -> GramEstimate
     """Row norms from E[(G z)²], with z of independent signs."""
     size = jacobian.support.size
     probes = (random_normal(jacobian.like, generator, size) for _ in range(PROBES))
+    # One Gaussian probe keeps a row like (1, −1) from vanishing on all of them by chance.
     images = [jacobian.apply(z.sign() if count else z) for count, z in enumerate(probes)]
-    # Signs are exact for a bound, but a row like (1, −1) can vanish on all of them by chance.
-    norms = torch.stack(images[1:]).square().mean(0).sqrt()
-    return GramEstimate(norms.where(norms > 0, images[0].abs()))
+    squares = torch.stack(images).square()
+    exact = (squares[1:] == squares[1]).all(0) & (squares[1] > 0)  # as signs are for a bound
+    return GramEstimate(squares[1].where(exact, squares.mean(0)).sqrt())
 
 
 def factorised(jacobian: Operator) -> GramEstimate | None:

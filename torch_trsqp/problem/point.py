@@ -57,7 +57,10 @@ class Point:
         self.precision, self.constraint_precision, self.kinked, self.has_rest = coarsest
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.loss, self.reported_loss, largest_constraint, self.position_norm = to_host(
-            self.values.loss, pooled.loss, largest(self.values.constraints), self.position.norm()
+            self.values.loss,
+            pooled.loss,
+            largest(self.values.constraints),
+            torch.linalg.vector_norm(self.position),
         )
         if not abs(self.loss) + largest_constraint < torch.inf:
             named = layout.named(self.values.slots, self.values.constraints)

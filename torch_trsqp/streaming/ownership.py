@@ -25,6 +25,7 @@ class Owned:
     def __init__(self, owners: Owners, parameters: Parameters, height: int) -> None:
         self._parameters, self._height = parameters, height
         self._owners = {n: owner for n, owner in enumerate(owners) if owner is not None}
+        self._flat = [(owner.flatten(), owner.shape) for owner in self._owners.values()]
 
     def blocks(self, vector: Tensor) -> list[Tensor]:
         """Views of the parameters that have rows."""
@@ -33,13 +34,13 @@ class Owned:
 
     def dots(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
         total = self._parameters.position.new_zeros(self._height)
-        for owner, one, other in zip(self._owners.values(), first, second, strict=True):
-            total.index_add_(0, owner.flatten(), (one * other).sum_to_size(owner.shape).flatten())
+        for (rows, shape), one, other in zip(self._flat, first, second, strict=True):
+            total.index_add_(0, rows, (one * other).sum_to_size(shape).flatten())
         return total
 
-    def norms(self, vector: Tensor) -> Tensor:
+    def squares(self, vector: Tensor) -> Tensor:
         blocks = self.blocks(vector)
-        return self.dots(blocks, blocks).sqrt_()
+        return self.dots(blocks, blocks)
 
     def add_(self, target: Sequence[Tensor], blocks: Sequence[Tensor], per_row: Tensor) -> None:
         """Add `blocks` to `target`, each weight times its row's number in `per_row`."""

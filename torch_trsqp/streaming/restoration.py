@@ -69,7 +69,7 @@ def restore(
             reached = math.inf
         if rows and length <= radius and reached < math.inf:
             rows.learn(trial.values.constraints)
-            separation = separation.after_long_move(rows)
+            separation = separation.after(rows)
         slow += reached > SLOW * violation
         if reached < violation:
             point, radius = trial, 2 * radius

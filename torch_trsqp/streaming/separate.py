@@ -26,7 +26,7 @@ class Separation:
     """Once it is `known`, `owners` is None for constraints that do share weights.
 
     If `cramped`, some row has been too tightly bent for its part of a step. Equalities keep
-    their `scales` between checks: the rows' norms, their weights' norms, and their tolerances.
+    their `scales` while no step needs a correction, since a norm's do not change.
     """
 
     known: bool = False
@@ -59,11 +59,21 @@ class Separation:
         return Separation(known=True), None
 
     def after(self, rows: "SeparateRows") -> "Separation":
-        scales = None if rows.point.has_inequalities else (rows.norms, rows.sizes, *rows.tolerances)
-        return Separation(True, self.owners, rows.bends, rows.cramped, scales)
+        steady = not (rows.learnt or rows.point.has_inequalities)
+        return Separation(
+            True, self.owners, rows.bends, rows.cramped, rows.scales if steady else None
+        )
 
-    def after_long_move(self, rows: "SeparateRows") -> "Separation":
-        return Separation(True, self.owners, rows.bends, rows.cramped)
+
+def _scales(
+    point: Point, owned: Owned, normals: Tensor, tolerance: float | None
+) -> tuple[Tensor, ...]:
+    """Each row's ‖N‖², its norm without the groups' rates, its weights' norm, and tolerances."""
+    parameters, squares = point.problem.parameters, owned.squares(normals)
+    own = owned.squares(parameters.in_own_units(normals)) if parameters.rates else squares
+    norms, sizes = own.sqrt(), owned.squares(point.position).sqrt()
+    tolerances = Tolerances.of(point, norms, None, tolerance, ROUNDINGS * sizes)
+    return nonzero(squares), norms, sizes, *tolerances
 
 
 class SeparateRows(Surface):
@@ -77,15 +87,10 @@ class SeparateRows(Surface):
         tolerance: float | None,
     ) -> None:
         self._owned, self._normals = owned, owned.blocks(normals)
-        self._squares = nonzero(owned.dots(self._normals, self._normals))
-        self.bends = torch.zeros_like(self._squares) if known.bends is None else known.bends
-        self.cramped, self._learnt = known.cramped, False
-        scales = known.scales
-        if scales is None:
-            own = point.problem.parameters.in_own_units(normals)
-            norms, sizes = owned.norms(own), owned.norms(point.position)
-            scales = norms, sizes, *Tolerances.of(point, norms, None, tolerance, ROUNDINGS * sizes)
-        self.norms, self.sizes, *tolerances = scales
+        self.scales = known.scales or _scales(point, owned, normals, tolerance)
+        self._squares, self.norms, self.sizes, *tolerances = self.scales
+        self.bends = torch.zeros_like(self.norms) if known.bends is None else known.bends
+        self.cramped, self.learnt = known.cramped, False
         super().__init__(point, Tolerances(*tolerances), held)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
@@ -134,15 +139,14 @@ class SeparateRows(Surface):
         tight = self._room() < 1
         sphere = self._squares.sqrt() / (2 * nonzero(self.sizes))
         self.bends = self.bends.abs().maximum(sphere * tight).copysign(self.bends)
-        self.cramped = self.cramped or bool(tight.any())
+        self.cramped, self.learnt = self.cramped or bool(tight.any()), True
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
         """The first correction learns the bends, and places the step again."""
         if self.held is not None:
             self.held = self.held | (values > 0)
-        if not self._learnt:
+        if not self.learnt:
             self.learn(values)
-            self._learnt = True
             self.place_(step)
             return
         steepness = (1 + 2 * self.bends * self._normal).clamp_(min=LEAST_SLOPE)
