@@ -161,6 +161,16 @@ def test_constraints_from_the_batch_hold_on_average():
     assert unit_rows(run.model[-1]).abs().max() < 1e-11
 
 
+def test_constraints_through_the_network_do_not_shrink_the_radius():
+    torch.set_default_dtype(torch.float32)
+    student, points = Student(), torch.randn(16, 32)
+    reports = [
+        student.step(lambda: student.model(points)[:, 0] - points[:, 0].tanh()) for _ in range(80)
+    ]
+    assert max(report.violation for report in reports[1:]) < 1e-5
+    assert sum(report.accepted for report in reports) > 75 and student.test_loss() < 0.05
+
+
 def test_newton_steps_return_when_the_batches_stop_changing():
     run = Run("network").advance(30)
     names = [report.hessian for report in solve(run.optimizer, lambda: run.closure(run.data), 12)]

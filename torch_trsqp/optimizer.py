@@ -140,9 +140,8 @@ class TRSQP(torch.optim.Optimizer):
                 try:
                     with problem.transaction():
                         state, rules = reconciled(state, problem, cache), RULES[self._options.rules]
-                        loss, report = rules(
-                            problem, self._options, state, cache, schedule
-                        ).iterate()
+                        iteration = rules(problem, self._options, state, cache, schedule)
+                        loss, report = iteration.iterate()
                 except torch.OutOfMemoryError:
                     if (smaller := start.batch.after_running_out(problem)) is None:
                         raise

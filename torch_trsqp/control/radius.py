@@ -28,7 +28,7 @@ CLEAR_COSINE = 0.2  # between a step and the next gradient. Noise explains anyth
 DRIFT = 0.2  # the log of one step's factor, for each unit of cosine beyond that
 PATIENCE = 1000  # steps, after which the radius falls as the inverse root of their number
 
-FIRST_PROBED = 0.005  # of a typical weight, or of the next: a step that a trained model survives
+FIRST_PROBED = 0.005  # of a typical weight: a step that a trained model survives
 USUAL_WEIGHT = 0.1  # for weights that all start at zero
 MISS = 0.17  # the share of a step's linear gain that curvature should take, on its own batch
 WARM_UP = 20  # steps that are all probed, and in which the radius finds its level
@@ -204,8 +204,10 @@ class Radius:
         return replace(self, whole=whole, tangential=tangential)
 
     def for_factors(self, given: float | None, point: Point) -> "Radius":
+        """Where the constraints stop the steps, no probe would keep it under the weights' norm."""
         if self.probed is not None:
-            return self
+            most = max(1.0, point.position_norm)
+            return self if self.probed <= most else replace(self, probed=most)
         typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
         return replace(self, probed=given or FIRST_PROBED * typical * len(point.position) ** 0.5)
 

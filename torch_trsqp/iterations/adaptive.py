@@ -38,12 +38,9 @@ class Adaptive(Iteration):
         return point, found
 
     def model_name(self, point: Point, noisy: bool) -> str:
-        name, state = self.options.hessian, self.state
-        return (
-            state.adaptive.model_choice.name(point, noisy, state.clock.step)
-            if name == "auto"
-            else name
-        )
+        if self.options.hessian != "auto":
+            return self.options.hessian
+        return self.state.adaptive.model_choice.name(point, noisy, self.state.clock.step)
 
     def reach(self) -> Reach:
         batch = self.state.batch
@@ -91,11 +88,8 @@ class Adaptive(Iteration):
         # Solving more closely as the residual falls gives fast local convergence.
         accuracy = min(LOOSEST_ACCURACY, math.inf if noisy else state.progress.best_residual**0.5)
         multipliers = dual.multipliers / constraints.polyhedron.scale
-        gradients, reach = (
-            (latest, dual.gradient),
-            self.judge.tangential_radius(state.radius) or 1.0,
-        )
-        curvature = self.curvature(name, point, multipliers, gradients, accuracy, reach)
+        gradients, reach = (latest, dual.gradient), self.judge.tangential_radius(state.radius)
+        curvature = self.curvature(name, point, multipliers, gradients, accuracy, reach or 1.0)
         gradient = None if averaging else point.gradient
         return self._prepare(Model(point, constraints, gradient, *dual, curvature), noisy)
 

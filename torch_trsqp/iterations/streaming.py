@@ -27,6 +27,8 @@ from ..streaming.surface import Surface, settle_
 from .adaptive import Adaptive
 from .base import Result
 
+MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has grown stale
+
 
 class _Slope(NamedTuple):
     """The batch's Lagrangian `gradient` with its norm and multipliers, and their average.
@@ -193,12 +195,17 @@ class Streaming(Adaptive):
             return _Move(step, point.values, None, corrected=False)
         steps = self.state.adaptive.average.steps
         cheaper = point.batch.for_constraints() or few_samples(point, steps)
-        if (settled := settle_(step, surface, cheaper)) is None:
+        settled = settle_(step, surface, cheaper)
+        if settled is None or settled.corrections > MANY_CORRECTIONS:
+            self.state.jacobian = self.state.jacobian.without_gram()
+        if settled is None:
             self.separation = Separation()  # what it knew may be the cause
             return None
         if isinstance(surface, SeparateRows):
             self.separation = self.separation.after(surface)
-        return _Move(step, settled.values, None if cheaper else settled.loss, settled.corrected)
+        return _Move(
+            step, settled.values, None if cheaper else settled.loss, settled.corrections > 0
+        )
 
     def _judge(
         self, point: Point, slope: _Slope, move: _Move | None, reach: Reach, repeated: bool

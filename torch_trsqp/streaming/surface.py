@@ -48,7 +48,7 @@ class Surface(ABC):
 class Settled(NamedTuple):
     values: Values
     loss: float
-    corrected: bool
+    corrections: int
 
 
 def settle_(step: Tensor, surface: Surface, batch: Batch | None) -> Settled | None:
@@ -65,7 +65,7 @@ def settle_(step: Tensor, surface: Surface, batch: Batch | None) -> Settled | No
             return None
         # Once progress is slow, the goal lies under the rounding.
         if overshoot <= 1 or (infeasibility <= 1 and overshoot > before / 2):
-            return Settled(values, loss, count > 0)
+            return Settled(values, loss, count)
         if overshoot > 2 * before:
             return None
         before = overshoot
