@@ -42,10 +42,14 @@ WIDENING = 3.0  # of the bound on subsampled steps, which is as fast as their sh
 
 
 class Reach(NamedTuple):
-    """A step gets this `share` of the probed radius, and is at most `longest`."""
+    """A step gets this `share` of the probed radius, and is at most `longest`.
+
+    It may be `bold` if something will quieten the run later. Otherwise any step may be the last.
+    """
 
     share: float
     longest: float
+    bold: bool
 
     @classmethod
     def of(cls, schedule: Schedule, steps: int, growing: bool) -> "Reach":
@@ -55,11 +59,11 @@ class Reach(NamedTuple):
         """
         shares = [schedule.share, schedule.remaining and ending(schedule)]
         share = min(filter(None, shares), default=1.0 if growing else (1 + steps / FADE) ** -0.5)
-        return cls(share, schedule.longest)
+        return cls(share, schedule.longest, growing or any(shares))
 
     def after(self, distance: float) -> "Reach":
         """What is left once the weights have moved so far."""
-        return Reach(self.share, self.longest - distance)
+        return self._replace(longest=self.longest - distance)
 
     def is_exceeded(self, step: Tensor) -> bool:
         return self.longest < UNBOUNDED and step.norm().item() > self.longest
@@ -226,7 +230,8 @@ class Radius:
         if probe.refutes:
             return self._probed_times(max(factor, DEEPEST_CUT if steps < WARM_UP else 0.5), reach)
         power = EARLY_POWER if steps < WARM_UP else LATE_POWER
-        return self._probed_times(min(2.0, max(1.0 if downhill else 0.5, factor)) ** power, reach)
+        least = 1.0 if downhill and reach.bold else 0.5
+        return self._probed_times(min(2.0, max(least, factor)) ** power, reach)
 
     def after_failed_step(self, reach: Reach) -> "Radius":
         """It ended at a NaN, or too far from the constraints to return."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..estimates.linearization import Tolerances
-from ..linalg.host import nonzero
+from ..linalg.host import FEW_ROUNDINGS, epsilon, nonzero
 from ..problem.point import Point
 from .ownership import Owned, Owners, explains, find_owners
 from .surface import Surface
@@ -26,7 +26,8 @@ class Separation:
     """Once it is `known`, `owners` is None for constraints that do share weights.
 
     If `cramped`, some row has been too tightly bent for its part of a step. Equalities keep
-    their `scales` while no step needs a correction, since a norm's do not change.
+    their `scales` while no step needs a correction, since a norm's do not change. Nor does
+    the `radial` factor from a row's weights to its gradient, which saves a backward pass.
     """
 
     known: bool = False
@@ -34,6 +35,7 @@ class Separation:
     bends: Tensor | None = None
     cramped: bool = False
     scales: tuple[Tensor, ...] | None = None
+    radial: Tensor | None = None
 
     def surface(
         self,
@@ -45,7 +47,15 @@ class Separation:
         """Given a `generator`, what is known is checked again. The first call needs one."""
         if self.known and self.owners is None:
             return self, None
-        jacobian, parameters = point.constraint_jacobian, point.problem.parameters
+        parameters = point.problem.parameters
+        if self.owners and self.radial is not None and generator is None:
+            owned, normals = (
+                Owned(self.owners, parameters, len(self.radial)),
+                point.position.clone(),
+            )
+            owned.scale_(owned.blocks(normals), self.radial)
+            return self, SeparateRows(point, owned, normals, self, held, tolerance)
+        jacobian = point.constraint_jacobian
         normals = jacobian.apply_transpose(point.position.new_ones(jacobian.height))
         owners = self.owners or find_owners(jacobian, normals, parameters)
         owned = Owned(owners, parameters, jacobian.height)
@@ -59,10 +69,11 @@ class Separation:
         return Separation(known=True), None
 
     def after(self, rows: "SeparateRows") -> "Separation":
-        steady = not (rows.learnt or rows.point.has_inequalities)
-        return Separation(
-            True, self.owners, rows.bends, rows.cramped, rows.scales if steady else None
-        )
+        if rows.learnt or rows.point.has_inequalities:
+            return Separation(True, self.owners, rows.bends, rows.cramped)
+        if self.scales:
+            return self
+        return Separation(True, self.owners, rows.bends, rows.cramped, rows.scales, rows.radial())
 
 
 def _scales(
@@ -92,6 +103,13 @@ class SeparateRows(Surface):
         self.bends = torch.zeros_like(self.norms) if known.bends is None else known.bends
         self.cramped, self.learnt = known.cramped, False
         super().__init__(point, Tolerances(*tolerances), held)
+
+    def radial(self) -> Tensor | None:
+        """N / w for each row, if all their gradients are parallel to their weights."""
+        overlaps = self._owned.dots(self._normals, self._owned.blocks(self.point.position))
+        cosines = overlaps.abs() / (self._squares.sqrt() * self.sizes)
+        parallel = cosines >= 1 - FEW_ROUNDINGS * epsilon(cosines)
+        return overlaps / self.sizes.square() if parallel.all() else None
 
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)
