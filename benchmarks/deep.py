@@ -77,10 +77,10 @@ class Runner:
         return Outcome(self.task.measure()[0], self.violation, self.seconds)
 
 
-def run(name: str, seed: int, sources: Sources) -> dict[Solver, Outcome]:
+def run(name: str, seed: int, sources: Sources, ours: list[str]) -> dict[Solver, Outcome]:
     """All solvers at equal steps, and then TRSQP in the time that Adam took."""
     rates = Runner(name, OURS[0], seed, sources).task.rates
-    runners = {solver: Runner(name, solver, seed, sources) for solver in (*rates, *OURS)}
+    runners = {solver: Runner(name, solver, seed, sources) for solver in (*rates, *ours)}
     while all([runner.turn(None) for runner in runners.values()]):  # noqa: C419  each takes a turn
         pass
     timed = runners["equal time"] = Runner(name, OURS[0], seed, sources)
@@ -95,7 +95,7 @@ def rows(name: str, results: list[dict[Solver, Outcome]]) -> list[tuple[str, ...
     print(name, "Adam:", *(f"{losses[rate]:.3f} at {rate:g}" for rate in rates), sep="  ")
     best, table = min(rates, key=losses.__getitem__), []
     unit = fmean(fmean(found[best].seconds) for found in results)
-    for solver in (best, *OURS, "equal time"):
+    for solver in (best, *(solver for solver in losses if solver not in rates)):
         own = [found[solver] for found in results]
         step = fmean(fmean(outcome.seconds) for outcome in own)
         table.append(
@@ -119,9 +119,10 @@ def main() -> None:
     )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--text", type=Path, help="a text file to fine-tune on")
+    parser.add_argument("--variants", nargs="+", choices=OURS, default=list(OURS))
     args = parser.parse_args()
     sources = Sources(args.data, args.text, args.device)
-    jobs = list(product(args.tasks, range(args.seeds), [sources]))
+    jobs = list(product(args.tasks, range(args.seeds), [sources], [args.variants]))
     results = list(harness.run_all(run, jobs, args.workers))
     table = [
         row
