@@ -16,7 +16,7 @@ from ..linalg.trust_region import clip
 from ..problem.point import NotFiniteError, Point
 from .separate import Separation
 
-MOST_TRIALS = 40  # orthogonality of a random square matrix takes about half of these
+MOST_TRIALS = 40  # orthogonality of a random square matrix takes about a quarter of these
 # Few iterations leave out the directions of small singular values, where the model is poor.
 ACCURACY, MOST_ITERATIONS = 0.02, 12
 SLOW, MOST_SLOW = 0.9, 6  # so many trials that leave this share of the violation end the search
