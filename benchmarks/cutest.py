@@ -19,28 +19,31 @@ SUITES = {  # collection and variation
     "equality": ("equality", None),
     "perturbed": ("equality", "start"),
     "scaled": ("equality", "units"),
+    "stretched": ("equality", "unknowns"),
     "hs": ("hs", None),
     "inequality": ("inequality", None),
 }
 
 
 def with_trsqp(
-    problem: Problem, units: Array, deadline: float, device: str
+    problem: Problem, units: Array, sizes: Array, deadline: float, device: str
 ) -> tuple[Array, int, str]:
-    x = torch.tensor(problem.start, device=device, requires_grad=True)
-    optimizer, factors = TRSQP([x], seed=0), x.new_tensor(units)
+    """The solver sees each row times its entry of `units`, and each unknown times its size."""
+    x = torch.tensor(problem.start * sizes, device=device, requires_grad=True)
+    optimizer, factors, divisors = TRSQP([x], seed=0), x.new_tensor(units), x.new_tensor(sizes)
     for _ in range(STEPS):
-        optimizer.step(lambda: problem.split(factors * problem.rows(x)))
+        optimizer.step(lambda: problem.split(factors * problem.rows(x / divisors)))
         if optimizer.report.status is not Status.RUNNING or time.monotonic() > deadline:
             break
-    return x.detach().cpu().numpy(), optimizer.report.step, optimizer.report.status
+    return x.detach().cpu().numpy() / sizes, optimizer.report.step, optimizer.report.status
 
 
 def with_scipy(
-    problem: Problem, units: Array, deadline: float, method: str
+    problem: Problem, units: Array, sizes: Array, deadline: float, method: str
 ) -> tuple[Array, int, str]:
     def rows(order: int, x: Array) -> Array:
-        return (problem.derivative(order, x).T * units).T
+        divisors = (1, sizes, np.outer(sizes, sizes))[order]
+        return (problem.derivative(order, x / sizes).T * units).T / divisors
 
     def stop(intermediate_result: object) -> None:
         if time.monotonic() > deadline:
@@ -60,7 +63,7 @@ def with_scipy(
         settings = {"hess": lambda x: rows(2, x)[0], "options": options}
     result = scipy.optimize.minimize(
         lambda x: rows(0, x)[0],
-        problem.start,
+        problem.start * sizes,
         jac=lambda x: rows(1, x)[0],
         method=method,
         constraints=[
@@ -69,7 +72,7 @@ def with_scipy(
         callback=stop,
         **settings,
     )
-    return result.x, result.nit, "converged" if result.success else "stopped"
+    return result.x / sizes, result.nit, "converged" if result.success else "stopped"
 
 
 def solve(
@@ -77,17 +80,19 @@ def solve(
 ) -> tuple[bool, int, str, float]:
     warnings.simplefilter("ignore")
     problem, random = Problem(name), np.random.default_rng(zlib.crc32(name.encode()))
-    units = np.ones_like(problem.derivative(0, problem.start))
+    units, sizes = np.ones_like(problem.derivative(0, problem.start)), np.ones_like(problem.start)
     if variation == "start":
         problem.start += 0.1 * (1 + abs(problem.start)) * random.normal(size=len(problem.start))
     elif variation == "units":
         units = 10 ** random.uniform(-4, 4, len(units))
+    elif variation == "unknowns":
+        sizes = 10 ** random.uniform(-4, 4, len(sizes))
     began = time.monotonic()
     try:
         if solver == "TRSQP":
-            x, steps, status = with_trsqp(problem, units, began + seconds, device)
+            x, steps, status = with_trsqp(problem, units, sizes, began + seconds, device)
         else:
-            x, steps, status = with_scipy(problem, units, began + seconds, solver)
+            x, steps, status = with_scipy(problem, units, sizes, began + seconds, solver)
     except (ValueError, np.linalg.LinAlgError) as error:  # such as a start where f is not finite
         return False, 0, type(error).__name__, time.monotonic() - began
     return problem.solved(x), steps, str(status), time.monotonic() - began
@@ -114,10 +119,11 @@ def main() -> None:
             failed = ", ".join(f"{name} ({r[2]})" for name, r in results.items() if not r[0])
             print(f"{suite}, {solver}: not solved: {failed}", flush=True)
             seconds = median(result[3] for result in results.values() if result[0])
-            table.append(
-                (suite, solver, f"{len(steps)} of {len(problems)}", median(steps), f"{seconds:.2f}")
-            )
-    harness.print_table(("suite", "solver", "solved", "median steps", "median seconds"), table)
+            false = sum(not ok and status == "converged" for ok, _, status, _ in results.values())
+            solved = f"{len(steps)} of {len(problems)}"
+            table.append((suite, solver, solved, false, median(steps), f"{seconds:.2f}"))
+    header = "suite", "solver", "solved", "false successes", "median steps", "median seconds"
+    harness.print_table(header, table)
 
 
 if __name__ == "__main__":
