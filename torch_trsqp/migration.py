@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from .problem.domain import Refusals
 from .problem.fusion import Fusion
 from .streaming.record import Stream
 
@@ -66,6 +67,7 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     return gather(_SHARED) | {
         "seed": saved["seed"],
         "fusion": asdict(Fusion()),
+        "refusals": asdict(Refusals()),
         "trainable": saved["signature"],
         "hessian": {name: own for (name, own), ran in models if ran},
         "adaptive": gather(_ADAPTIVE) | {"subsampling": None, "stream": asdict(Stream())},

@@ -142,6 +142,9 @@ class TRSQP(torch.optim.Optimizer):
                         state, rules = reconciled(state, problem, cache), RULES[self._options.rules]
                         iteration = rules(problem, self._options, state, cache, schedule)
                         loss, report = iteration.iterate()
+                        state.refusals = state.refusals.after(
+                            problem.refusal, report, parameters.position
+                        )
                 except torch.OutOfMemoryError:
                     if (smaller := start.batch.after_running_out(problem)) is None:
                         raise

@@ -21,6 +21,7 @@ from .methods.choice import MethodChoice
 from .methods.composite import Composite
 from .methods.stabilized import Stabilized
 from .methods.storm import StormMerit
+from .problem.domain import Refusals
 from .problem.fusion import Fusion
 from .status.examination import Progress
 from .status.stationarity import Units
@@ -62,6 +63,7 @@ class State:
     rows: Rows = Rows()
     trust: Trust = Trust()
     fusion: Fusion = Fusion()
+    refusals: Refusals = Refusals()
     radius: Radius = Radius()
     batch: BatchSize = BatchSize()
     jacobian: JacobianMemory = JacobianMemory()

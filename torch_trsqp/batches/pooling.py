@@ -5,14 +5,15 @@ of its weight.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..closure.layout import Layout
-from ..closure.outputs import Outputs, constraint_blocks, join
+from ..closure.layout import Layout, size
+from ..closure.outputs import Outputs, constraint_blocks, freed, join
 from ..linalg.operators import Operator, Support, within
 from .ranks import Ranks
 
@@ -31,12 +32,23 @@ class Values:
     samples: Tensor | None = None
     starts: tuple[int, ...] = (0,)
 
+    def undefined(self) -> "Values":
+        """NaN in the same shapes."""
+        numbers: dict[str, Any] = {
+            name: own * torch.nan for name, own in vars(self).items() if isinstance(own, Tensor)
+        }
+        return replace(self, **numbers)
+
 
 def values_of(outputs: Outputs, like: Tensor) -> Values:
     scaled = [scale * block.detach() for scale, block in outputs.squares]
+    constraints = join(constraint_blocks(outputs), like)
+    if len(outputs.slots) > 1:
+        first = size(outputs.slots[0])
+        constraints[first:] = freed(constraints[first:])
     return Values(
         outputs.loss.detach().to(like, copy=True),
-        join(constraint_blocks(outputs), like),
+        constraints,
         outputs.slots,
         join(scaled, like) if scaled else None,
         None if outputs.samples is None else join([outputs.samples], like),

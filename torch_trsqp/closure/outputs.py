@@ -10,6 +10,8 @@ from . import layout
 from .mean_square import MeanSquare
 from .parameters import as_real
 
+OUT_OF_REACH = 0.4  # the power of the largest number that can still be squared and summed
+
 
 @dataclass(frozen=True)
 class Outputs:
@@ -86,6 +88,11 @@ def _checked_loss(loss: object) -> Tensor:
             "losses. A matrix often comes from broadcasting (n, 1) against (n,)."
         )
     return loss
+
+
+def freed(inequalities: Tensor) -> Tensor:
+    """An infinite bound becomes one that no step can reach, and that arithmetic can handle."""
+    return inequalities.clamp(min=-(torch.finfo(inequalities.dtype).max ** OUT_OF_REACH))
 
 
 def join(blocks: list[Tensor], like: Tensor) -> Tensor:

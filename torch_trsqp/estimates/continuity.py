@@ -151,5 +151,5 @@ def compare(point: Point, endpoint: Endpoint, rows: Rows, scale: Tensor | None) 
         return found
     if position is None:  # nothing tells the user's move from a change of the problem
         return Comparison(same=False, moved=True, changed=True)
-    with point.problem.parameters.standing_at(position):
-        return against(point.problem.values(point.batch))
+    problem = point.problem
+    return against(problem.values_in(point.batch, problem.parameters.standing_at(position)))

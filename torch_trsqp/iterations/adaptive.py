@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 
+from ..batches.batch import Batch
 from ..control.radius import Reach, ending, escape_radius
 from ..estimates.continuity import Comparison
 from ..estimates.gradient_average import GradientAverage
@@ -27,12 +28,16 @@ BACK_OFF = 1 / 16  # of the last step: off a singularity, with nearly all of the
 
 class Adaptive(Iteration):
     @cached_property
+    def batch(self) -> Batch:
+        if self.problem.sampler is not None:
+            self.state.batch = self.state.batch.within(self.limits)
+        return self.draw(self.state.batch.size or 0)
+
+    @cached_property
     def arrival(self) -> tuple[Point, Comparison]:
         """The step's first call of the closure, and what has changed since the last step."""
         state, own = self.state, self.state.adaptive
-        if self.problem.sampler is not None:
-            state.batch = state.batch.within(self.limits)
-        point = self.evaluate(state.batch.size or 0)
+        point = self.evaluate(self.batch)
         found = self.observe(point)
         own.filter = own.filter.noticing(found.rows, state.clock.noisy)
         return point, found

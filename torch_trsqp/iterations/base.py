@@ -98,8 +98,8 @@ class Iteration(ABC):
     def draw(self, size: float) -> Batch:
         return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits))
 
-    def evaluate(self, size: float) -> Point:
-        point = Point(self.problem, self.draw(size))
+    def evaluate(self, batch: Batch) -> Point:
+        point = Point(self.problem, batch)
         self.state.batch = self.state.batch.after_measuring(point)
         return point
 

@@ -37,7 +37,7 @@ class Storm(Iteration):
         state, constants = self.state, self.constants
         radius = state.radius.in_storm(self.options.radius, self.longest_step)
         accuracy = constants.kappa_g * radius ** (self.alpha + 1)
-        point = self.evaluate(self._samples(constants.c_g, constants.p_g, accuracy))
+        point = self.evaluate(self.draw(self._samples(constants.c_g, constants.p_g, accuracy)))
         self.settled = self.observe(point).same and not self.expects_noise(point)
         self.radius = state.radius.in_storm(self.options.radius, self.longest_step)
         if point.equalities < len(point.values.constraints):

@@ -18,7 +18,7 @@ from ..hessians.kronecker import Kronecker
 from ..judges.averaging import few_samples
 from ..judges.probing import after_agreement, probe_is_due, read_probe, still_downhill
 from ..linalg.host import largest, to_host
-from ..problem.point import NotFiniteError, Point
+from ..problem.point import Point
 from ..report import Status, StepReport
 from ..streaming.coupled import CoupledRows
 from ..streaming.restoration import restore
@@ -57,13 +57,16 @@ class Streaming(Adaptive):
         state, own = self.state, self.state.adaptive
         try:
             result = self._streamed()
-        except NotFiniteError:
+        except Exception as error:
             parameters, step = self.problem.parameters, own.stream.last_step
-            if step is None or parameters.position.sum() != state.endpoint.checksum:
+            untried = step is not None and parameters.position.sum() == state.endpoint.checksum
+            if not (untried and self.problem.is_outside(error)):
                 raise
+            assert step is not None
             # No call had tried the last step's end, so it is taken back as if it had been rejected.
             parameters.stand_at(parameters.after(-step.to(parameters.dtype)))
             state.radius = state.radius.after_failed_step(self.reach())
+            self.problem.start_again()
             vars(self).pop("arrival", None)
             result = self._streamed()
         if result is None:

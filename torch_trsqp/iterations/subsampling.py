@@ -108,8 +108,10 @@ class Subsampled(Streaming):
         reader_of = partial(Reader, problem, problem.batch(size, None).pieces[0])
         try:
             return estimate(record, reader_of, parameters.position, step, self.generator)
-        except NoModelError:
-            if record.anchor is None:
+        except Exception as error:
+            if record.anchor is None or not (
+                isinstance(error, NoModelError) or problem.is_outside(error)
+            ):
                 raise
         # The steps since the last sweep left the domain of a row that they did not draw.
         parameters.stand_at(record.anchor)

@@ -6,6 +6,7 @@ from torch import Tensor
 SINGLE = torch.finfo(torch.float32).eps
 TINY = 1e-300  # stands in for zero in a divisor, or in a value that must be able to grow again
 FEW_ROUNDINGS, MANY_ROUNDINGS = 16, 64  # multiples of ε that a short and a long computation may add
+SMALL_WEIGHTS = 1e-3  # a floor on their norm, so that a radius can collapse at the origin too
 
 
 def to_host(*scalars: Tensor) -> list[float]:

@@ -1,10 +1,10 @@
 """Calling the closure, for the length of one step."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakSet
 
 import torch
@@ -20,10 +20,12 @@ from ..closure.outputs import Outputs, Returned, items_of, parse, take_apart
 from ..closure.parameters import Parameters
 from ..closure.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
-from . import fusion
+from . import domain, fusion
 from .graph import Graph
+from .point import NotFiniteError
 
 Closure = Callable[..., Any]
+Result = TypeVar("Result")
 
 _CALLED_BACKWARD = (
     "The closure called backward(). TRSQP takes the derivatives itself, so only return the loss "
@@ -68,6 +70,8 @@ class Problem:
         self._closure, self._modules = closure, Modules(habits.hidden or ())
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
         self.most_drawn = 0
+        self.refusal: Exception | None = None  # the last that was taken for a NaN
+        self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
         self._untouched: Draws | None = None  # the generators' state, until something may draw
         self._device = parameters.position.device
         self._autocast = torch.is_autocast_enabled(self._device.type)
@@ -89,6 +93,7 @@ class Problem:
             succeeded = True
         finally:
             self._modules.finish(keep=succeeded)
+            self.refusal = self._failure = None  # their tracebacks hold graphs
             torch.clear_autocast_cache()
             for parameter, gradient in zip(parameters.tensors, gradients, strict=True):
                 parameter.grad = gradient
@@ -150,18 +155,71 @@ class Problem:
 
     def values(self, batch: Batch, step: Tensor | None = None) -> Values:
         """Where the weights stand, or `step` away."""
+        return self.values_in(batch, nullcontext() if step is None else self.parameters.moved(step))
+
+    def values_in(self, batch: Batch, place: AbstractContextManager[None]) -> Values:
+        """Wherever the context `place` holds the weights. Outside the domain they are NaN."""
         parameters = self.parameters
-        with nullcontext() if step is None else parameters.moved(step):
+
+        def local() -> tuple[list[Values], Tensor | None]:
             parts = [values_of(self._call(piece), parameters.position) for piece in batch.pieces]
-            pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
-            return self.with_decay(pooled, parameters.read()) if parameters.decays else pooled
+            return parts, parameters.read() if parameters.decays else None
+
+        (parts, position), inside = self.tried(local, place)
+        parts = parts if inside else [part.undefined() for part in parts]
+        pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
+        return pooled if position is None else self.with_decay(pooled, position)
 
     def gradient(self, batch: Batch, step: Tensor) -> Tensor:
-        gradient = torch.zeros_like(step)
-        with self.parameters.moved(step):
+        def local() -> Tensor:
+            gradient = torch.zeros_like(step)
             for piece in batch.pieces:
                 gradient += piece.weight * self.graph(piece).last_gradient()
-        return self.for_steps(self.ranks.total(gradient), self.parameters.after(step))
+            return gradient
+
+        gradient, inside = self.tried(local, self.parameters.moved(step))
+        gradient = self.ranks.total(gradient if inside else gradient.fill_(torch.nan))
+        return self.for_steps(gradient, self.parameters.after(step))
+
+    def tried(
+        self, compute: Callable[[], Result], place: AbstractContextManager[None]
+    ) -> tuple[Result, bool]:
+        """The result of this rank's calls in `place`, and whether that is inside the domain.
+
+        If not, the result is that at the current weights, which gives the shapes for NaN.
+        """
+        with place:
+            try:
+                return compute(), True
+            except Exception as error:
+                if not self._recurs(error, compute):
+                    raise
+                refusal = error
+        self.refusal = refusal
+        return compute(), False
+
+    def is_outside(self, error: Exception) -> bool:
+        """Whether a `Point` failed because the weights are outside the closure's domain."""
+        if isinstance(error, NotFiniteError):
+            return True
+        # The other ranks, which may not have raised, are waiting to pool their values.
+        failure = self._failure if self.ranks.size == 1 else None
+        return failure is not None and self._recurs(error, partial(self.call, failure[1]))
+
+    def _recurs(self, error: Exception, again: Callable[[], object]) -> bool:
+        """Whether the closure raised it, the weights may be the cause, and it does so again."""
+        if not (self._failure and self._failure[0] is error and domain.may_be_the_weights(error)):
+            return False
+        try:
+            again()
+        except type(error):
+            return True
+        return False
+
+    def start_again(self) -> None:
+        """Undo what the calls so far did to the buffers."""
+        self._modules.finish(keep=False)
+        self._modules = Modules(self._habits.hidden or ())
 
     def with_decay(self, values: Values, position: Tensor) -> Values:
         decays = self.parameters.decays
@@ -188,22 +246,26 @@ class Problem:
 
     def call(self, piece: Piece) -> Returned:
         torch.clear_autocast_cache()  # it would hand out casts of the previous weights
-        loss: object
-        with self._modules.watching():
-            if piece.without_loss and piece.functions:
-                loss = self.parameters.position.new_zeros(())
-                given = slots.called(piece.functions.slots)
-            elif piece.draws is None:
-                piece.draws, self._untouched = self._untouched or Draws(self._device), None
-                loss, given = self._call_closure(piece)
-                given = self._first_call_of(given, piece)
-            else:
-                with piece.draws.replayed():
-                    loss, given = self._call_closure(piece)
-                    given = slots.called(given)
+        try:
+            with self._modules.watching():
+                loss, given = self._run(piece)
+        except Exception as error:
+            self._failure = error, piece
+            raise
         if any(parameter.grad is not None for parameter in self.parameters.tensors):
             raise RuntimeError(_CALLED_BACKWARD)
         return take_apart(loss, given)
+
+    def _run(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
+        if piece.without_loss and piece.functions:
+            return self.parameters.position.new_zeros(()), slots.called(piece.functions.slots)
+        if piece.draws is None:
+            piece.draws, self._untouched = self._untouched or Draws(self._device), None
+            loss, given = self._call_closure(piece)
+            return loss, self._first_call_of(given, piece)
+        with piece.draws.replayed():
+            loss, given = self._call_closure(piece)
+            return loss, slots.called(given)
 
     def _first_call_of(self, given: tuple[object, ...], piece: Piece) -> tuple[object, ...]:
         """Functions that draw random numbers are only ever replayed with the whole closure."""

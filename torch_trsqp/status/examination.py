@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.host import SINGLE, epsilon, to_host
+from ..linalg.host import SINGLE, SMALL_WEIGHTS, epsilon, to_host
 from ..linalg.lanczos import Product, Spectrum
 from ..report import Status
 from ..steps.negative_curvature import escape_direction, reduced_spectrum
@@ -19,7 +19,6 @@ CALM_STEPS = 10  # stationary batches in a row that are no longer luck
 IDLE_STEPS = 12  # in a row whose predicted gain is rounding, and that bring no `PROGRESS`
 PROGRESS = 0.9  # a residual under this share of the best so far is not rounding's doing
 ESCAPES = 8  # tries to leave a stationary violation, at radii that span four orders of magnitude
-SMALL_WEIGHTS = 1e-3  # a floor on their norm, so that a radius can collapse at the origin too
 SIGN_ACCURACY = 0.01  # of the smallest eigenvalue, whose sign is what matters
 FLAT, FLAT_IF_STUCK = 0.4, 0.2  # powers of ε. A slope under √ε is lost in the values' rounding.
 

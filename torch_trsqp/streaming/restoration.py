@@ -13,7 +13,7 @@ from ..estimates.linearization import Tolerances, own_norms
 from ..linalg.conjugate_gradients import conjugate_gradients
 from ..linalg.host import largest, nonzero, to_host
 from ..linalg.trust_region import clip
-from ..problem.point import NotFiniteError, Point
+from ..problem.point import Point
 from .separate import Separation
 
 MOST_TRIALS = 40  # orthogonality of a random square matrix takes about a quarter of these
@@ -65,7 +65,9 @@ def restore(
         try:
             trial = Point(point.problem, batch)
             reached = (point.excess(trial.values.constraints) / scale).norm().item()
-        except NotFiniteError:
+        except Exception as error:
+            if not point.problem.is_outside(error):
+                raise
             reached = math.inf
         if rows and length <= radius and reached < math.inf:
             rows.learn(trial.values.constraints)

@@ -1,5 +1,6 @@
 """Reading the values and the Jacobian of chosen rows, on all ranks together."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
@@ -13,11 +14,12 @@ from ..autodiff.survey import graph_clock
 from ..batches.batch import Piece
 from ..closure.layout import Layout
 from ..closure.mean_square import MeanSquare
+from ..closure.outputs import freed
 from ..linalg.outer_rows import Outer, OuterRows
 from ..problem.problem import Problem
 from .calls import Call, Calls
 from .parts import Factors, Part, Picks, read_call, read_plain, scaled
-from .terms import LOSS, Term, blocks_of, joined
+from .terms import INEQUALITY, LOSS, Term, blocks_of, joined
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,9 @@ class Reader:
 
     def values(self, picks: Sequence[Picks], step: Tensor) -> list[Tensor]:
         """The values `step` away. They may be NaN."""
-        with self._parameters.moved(step):
-            return self.read(picks, derive=False).values
+        return self.read(picks, False, step).values
 
-    def read(self, picks: Sequence[Picks], derive: bool) -> Reading:
+    def read(self, picks: Sequence[Picks], derive: bool, step: Tensor | None = None) -> Reading:
         local = [self._own(*pair) for pair in zip(self.terms, picks, strict=True)]
         wanted = {term.call: own for term, own in zip(self.terms, local, strict=True)}
         parts: dict[int, Part] = {}
@@ -74,9 +75,18 @@ class Reader:
             )
             return rows
 
-        calls = Calls(self._parameters, some_rows)
-        with calls.intercepted():
-            everyone = [self._call(calls, parts, local, derive)]
+        def call() -> _Local:
+            calls = Calls(self._parameters, some_rows)
+            with calls.intercepted():
+                return self._call(calls, parts, local, derive)
+
+        if step is None:
+            own, inside = call(), True
+        else:
+            own, inside = self._problem.tried(call, self._parameters.moved(step))
+        if not inside:
+            own = own._replace(parts=[scaled(part, math.nan) for part in own.parts])
+        everyone = [own]
         spans, position = self._parameters.spans, self._parameters.position
         if self._ranks.size > 1:
             everyone = _moved(self._ranks.share(_moved(everyone[0], "cpu")), position.device)
@@ -114,6 +124,8 @@ class Reader:
                 part = read_plain(block, picks, self._parameters, clock, derive)
             if part is None:
                 return _Local([])
+            if block.role == INEQUALITY:
+                part = part._replace(values=freed(part.values))
             # Ranks average the loss, which is a sum of squares, and the constraints themselves.
             parts.append(
                 scaled(part, block.scale * self._ranks.size ** (-0.5 if block.role == LOSS else -1))

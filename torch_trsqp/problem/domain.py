@@ -1,0 +1,52 @@
+"""Telling a closure that has left its domain from one that has a bug.
+
+An exception at a trial point counts as a NaN there only if the weights cause it: it must come
+again at that point, and not at the current one.
+"""
+
+import re
+from dataclasses import dataclass
+
+import torch
+
+from ..linalg.host import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
+from ..report import StepReport
+from . import fusion
+
+# No value of the weights excuses these.
+_FAULTS = (
+    *(TypeError, NameError, AttributeError, LookupError, ImportError, SyntaxError, StopIteration),
+    *(NotImplementedError, RecursionError, OSError, MemoryError, torch.OutOfMemoryError),
+)
+_MISMATCH = re.compile("shape|size|dimension|dtype|scalar type|device", re.IGNORECASE)
+MOST_REFUSALS = 16  # by then the radius has shrunk by a factor of 1e5 to 1e8
+
+
+def may_be_the_weights(error: Exception) -> bool:
+    """torch raises a plain RuntimeError both for a bad value and for tensors that do not fit."""
+    mismatch = type(error) is RuntimeError and _MISMATCH.search(str(error))
+    return not (mismatch or isinstance(error, _FAULTS) or fusion.is_to_blame(error))
+
+
+@dataclass(frozen=True)
+class Refusals:
+    """By how many the steps that an exception stopped have lately outnumbered those that moved."""
+
+    count: int = 0
+
+    def after(
+        self, error: Exception | None, report: StepReport, position: torch.Tensor
+    ) -> "Refusals":
+        """Raise the `error` that a trial point met, if shorter steps do not avoid it."""
+        if report.accepted:
+            return Refusals(self.count - 1) if self.count else self
+        if error is None:
+            return self
+        rounding = MANY_ROUNDINGS * epsilon(position) * max(position.norm().item(), SMALL_WEIGHTS)
+        if self.count + 1 < MOST_REFUSALS and report.radius > rounding:
+            return Refusals(self.count + 1)
+        error.add_note(
+            "TRSQP met this at trial points, and ever shorter steps did not avoid it. If the loss "
+            "leads out of the closure's domain, add an inequality that keeps the weights inside."
+        )
+        raise error
