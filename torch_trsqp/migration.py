@@ -5,6 +5,8 @@ from typing import Any
 
 from .problem.domain import Refusals
 from .problem.fusion import Fusion
+from .scaling.record import Scaling
+from .status.explosion import Watch
 from .streaming.record import Stream
 
 # Each part's fields. One that had another name in format 1 is given as new=old.
@@ -68,6 +70,8 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         "seed": saved["seed"],
         "fusion": asdict(Fusion()),
         "refusals": asdict(Refusals()),
+        "scaling": asdict(Scaling()),
+        "watch": asdict(Watch()),
         "trainable": saved["signature"],
         "hessian": {name: own for (name, own), ran in models if ran},
         "adaptive": gather(_ADAPTIVE) | {"subsampling": None, "stream": asdict(Stream())},

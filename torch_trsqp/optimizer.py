@@ -18,8 +18,8 @@ from .closure.parameters import Parameters, check_parameters
 from .closure.replay import Habits
 from .hessians import MODELS
 from .hessians.choice import is_network
-from .iterations import RULES
-from .iterations.reconciling import reconciled
+from .iterations.restart import RestartError
+from .iterations.stepping import take_step
 from .migration import from_format_1
 from .options import DEFAULT_LR, Options, integer, longest_step
 from .problem import fusion
@@ -131,20 +131,20 @@ class TRSQP(torch.optim.Optimizer):
             )
         for group in self.param_groups:
             groups.note_start(group, self.defaults["lr"])
-        schedule, *by_parameter = groups.read(self.param_groups, self._remaining)
+        schedule, rates, decays = groups.read(self.param_groups, self._remaining)
         start, cache, self._cache = self._state, self._cache, Cache()
         with torch.inference_mode(False):
             while True:
-                parameters, state = Parameters(self._parameters(), *by_parameter), start.copy()
-                problem = self._problem(closure, parameters, state)
+                parameters = Parameters(self._parameters(), rates, decays, start.scaling.units)
+                problem = self._problem(closure, parameters, start)
                 try:
                     with problem.transaction():
-                        state, rules = reconciled(state, problem, cache), RULES[self._options.rules]
-                        iteration = rules(problem, self._options, state, cache, schedule)
-                        loss, report = iteration.iterate()
-                        state.refusals = state.refusals.after(
-                            problem.refusal, report, parameters.position
+                        state, (loss, report) = take_step(
+                            problem, self._options, start, cache, schedule
                         )
+                except RestartError as restart:
+                    start = restart.amended(start)
+                    cache.clear()
                 except torch.OutOfMemoryError:
                     if (smaller := start.batch.after_running_out(problem)) is None:
                         raise

@@ -12,6 +12,7 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     NEARLY_FEASIBLE = "nearly_feasible"
     UNBOUNDED = "unbounded"
+    DIVERGED = "diverged"
     STALLED = "stalled"
     PRECISION_LIMIT = "precision_limit"
 
@@ -33,6 +34,10 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The loss falls without bound. Check its sign, or add a constraint or a regulariser."
+    ),
+    Status.DIVERGED: (
+        "The loss or the violation has exploded, so go back to earlier weights. Look for corrupt "
+        "data, a wrong custom gradient or very noisy constraints, or bound the steps with lr."
     ),
     Status.STALLED: (
         "The radius has collapsed short of the tolerance. Look for jumps, NaN or detached terms "

@@ -23,7 +23,9 @@ from .methods.stabilized import Stabilized
 from .methods.storm import StormMerit
 from .problem.domain import Refusals
 from .problem.fusion import Fusion
+from .scaling.record import Scaling
 from .status.examination import Progress
+from .status.explosion import Watch
 from .status.stationarity import Units
 from .streaming.record import Stream
 from .subsampled.record import AllRows, Subsampling
@@ -69,6 +71,8 @@ class State:
     jacobian: JacobianMemory = JacobianMemory()
     hessian: dict[str, Any] = field(default_factory=dict)
     units: Units = Units()
+    scaling: Scaling = Scaling()
+    watch: Watch = Watch()
     progress: Progress = Progress()
     storm: StormMerit = StormMerit()
     adaptive: AdaptiveState = field(default_factory=AdaptiveState)
@@ -86,6 +90,13 @@ class State:
         """The same for those that have an entry a weight."""
         self.endpoint, self.hessian, self.radius = Endpoint(), {}, self.radius.for_new_weights()
         self.adaptive.average, self.adaptive.subsampling = GradientAverage(), None
+
+    def forget_units(self) -> None:
+        """The same for all that were measured in the unknowns' old units."""
+        self.forget_weights()
+        self.forget_constraints()
+        self.radius, self.progress = self.radius.for_new_problem(had_ended=True), Progress()
+        self.adaptive.method_choice, self.adaptive.model_choice = MethodChoice(), ModelChoice()
 
     def forget_problem(self) -> None:
         """The same for those that were fitted to a problem that has now changed."""

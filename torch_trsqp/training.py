@@ -103,7 +103,8 @@ def fit(
             inner._remaining = None
     if writer is not None:
         writer.flush()
-    if history and history[-1].status not in (Status.RUNNING, Status.CONVERGED):
+    quiet = Status.RUNNING, Status.CONVERGED, Status.DIVERGED  # `step` has warned of the last
+    if history and history[-1].status not in quiet:
         last = history[-1]
         stopped = f"fit stopped as {last.status}, with a violation of {last.violation:.1e}."
         warnings.warn(f"{stopped} {last.status.message}", stacklevel=2)

@@ -1,14 +1,18 @@
 """The trainable parameters as one flat real vector."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ..linalg.blockwise import Blockwise
 from ..linalg.operators import Support
+
+Item = TypeVar("Item")
+Span = tuple[int, int]
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -17,6 +21,10 @@ def as_real(tensor: Tensor) -> Tensor:
 
 def _dense(gradient: Tensor) -> Tensor:
     return as_real(gradient if gradient.layout == torch.strided else gradient.to_dense())
+
+
+def _times(tensor: Tensor, units: Tensor | None) -> Tensor:
+    return tensor if units is None else tensor * units
 
 
 def check_parameters(parameters: Sequence[Tensor]) -> None:
@@ -41,6 +49,9 @@ class Parameters:
 
     Where groups differ in `lr`, a step s moves the weights by `rates` times s. Steps, gradients
     and Jacobians are all in the units of s, so that only this class and `problem/` know of it.
+
+    A parameter whose number is among the `units` is divided by those in `position`. Every derivative
+    passes through a `Subset`, which converts it.
     """
 
     def __init__(
@@ -48,6 +59,7 @@ class Parameters:
         parameters: Sequence[Tensor],
         rates: Sequence[float] = (),
         decays: Sequence[float] = (),
+        units: Mapping[int, Tensor] | None = None,
     ) -> None:
         numbered = [pair for pair in enumerate(parameters) if pair[1].requires_grad]
         self.tensors = [parameter for _, parameter in numbered]
@@ -67,6 +79,11 @@ class Parameters:
         # Flat where the strides allow, which saves a view for each tensor in each write.
         self._storage = [s.view(-1) if s.is_contiguous() else s for s in self._storage]
         self._flat = all(storage.dim() == 1 for storage in self._storage)
+        self.units = {
+            self.signature.index(number): own.to(self._storage[0].device, self.dtype)
+            for number, own in (units or {}).items()
+            if number in self.signature
+        }
         self.position = self.read()
 
     def _blockwise(self, factors: Sequence[float], neutral: float) -> Blockwise | None:
@@ -82,20 +99,36 @@ class Parameters:
         """A gradient for steps, as one for the weights."""
         return gradient if self.rates is None else self.rates.inverse().times(gradient)
 
+    def scaled_(self, vector: Tensor, power: int = 1) -> Tensor:
+        """Multiply by a power of the units, in place."""
+        for number, units in self.units.items():
+            vector[slice(*self.spans[number])].mul_(units**power)
+        return vector
+
+    def unscaled(self, position: Tensor) -> Tensor:
+        """The weights as the closure sees them."""
+        return self.scaled_(position.clone()) if self.units else position
+
+    def as_reported(self, gradient: Tensor) -> Tensor:
+        """A gradient for steps, as the user would compute it."""
+        gradient = self.in_own_units(gradient)
+        return self.scaled_(gradient.clone(), -1) if self.units else gradient
+
     def split(self, vector: Tensor) -> Sequence[Tensor]:
         """Flat views, one a parameter."""
         return vector.split_with_sizes(self._sizes)
 
     def read(self, into: Tensor | None = None) -> Tensor:
         pieces = self._storage if self._flat else [piece.reshape(-1) for piece in self._storage]
-        return torch.cat(pieces, out=into).to(self.dtype)
+        return self.scaled_(torch.cat(pieces, out=into).to(self.dtype), -1)
 
     def _like_storage(self, vector: Tensor) -> Sequence[Tensor]:
         pieces = self.split(vector)
         return pieces if self._flat else list(map(Tensor.view_as, pieces, self._storage))
 
     def write(self, vector: Tensor) -> None:
-        for storage, piece in zip(self._storage, self._like_storage(vector), strict=True):
+        pieces = self._like_storage(self.unscaled(vector))
+        for storage, piece in zip(self._storage, pieces, strict=True):
             storage.copy_(piece)
 
     def stand_at(self, vector: Tensor) -> None:
@@ -109,6 +142,8 @@ class Parameters:
             self._storage, self._like_storage(self.position), moves, strict=True
         ):
             torch.add(start, move, out=storage)
+        for number, units in self.units.items():
+            self._storage[number].mul_(units.view_as(self._storage[number]))
 
     def commit(self, step: Tensor | None) -> None:
         if step is not None:
@@ -152,31 +187,37 @@ class Subset:
         self.like = parameters.position
         self.tensors = [parameters.tensors[number] for number in numbers]
         self._spans = [parameters.spans[number] for number in numbers]
-        merged: list[tuple[int, int]] = []
+        self._units = [parameters.units.get(number) for number in numbers]
+        merged: list[Span] = []
         for start, stop in self._spans:
             adjacent = merged and merged[-1][1] == start
             merged.append((merged.pop()[0] if adjacent else start, stop))
         self.support = Support(tuple(merged), len(self.like))
+
+    def _placed(self, items: Sequence[Item]) -> Iterator[tuple[Item, Span, Tensor | None]]:
+        return zip(items, self._spans, self._units, strict=True)
 
     def flatten(self, gradients: Sequence[Tensor | None], *batch: int) -> Tensor:
         """Join one gradient a parameter, each with leading dimensions `batch`."""
         pieces = [
             self.like.new_zeros(*batch, stop - start)
             if gradient is None
-            else _dense(gradient).reshape(*batch, stop - start)
-            for gradient, (start, stop) in zip(gradients, self._spans, strict=True)
+            else _times(_dense(gradient).reshape(*batch, stop - start), units)
+            for gradient, (start, stop), units in self._placed(gradients)
         ]
         return torch.cat(pieces or [self.like.new_zeros(*batch, 0)], -1).to(self.like.dtype)
 
     def spread(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """Join them as a full vector, with zeros for the other parameters."""
         full = torch.zeros_like(self.like)
-        for gradient, (start, stop) in zip(gradients, self._spans, strict=True):
+        for gradient, (start, stop), units in self._placed(gradients):
             if gradient is not None:
-                full[start:stop] = _dense(gradient).flatten()
+                full[start:stop] = _times(_dense(gradient).flatten(), units)
         return full
 
     def unflatten(self, full: Tensor) -> list[Tensor]:
         """This subset's part of a full vector, in the shapes of the parameters as reals."""
-        pairs = zip(self.tensors, self._spans, strict=True)
-        return [full[start:stop].view(as_real(tensor).shape) for tensor, (start, stop) in pairs]
+        return [
+            _times(full[start:stop], units).view(as_real(tensor).shape)
+            for tensor, (start, stop), units in self._placed(self.tensors)
+        ]

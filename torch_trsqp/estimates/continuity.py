@@ -36,6 +36,11 @@ class Clock:
         until = self.step + 2 * gap + 1 if gap <= LONGEST_GAP else self.noisy_until
         return Clock(self.step, self.step, until)
 
+    @property
+    def has_just_settled(self) -> bool:
+        """Whether the last step was the first to find that a changed problem stays put."""
+        return self.last_change == self.step - 2 > 0 and not self.noisy
+
     def new_problem_since(self, step: int) -> bool:
         """Whether the problem has changed and then stayed put, as a stream of batches does not."""
         return step < self.last_change < self.step - 1 and not self.noisy

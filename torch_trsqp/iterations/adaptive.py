@@ -27,6 +27,8 @@ BACK_OFF = 1 / 16  # of the last step: off a singularity, with nearly all of the
 
 
 class Adaptive(Iteration):
+    adjusts_units = True
+
     @cached_property
     def batch(self) -> Batch:
         if self.problem.sampler is not None:

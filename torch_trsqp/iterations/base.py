@@ -10,17 +10,19 @@ from ..batches.batch import Batch, population
 from ..cache import Cache
 from ..control.batch_size import Limits
 from ..estimates.continuity import Comparison, Endpoint, Rows, compare
-from ..groups import Schedule
+from ..groups import UNBOUNDED, Schedule
 from ..hessians import MODELS, Curvature, Site
 from ..options import Options
 from ..problem.point import Point
 from ..problem.problem import Problem
 from ..report import Status, StepReport
+from ..scaling.record import is_layered
 from ..state import State
-from ..status.examination import Assessment, Signs, examine
+from ..status.examination import Assessment, Progress, Signs, examine
 from ..status.stationarity import Stationarity
 from ..steps.correction import Trial
 from ..steps.model import Model, Proposal
+from .rescaling import Rescaling
 
 Result = tuple[Tensor, StepReport]
 
@@ -30,12 +32,18 @@ class Iteration(ABC):
 
     radius: float  # set by `estimate`
     method_name = "composite"
+    adjusts_units = False
 
     def __init__(
         self, problem: Problem, options: Options, state: State, cache: Cache, schedule: Schedule
     ) -> None:
         self.problem, self.options, self.state = problem, options, state
+        if bounded := schedule.longest < UNBOUNDED:  # by `lr`, which is in the user's units
+            schedule = schedule._replace(longest=schedule.longest / state.scaling.largest)
         self.cache, self.schedule, self.longest_step = cache, schedule, schedule.longest
+        adjustable = self.adjusts_units and not bounded
+        self.rescaling = Rescaling(problem.parameters, state, adjustable)
+        self.rescaling.check_sizes()
         state.radius = state.radius.scheduled(schedule.share)
         sizes = options.batch_size, options.max_batch_size, options.chunk_size
         self.limits = Limits(*sizes, population(problem.sampler))
@@ -147,9 +155,17 @@ class Iteration(ABC):
     def examine(self, model: Model, signs: Signs, ill_conditioned: bool) -> Assessment:
         state, options = self.state, self.options
         test = Stationarity(model, state.units, options.tolerance, ill_conditioned)
-        state.units = test.units
-        state.progress, found = examine(test, state.progress, signs, options.order, self.generator)
-        return found
+        before, state.units = state.progress, test.units
+        state.progress, found = examine(test, before, signs, options.order, self.generator)
+        ending = found.status if state.progress.ended and not before.ended else None
+        # A first-order model takes no second derivative of a network, except to end the run.
+        first_order = self.problem.fused or not model.curvature.second_derivatives
+        if first_order and not ending and is_layered(self.problem.parameters):
+            return found
+        if self.rescaling.check(model, ending, options.radius) or ending is not Status.CONVERGED:
+            return found
+        state.progress = Progress()
+        return found._replace(status=Status.RUNNING)
 
     def _conclude(self, model: Model, accepted: Trial | None) -> None:
         """Move the weights, and leave the next step what it needs."""

@@ -181,6 +181,8 @@ class Streaming(Adaptive):
         if calm or state.units.unbounded(point):
             return None
         downhill = still_downhill(gradient, state.adaptive.stream.last_step, average.steps)
+        if parameters.units:
+            norm = vector_norm(parameters.as_reported(gradient)).item()
         return _Slope(gradient, norm, latest, multipliers, downhill)
 
     def _direction(self, gradient: Tensor, radius: float) -> Tensor:

@@ -84,6 +84,8 @@ class PointWeights:
                     gradient = gradient + factors[number][0].mT @ factors[number][1]
                 left = gradient.reshape(self._count, 1, -1)
                 factors[number] = left, left.new_ones(self._count, 1, 1)
+        for number in factors.keys() & self._parameters.units.keys():
+            factors[number] = _times(*factors[number], self._parameters.units[number])
         return factors
 
     def _tap(self, number: int, left: Tensor, right: Tensor) -> None:
@@ -121,6 +123,15 @@ class PointWeights:
             return vmap(one_point)({name: self._view(own[name]) for name in own}, *inputs)
         finally:
             layer.forward = hooked
+
+
+def _times(left: Tensor, right: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
+    """Each entry has a unit of its own, so the product must be formed."""
+    whole = (left.mT @ right).to(units) * units.view(left.shape[2], right.shape[2])
+    if whole.shape[2] == 1:
+        return whole.mT, whole.new_ones(len(whole), 1, 1)
+    identity = torch.eye(whole.shape[1], dtype=whole.dtype, device=whole.device)
+    return identity.expand(len(whole), -1, -1), whole
 
 
 def _layers(module: nn.Module) -> Iterator[nn.Module]:

@@ -225,12 +225,15 @@ class Problem:
         decays = self.parameters.decays
         if decays is None:
             return values
-        return replace(values, loss=values.loss + decays.quadratic(position) / 2)
+        weights = self.parameters.unscaled(position)
+        return replace(values, loss=values.loss + decays.quadratic(weights) / 2)
 
     def for_steps(self, gradient: Tensor, position: Tensor) -> Tensor:
         """Add the decay at `position` to a new `gradient` of the closure's, and apply the rates."""
-        rates, decays = self.parameters.rates, self.parameters.decays
+        parameters = self.parameters
+        rates, decays = parameters.rates, parameters.decays
         if decays is not None:
+            position = parameters.scaled_(position.clone(), 2) if parameters.units else position
             decays.add_product(gradient, position)
         return gradient if rates is None else rates.times(gradient)
 

@@ -33,6 +33,7 @@ class Residuals:
     infeasibility: float  # the largest violation, as a multiple of what is allowed
     exact_infeasibility: float  # the same, without the rows that come from the batch
     optimality: float  # ‖∇ₓL‖
+    reported: float  # the same in the user's units
     complementarity: float
     gradient: float  # ‖∇f‖, or ‖∇ₓL‖ if only that is known
     forces: float  # ‖λ‖ of the scaled rows
@@ -44,7 +45,8 @@ class Residuals:
         multiples = excess / polyhedron.scale / constraints.allowed
         exact = multiples if constraints.noisy is None else multiples * ~constraints.noisy
         slack = constraints.offsets - polyhedron.excess(constraints.offsets)
-        own_units = model.point.problem.parameters.in_own_units
+        parameters = model.point.problem.parameters
+        own_units = parameters.in_own_units
         optimality = own_units(model.lagrangian_gradient).norm()
         scalars = to_host(
             largest(excess),
@@ -52,6 +54,7 @@ class Residuals:
             largest(multiples),
             largest(exact),
             optimality,
+            parameters.as_reported(model.lagrangian_gradient).norm(),
             (model.multipliers * slack).norm(),
             optimality if model.gradient is None else own_units(model.gradient).norm(),
             model.multipliers.norm(),
@@ -64,7 +67,7 @@ class Residuals:
 
     @property
     def kkt(self) -> float:
-        return math.hypot(self.stationarity, self.violation_norm)
+        return math.hypot(math.hypot(self.reported, self.complementarity), self.violation_norm)
 
     @property
     def feasible(self) -> bool:

@@ -37,8 +37,11 @@ class Units:
 
     def unbounded(self, point: Point) -> bool:
         assert self.start is not None
-        far = point.position_norm > FAR * self.start[1]
-        return -point.loss / max(1.0, self.start[0]) > (STEEP if far else BOTTOMLESS)
+        fall = -point.loss / max(1.0, self.start[0])
+        if fall <= STEEP:
+            return False
+        weights = point.problem.parameters.unscaled(point.position)
+        return fall > BOTTOMLESS or weights.norm().item() > FAR * self.start[1]
 
 
 class Stationarity:
@@ -56,7 +59,9 @@ class Stationarity:
         # With float32 and ill-conditioning, a small gradient is far from a small error.
         self._most_unit = 0.0 if ill_conditioned and self.precision == SINGLE else 1.0
         self._relative, unit = self.precision**STATIONARY, self._unit(0.0)
-        cancellation = min(self.precision * residuals.forces, self._relative**STATIONARY * unit)
+        # Large multipliers cancel in the gradient. Past half of its digits, it proves nothing.
+        cancellation = self.precision * residuals.forces
+        self._readable = cancellation <= max(chosen or 0.0, self.precision**0.5 * unit)
         self.tolerance = chosen or max(self._relative * unit, cancellation)
         self.distance = (
             residuals.stationarity / (unit or 1.0) + residuals.infeasibility * self._relative
@@ -69,13 +74,15 @@ class Stationarity:
     def within(self, tolerance: float) -> bool:
         model, residuals = self.model, self.residuals
         residual = residuals.kkt if self._chosen else residuals.stationarity
-        if residuals.infeasibility > 1 or residual > tolerance:
+        if residuals.infeasibility > 1 or residual > tolerance or not self._readable:
             return False
         if model.gradient is not None:
             return True
         # An average can vanish by luck, so the latest batch must be stationary too.
         latest = model.point.lagrangian_gradient(model.user_multipliers)
-        return model.point.problem.parameters.in_own_units(latest).norm().item() <= tolerance
+        parameters = model.point.problem.parameters
+        convert = parameters.as_reported if self._chosen else parameters.in_own_units
+        return convert(latest).norm().item() <= tolerance
 
     def within_rounding(self, size: float) -> bool:
         """Whether rounding the weights alone can cause this gradient, if ‖H‖ is `size`."""

@@ -1,0 +1,60 @@
+"""When the unknowns' units are reviewed, and what starts afresh if they change."""
+
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from ..closure.parameters import Parameters
+from ..report import Status
+from ..scaling import review
+from ..scaling.record import free_entries, is_layered
+from ..state import State
+from ..steps.model import Model
+from .restart import RestartError
+
+
+class Rescaling:
+    """Units stay as they are unless they are `adjustable`: a bound on the step is in the user's."""
+
+    def __init__(self, parameters: Parameters, state: State, adjustable: bool) -> None:
+        self._parameters, self._scaling, self._step = parameters, state.scaling, state.clock.step
+        self._adjustable = adjustable and self._scaling.may_change(self._step)
+        self._due = adjustable and self._scaling.is_due(self._step)
+
+    def check_sizes(self) -> None:
+        """The review for a network, which needs no call of the closure."""
+        parameters = self._parameters
+        if self._due and is_layered(parameters) and (free := free_entries(parameters)) is not None:
+            self._apply(review.for_sizes(parameters.position, free))
+
+    def check(self, model: Model, ending: Status | None, first_radius: float | None) -> bool:
+        """Whether the units will do. `ending` is a final status that the run has just reached."""
+        due = self._due and not (self._step == 0 and first_radius)
+        wanted = due or ending is Status.CONVERGED or (ending and self._adjustable)
+        free = free_entries(self._parameters) if wanted and ending is not Status.UNBOUNDED else None
+        if free is None:
+            return True
+        point = model.point
+        if self._step == 0 and due:
+            return self._apply(review.at_start(point, free))
+        if self._adjustable:
+            self._apply(review.for_sizes(point.position, free))
+        # A unit under the user's would loosen the tolerance, just where the run is stuck.
+        shrinks = self._scaling.largest > 1 and ending is not Status.CONVERGED
+        least = 1 / self._parameters.scaled_(torch.ones_like(point.position)) if shrinks else None
+        return self._apply(review.on_the_way(model, free, least))
+
+    def _apply(self, factors: Tensor | None) -> bool:
+        if factors is not None and self._adjustable:
+            self._restart(factors)
+        return factors is None
+
+    def _restart(self, factors: Tensor) -> NoReturn:
+        scaling = self._scaling.times(factors, self._parameters, self._step)
+
+        def amend(state: State) -> None:
+            state.scaling = scaling
+            state.forget_units()
+
+        raise RestartError(amend)

@@ -1,0 +1,40 @@
+"""What surrounds an iteration of any kind."""
+
+import warnings
+
+from ..cache import Cache
+from ..groups import Schedule
+from ..linalg.host import largest
+from ..options import Options
+from ..problem.problem import Problem
+from ..report import Status, StepReport
+from ..state import State
+from .base import Iteration, Result
+from .reconciling import reconciled
+from .storm import Storm
+from .subsampling import Subsampled
+
+RULES: dict[str, type[Iteration]] = {"adaptive": Subsampled, "storm": Storm}
+
+
+def take_step(
+    problem: Problem, options: Options, start: State, cache: Cache, schedule: Schedule
+) -> tuple[State, Result]:
+    state = reconciled(start.copy(), problem, cache)
+    loss, report = RULES[options.rules](problem, options, state, cache, schedule).iterate()
+    state.refusals = state.refusals.after(problem.refusal, report, problem.parameters.position)
+    return state, (loss, _watched(report, state, problem))
+
+
+def _watched(report: StepReport, state: State, problem: Problem) -> StepReport:
+    watch, scale, clock = state.watch, state.jacobian.scale, state.clock
+    if not watch.started or clock.has_just_settled:
+        length = max(1.0, problem.parameters.position.norm().item())
+        watch = watch.starting(report, length, 0.0 if scale is None else largest(scale).item())
+    state.watch = watch = watch.after(report)
+    report = watch.verdict(report)
+    if report.status is Status.DIVERGED and not watch.warned:
+        sizes = f"the loss is {report.loss:.1e} and the violation {report.violation:.1e}"
+        warnings.warn(f"At step {report.step} {sizes}. {report.status.message}", stacklevel=2)
+        state.watch = watch.after_warning()
+    return report

@@ -1,0 +1,59 @@
+"""The last line of defence: noticing that the loss or the violation has exploded.
+
+It reads only the reports, so it does not depend on the kind of step or on the cause.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..report import Status, StepReport
+
+EXPLODED = 1e4  # times what the first step led one to expect. No batch is so much worse by luck.
+LASTING = 5  # steps in a row, so that an outlier or a rejected step does not count
+CLOSER = 0.9  # of the least violation so far: a step that gets there may cost any loss
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The `loss` and `violation` to expect, and the `least` violation so far.
+
+    For the last `steps`, one of them has been at least `onset` times its bound.
+    """
+
+    loss: float = 0.0
+    violation: float = 0.0
+    least: float = math.inf
+    steps: int = 0
+    onset: float = 0.0
+    warned: bool = False
+
+    @property
+    def started(self) -> bool:
+        return self.loss > 0
+
+    def starting(self, report: StepReport, length: float, steepest_row: float) -> "Watch":
+        """Allow what a step as long as the weights could do to either."""
+        loss = abs(report.loss) + report.kkt * length
+        return Watch(loss, report.violation + steepest_row * length, warned=self.warned)
+
+    def after(self, report: StepReport) -> "Watch":
+        loss, least = self.loss, self.least
+        if report.violation < CLOSER * least:
+            loss, least = max(loss, report.loss), report.violation
+        # A run that starts at a solution expects next to nothing, so values under 1 never count.
+        size = max(
+            report.loss / max(1.0, EXPLODED * loss),
+            report.violation / max(1.0, EXPLODED * self.violation),
+        )
+        if size <= 1:
+            return Watch(loss, self.violation, least, warned=self.warned)
+        recovering = size < self.onset / 2
+        steps, onset = (1, size) if recovering or not self.steps else (self.steps + 1, self.onset)
+        return Watch(loss, self.violation, least, steps, onset, self.warned)
+
+    def verdict(self, report: StepReport) -> StepReport:
+        exploded = self.steps >= LASTING and report.status is not Status.CONVERGED
+        return replace(report, status=Status.DIVERGED) if exploded else report
+
+    def after_warning(self) -> "Watch":
+        return replace(self, warned=True)
