@@ -3,6 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
+import torch
+
+from .batch_rows.penalty import SamplePenalty
 from .problem.domain import Refusals
 from .problem.fusion import Fusion
 from .scaling.record import Scaling
@@ -31,7 +34,7 @@ _ADAPTIVE = {
     "stabilized": "penalty raises multipliers=penalty_multipliers solved=inner_solved merits "
     "vain_stalls capacity",
     "average": "steps=averaged_steps mean=mean_gradient",
-    "filter": "rows=noisy_rows steps=filtered_steps moments=filtered jacobian=mean_jacobian",
+    "filter": "rows=noisy_rows new moments=filtered counts jacobian=mean_jacobian columns",
     "jitter": "size=jitter",
 }
 _MODELS = {
@@ -55,8 +58,12 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         norms, inverse, expiry = saved["gram"]
         flat["gram"] = {"norms": norms, "inverse": inverse, "trusted": True}
         flat["uses"] = max(0, expiry - saved["step"])
-    if saved["filtered"] is None:  # the filter's other fields were left stale
-        flat |= {"filtered_steps": 0, "mean_jacobian": None}
+    flat |= {"new": None, "counts": None, "columns": None}
+    if (moments := saved["filtered"]) is None:  # the filter's other fields were left stale
+        flat["mean_jacobian"] = None
+    else:  # every batch had every row
+        steps = torch.full_like(moments[0], saved["filtered_steps"])
+        flat["counts"] = torch.stack([steps, steps, 0 * steps])
 
     def gather(parts: dict[str, str]) -> dict[str, dict[str, Any]]:
         return {
@@ -74,5 +81,6 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         "watch": asdict(Watch()),
         "trainable": saved["signature"],
         "hessian": {name: own for (name, own), ran in models if ran},
-        "adaptive": gather(_ADAPTIVE) | {"subsampling": None, "stream": asdict(Stream())},
+        "adaptive": gather(_ADAPTIVE)
+        | {"subsampling": None, "stream": asdict(Stream()), "penalty": asdict(SamplePenalty())},
     }

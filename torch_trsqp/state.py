@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .autodiff.differences import Trust
+from .batch_rows.penalty import SamplePenalty
 from .control.batch_size import BatchSize
 from .control.radius import Radius
 from .estimates.constraint_filter import ConstraintFilter
@@ -41,6 +42,7 @@ class AdaptiveState:
     stabilized: Stabilized = Stabilized()
     average: GradientAverage = GradientAverage()
     filter: ConstraintFilter = ConstraintFilter()
+    penalty: SamplePenalty = SamplePenalty()
     jitter: Jitter = Jitter()
     stream: Stream = Stream()
     subsampling: Subsampling | AllRows | None = None
@@ -91,8 +93,8 @@ class State:
         self.endpoint, self.hessian, self.radius = Endpoint(), {}, self.radius.for_new_weights()
         self.adaptive.average, self.adaptive.subsampling = GradientAverage(), None
 
-    def forget_units(self) -> None:
-        """The same for all that were measured in the unknowns' old units."""
+    def forget_formulation(self) -> None:
+        """The same for all, once the problem is posed in other units or with other rows."""
         self.forget_weights()
         self.forget_constraints()
         self.radius, self.progress = self.radius.for_new_problem(had_ended=True), Progress()

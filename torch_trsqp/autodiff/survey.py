@@ -89,6 +89,17 @@ def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
     return facts
 
 
+def shape_of(node: Any) -> tuple[int, ...]:
+    """That of its first result."""
+    return tuple(node._input_metadata[0].shape)
+
+
+def summed_dimensions(node: Any) -> tuple[int, ...]:
+    """Those that it reduces, if it is a sum or a mean over some."""
+    reduces = type(node).__name__ in ("SumBackward1", "MeanBackward1")
+    return tuple(node._saved_dim) if reduces else ()
+
+
 def activation_bytes(tensors: list[Tensor]) -> int:
     """The size of all intermediate results: an estimate of the memory that the graph holds."""
     return sum(

@@ -55,6 +55,19 @@ def values_of(outputs: Outputs, like: Tensor) -> Values:
     )
 
 
+class LayoutsDifferError(ValueError):
+    def __init__(self, layouts: list[tuple[Layout, ...]]) -> None:
+        super().__init__(layouts)
+        self.layouts = layouts
+
+    def __str__(self) -> str:
+        return (
+            "The constraints differ in shape between the ranks or the chunks of one batch, so "
+            "they cannot be averaged. Return a dict with a key for each row, or put zero in the "
+            "place of a missing one."
+        )
+
+
 def pool(parts: list[Values], weights: list[float], ranks: Ranks) -> Values:
     if len(parts) == ranks.size == 1:
         return parts[0]
@@ -62,11 +75,9 @@ def pool(parts: list[Values], weights: list[float], ranks: Ranks) -> Values:
     residuals = [w**0.5 * part.residuals for w, part in pairs if part.residuals is not None]
     samples = [part.samples for part in parts if part.samples is not None]
     shared = ranks.share(([p.slots for p in parts], [*map(len, residuals)], [*map(len, samples)]))
-    if any(slots != parts[0].slots for layouts, _, _ in shared for slots in layouts):
-        raise ValueError(
-            "The constraints differ in shape between the ranks or the chunks of one batch, so "
-            "they cannot be averaged. Reduce them over the batch, or compute them on fixed points."
-        )
+    layouts = [slots for local, _, _ in shared for slots in local]
+    if any(slots != layouts[0] for slots in layouts):
+        raise LayoutsDifferError(layouts)
     means = ranks.total(
         torch.stack([w * torch.cat([part.loss[None], part.constraints]) for w, part in pairs]).sum(
             0

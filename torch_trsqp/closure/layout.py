@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
 
-# ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children)
+# ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
+# ("apart", name) stands for rows that are a penalty in the loss.
 Layout = tuple[Any, ...]
+NONE: Layout = ("none",)
 SLOT_NAMES = ("equalities", "inequalities")
-_LEAVES = ("real", "complex")
+_LEAVES, _CONTAINERS = ("real", "complex"), ("list", "tuple", "dict")
 
 
 def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout:
     """The layout of one constraint slot. Its tensors are appended to `found` with their names."""
     if slot is None:
-        return ("none",)
+        return NONE
     if isinstance(slot, Tensor):
         if slot.numel() and not (slot.is_floating_point() or slot.is_complex()):
             raise TypeError(
@@ -35,10 +38,14 @@ def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout
             "tuple or dict of those, or a function that returns one."
         )
     keys = tuple(_plain(key) for key, _ in items)
-    return (kind, keys, tuple(describe(child, f"{name}[{key!r}]", found) for key, child in items))
+    if len(set(keys)) < len(keys):
+        raise ValueError(f"Two keys of {name} print alike. Use strings or numbers as keys.")
+    return (kind, keys, tuple(describe(child, within(name, key), found) for key, child in items))
 
 
 def _plain(key: object) -> object:
+    if isinstance(key, Tensor) and key.numel() == 1:  # as a loop over `groups.unique()` gives
+        return key.item()
     if type(key) is tuple:
         return tuple(map(_plain, key))
     return key if type(key) in (str, int, float, bool) else str(key)
@@ -48,22 +55,93 @@ def size(layout: Layout) -> int:
     """How many real rows the layout holds."""
     if layout[0] in _LEAVES:
         return math.prod(layout[1]) * (2 if layout[0] == "complex" else 1)
-    return 0 if layout[0] == "none" else sum(map(size, layout[2]))
+    return sum(map(size, children(layout).values()))
 
 
-def rebuild(layout: Layout, rows: Tensor) -> Any:
+def is_leaf(layout: Layout) -> bool:
+    return layout[0] in _LEAVES
+
+
+def is_inequality(name: str) -> bool:
+    return name.startswith(SLOT_NAMES[1])
+
+
+def within(name: str, key: object) -> str:
+    return f"{name}[{key!r}]"
+
+
+def children(layout: Layout) -> dict[Any, Layout]:
+    return dict(zip(*layout[1:], strict=True)) if layout[0] in _CONTAINERS else {}
+
+
+def leaves(layout: Layout, name: str) -> Iterator[tuple[str, Layout]]:
+    """The tensors that have rows, by name."""
+    if is_leaf(layout) and size(layout):
+        yield name, layout
+    for key, child in children(layout).items():
+        yield from leaves(child, within(name, key))
+
+
+def spans(slots: tuple[Layout, ...]) -> dict[str, tuple[slice, Layout]]:
+    """Where each of those tensors stands among the rows."""
+    found, start = {}, 0
+    for slot, slot_name in zip(slots, SLOT_NAMES, strict=False):
+        for name, leaf in leaves(slot, slot_name):
+            found[name] = slice(start, start := start + size(leaf)), leaf
+    return found
+
+
+def moved(old: tuple[Layout, ...], new: tuple[Layout, ...], rows: Tensor, dim: int = -1) -> Tensor:
+    """`rows` in a new layout. A tensor with a new name or shape gets zeros."""
+    before, height = spans(old), rows.shape[dim]
+    index = [
+        row
+        for name, (_, leaf) in spans(new).items()
+        for row in (
+            range(height)[before[name][0]]
+            if name in before and before[name][1] == leaf
+            else [height] * size(leaf)
+        )
+    ]
+    rows = rows.movedim(dim, 0)
+    padded = torch.cat([rows, rows.new_zeros(1, *rows.shape[1:])])
+    return padded[rows.new_tensor(index, dtype=torch.long)].movedim(0, dim)
+
+
+def added(old: tuple[Layout, ...], new: tuple[Layout, ...], like: Tensor) -> Tensor:
+    """Marks the rows that `moved` fills with zeros."""
+    return ~moved(old, new, like.new_ones(sum(map(size, old)), dtype=torch.bool))
+
+
+def union(layouts: list[tuple[Layout, ...]]) -> tuple[Layout, ...]:
+    """With every name that any of them has."""
+
+    def joined(*alike: Layout) -> Layout:
+        fullest = max(alike, key=size)
+        if fullest[0] not in _CONTAINERS:
+            return fullest
+        parts = [children(own) for own in alike if own[0] == fullest[0]]
+        keys = tuple(dict.fromkeys(key for part in parts for key in part))
+        return fullest[0], keys, tuple(joined(*(p.get(key, NONE) for p in parts)) for key in keys)
+
+    return tuple(joined(*slots) for slots in zip_longest(*layouts, fillvalue=NONE))
+
+
+def rebuild(layout: Layout, rows: Tensor, apart: Mapping[str, tuple[Layout, Tensor]]) -> Any:
     """Give one number a row the containers and shapes of the constraints."""
     kind = layout[0]
     if kind == "none":
         return None
+    if kind == "apart":
+        return rebuild(*apart[layout[1]], {}) if layout[1] in apart else None
     if kind == "real":
         return rows.reshape(layout[1]).clone()
     if kind == "complex":
         return torch.complex(rows[0::2], rows[1::2]).reshape(layout[1])
-    children = [rebuild(child, piece) for child, piece in _children(layout, rows)]
+    parts = [rebuild(child, piece, apart) for child, piece in _children(layout, rows)]
     if kind == "dict":
-        return dict(zip(layout[1], children, strict=True))
-    return children if kind == "list" else tuple(children)
+        return dict(zip(layout[1], parts, strict=True))
+    return parts if kind == "list" else tuple(parts)
 
 
 def named(slots: tuple[Layout, ...], rows: Tensor) -> Iterator[tuple[str, Tensor]]:

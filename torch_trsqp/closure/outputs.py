@@ -1,6 +1,6 @@
 """What a closure returned, checked and put in one form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -13,9 +13,20 @@ from .parameters import as_real
 OUT_OF_REACH = 0.4  # the power of the largest number that can still be squared and summed
 
 
+class Apart(NamedTuple):
+    """Constraints that are a penalty in the loss."""
+
+    layout: layout.Layout
+    values: Tensor
+
+
 @dataclass(frozen=True)
 class Outputs:
-    """The loss is ½ Σ ‖scale r‖² over `squares`, plus `rest`, if it came as a `MeanSquare`."""
+    """The loss is ½ Σ ‖scale r‖² over `squares`, plus `rest`, if it came as a `MeanSquare`.
+
+    If some constraints are set `apart`, the closure's `own_loss` is without their penalty. The
+    blocks named in `short` lacked some of their rows.
+    """
 
     loss: Tensor
     samples: Tensor | None
@@ -23,6 +34,9 @@ class Outputs:
     rest: Tensor | None
     constraints: list[tuple[str, Tensor]]
     slots: tuple[layout.Layout, ...]
+    apart: dict[str, Apart] = field(default_factory=dict)
+    own_loss: Tensor | None = None
+    short: tuple[str, ...] = ()
 
 
 def constraint_blocks(outputs: Outputs) -> list[Tensor]:

@@ -50,8 +50,8 @@ class Parameters:
     Where groups differ in `lr`, a step s moves the weights by `rates` times s. Steps, gradients
     and Jacobians are all in the units of s, so that only this class and `problem/` know of it.
 
-    A parameter whose number is among the `units` is divided by those in `position`. Every derivative
-    passes through a `Subset`, which converts it.
+    A parameter whose number is among the `units` is divided by those in `position`. Every
+    derivative passes through a `Subset`, which converts it.
     """
 
     def __init__(

@@ -1,5 +1,6 @@
 """Relating a step to the last one: are these the same weights, and is this the same problem?"""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batches.pooling import Values
-from ..closure.layout import Layout, by_slot, rebuild
+from ..closure.layout import Layout, added, by_slot, moved, rebuild
 from ..linalg.host import MANY_ROUNDINGS, epsilon, to_host
 from ..problem.point import Point
 from ..steps.correction import Trial
@@ -111,10 +112,23 @@ class Rows:
     def after_stream(cls, end: Values, violations: Tensor, multipliers: Tensor) -> "Rows":
         return cls(end.slots, end.constraints, violations, multipliers)
 
-    def shaped_multipliers(self) -> Any:
+    @classmethod
+    def expecting(cls, slots: tuple[Layout, ...]) -> "Rows":
+        return cls(slots)
+
+    def rearranged(self, now: Values) -> "Rows":
+        """For comparing with `now`, which has another layout. Its new rows count as unchanged."""
+        if self.values is None:
+            return Rows(now.slots)
+        new = added(self.slots, now.slots, self.values)
+        return Rows(
+            now.slots, now.constraints.where(new, moved(self.slots, now.slots, self.values))
+        )
+
+    def shaped_multipliers(self, apart: Mapping[str, tuple[Layout, Tensor]]) -> Any:
         if self.multipliers is None or not self.slots:
             return None
-        slots = [rebuild(*slot) for slot in by_slot(self.slots, self.multipliers)]
+        slots = [rebuild(*slot, apart) for slot in by_slot(self.slots, self.multipliers)]
         return slots[0] if len(slots) == 1 else tuple(slots)
 
 
@@ -147,9 +161,9 @@ def compare(point: Point, endpoint: Endpoint, rows: Rows, scale: Tensor | None) 
         else:
             size = before.abs() + (0 if scale is None else scale)
             marks = (values.constraints - before).abs() > rounding * size
-        moved, in_rows, now = to_host(elsewhere, marks.any(), values.loss)
+        away, in_rows, now = to_host(elsewhere, marks.any(), values.loss)
         changed = bool(in_rows) or loss is None or not abs(now - loss) <= rounding * abs(loss)
-        return Comparison(not (moved or changed), bool(moved), changed, marks if in_rows else None)
+        return Comparison(not (away or changed), bool(away), changed, marks if in_rows else None)
 
     found = against(point.values)
     if not found.moved:

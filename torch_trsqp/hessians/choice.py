@@ -30,10 +30,11 @@ class ModelChoice:
     rough_until: int = 0
     unrepeatable: bool = False
 
-    def name(self, point: Point, noisy: bool, step: int) -> str:
+    def name(self, point: Point, noisy: bool, step: int, one_sided: bool) -> str:
+        """A Newton model of a `one_sided` penalty is blind to the rows that its step violates."""
         factors = noisy and not self.unrepeatable and is_network(point.problem.parameters)
         shape = "kronecker" if factors else "diagonal"
-        if point.precision > SINGLE or step < self.rough_until:
+        if point.precision > SINGLE or step < self.rough_until or (one_sided and noisy):
             return shape
         if point.values.residuals is not None:
             return "exact" if self.prefer_exact and not noisy else "gauss-newton"

@@ -4,11 +4,13 @@ import math
 from functools import cached_property
 
 from ..batches.batch import Batch
+from ..closure import layout
 from ..control.radius import Reach, ending, escape_radius
 from ..estimates.continuity import Comparison
 from ..estimates.gradient_average import GradientAverage
 from ..estimates.linearization import JacobianMemory
 from ..hessians import MODELS, Curvature, Shape
+from ..hessians.choice import is_network
 from ..hessians.kronecker import Kronecker
 from ..judges.averaging import AveragingJudge
 from ..judges.noisy import FreshBatchJudge, NextBatchJudge
@@ -38,16 +40,29 @@ class Adaptive(Iteration):
     @cached_property
     def arrival(self) -> tuple[Point, Comparison]:
         """The step's first call of the closure, and what has changed since the last step."""
-        state, own = self.state, self.state.adaptive
         point = self.evaluate(self.batch)
-        found = self.observe(point)
-        own.filter = own.filter.noticing(found.rows, state.clock.noisy)
-        return point, found
+        return point, self.observe(point)
+
+    def observe(self, point: Point) -> Comparison:
+        state, own, like = self.state, self.state.adaptive, point.position
+        known, old, slots = own.filter, state.rows.slots, point.values.slots
+        found, first = super().observe(point), not state.clock.step
+        presumed = not first
+        if first and is_network(self.problem.parameters) and not point.batch.whole:
+            # A network's first step presumes noise, in constraints on the loss's activations too.
+            presumed = point.values.residuals is None and point.shares_with_the_loss()
+            state.clock = state.clock.after_change() if presumed else state.clock
+        known = known if old == slots else known.rearranged(old, slots)
+        own.filter = known.noticing(found.rows, self.expects_noise(point))
+        if presumed and old != slots and state.clock.noisy and (first or found.changed):
+            own.filter = own.filter.presuming(layout.added(old, slots, like))
+        return found
 
     def model_name(self, point: Point, noisy: bool) -> str:
         if self.options.hessian != "auto":
             return self.options.hessian
-        return self.state.adaptive.model_choice.name(point, noisy, self.state.clock.step)
+        own = self.state.adaptive
+        return own.model_choice.name(point, noisy, self.state.clock.step, own.penalty.one_sided)
 
     def reach(self) -> Reach:
         batch = self.state.batch
@@ -118,7 +133,8 @@ class Adaptive(Iteration):
     def _linearize(self, point: Point, averaging: bool) -> Constraints:
         state, own, choice = self.state, self.state.adaptive, self.state.adaptive.method_choice
         noisy = own.filter.rows is not None
-        filtered = noisy and self.judge.averages_constraints and not choice.ill_conditioned
+        anonymous = choice.ill_conditioned and own.penalty.leaves_samples
+        filtered = noisy and self.judge.averages_constraints and not anonymous
         cheap = averaging and not (choice.stabilized or filtered)
         memory, linear = state.jacobian.linearize(point, cheap, self.cache, self.generator)
         if filtered:

@@ -113,13 +113,13 @@ class Iteration(ABC):
 
     def observe(self, point: Point) -> Comparison:
         """Compare `point` with what the last step left, and forget what no longer holds."""
-        state = self.state
-        reshaped = state.rows.slots != point.values.slots
-        if reshaped:
+        state, rows = self.state, self.state.rows
+        if reshaped := rows.slots != point.values.slots:
+            rows = rows.rearranged(point.values)
             state.forget_constraints()
         if not state.endpoint.comparable:
             return Comparison(same=False)
-        found = compare(point, state.endpoint, state.rows, state.jacobian.scale)
+        found = compare(point, state.endpoint, rows, state.jacobian.scale)
         if found.moved:
             state.endpoint = state.endpoint.left()
         if found.changed:

@@ -55,6 +55,6 @@ class Rescaling:
 
         def amend(state: State) -> None:
             state.scaling = scaling
-            state.forget_units()
+            state.forget_formulation()
 
         raise RestartError(amend)

@@ -1,7 +1,9 @@
 """What surrounds an iteration of any kind."""
 
 import warnings
+from functools import partial
 
+from ..batch_rows.arrangement import Arrangement
 from ..cache import Cache
 from ..groups import Schedule
 from ..linalg.host import largest
@@ -21,6 +23,11 @@ def take_step(
     problem: Problem, options: Options, start: State, cache: Cache, schedule: Schedule
 ) -> tuple[State, Result]:
     state = reconciled(start.copy(), problem, cache)
+    own, slots = state.adaptive, state.rows.slots
+    kept, by_sample = partial(own.filter.kept, slots), own.penalty.by_sample
+    problem.arrangement = Arrangement(
+        slots, lambda: {name for name in kept() if not by_sample.get(name)}, own.penalty.weights
+    )
     loss, report = RULES[options.rules](problem, options, state, cache, schedule).iterate()
     state.refusals = state.refusals.after(problem.refusal, report, problem.parameters.position)
     return state, (loss, _watched(report, state, problem))

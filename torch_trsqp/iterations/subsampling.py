@@ -24,10 +24,10 @@ from ..subsampled.record import AllRows, Subsampling
 from ..subsampled.step import Outcome
 from ..subsampled.terms import LOSS
 from .base import Result
-from .streaming import Streaming
+from .penalising import Penalising
 
 
-class Subsampled(Streaming):
+class Subsampled(Penalising):
     """The adaptive rules, on a sample of the rows wherever that suits the closure."""
 
     def iterate(self) -> Result:

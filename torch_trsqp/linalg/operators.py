@@ -26,6 +26,13 @@ class Support:
     def width(self) -> int:
         return sum(stop - start for start, stop in self.spans)
 
+    def joined(self, other: "Support") -> "Support":
+        spans: list[tuple[int, int]] = []
+        for start, stop in sorted([*self.spans, *other.spans]):
+            first, last = spans.pop() if spans and spans[-1][1] >= start else (start, stop)
+            spans.append((first, max(last, stop)))
+        return Support(tuple(spans), self.size)
+
     def take(self, full: Tensor) -> Tensor:
         """Keep the supported entries of the last dimension."""
         if self.width == self.size:

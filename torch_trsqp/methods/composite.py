@@ -66,7 +66,10 @@ class Composite(Method):
             room = min(radius, tangential)
             proposal = composite.scaled_gradient_step(model, room, None, room)
         else:
-            normal, length = composite.normal_step(model, NORMAL_SHARE * radius)
+            # An estimate deserves no longer a step than the noisy loss does.
+            estimated = feasible and model.constraints.noisy is not None
+            most = min(NORMAL_SHARE * radius, tangential if estimated else radius)
+            normal, length = composite.normal_step(model, most)
             room = min(tangential, (radius**2 - length**2) ** 0.5)
             if saddle:
                 proposal = composite.eigen_step(model, radius, normal, room, *saddle)

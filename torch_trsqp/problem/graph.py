@@ -12,6 +12,7 @@ from ..autodiff.differences import Differences
 from ..autodiff.survey import Survey, survey
 from ..closure.outputs import Outputs, constraint_blocks, join, residual_blocks
 from ..closure.parameters import Parameters, as_real
+from ..linalg.host import to_host
 from ..linalg.lanczos import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
 from ..pointwise.jacobian import point_jacobian
@@ -50,9 +51,12 @@ class Graph:
                 "called. Move the whole forward pass into the closure: it runs at several points."
             )
         named = self.outputs.constraints
-        cut = [name for name, block in named if not block.requires_grad]
-        if named and not self.constraint_facts.reached:
-            cut = [name for name, _ in named]
+        reached = bool(self.constraint_facts.reached)
+        constant = [pair for pair in named if not (reached and pair[1].requires_grad)]
+        constant += [(n, rows) for n, (_, rows) in self.outputs.apart.items() if not rows.grad_fn]
+        # Zero stands for a row that this batch cannot estimate.
+        others = to_host(*(block.any() for _, block in constant)) if constant else []
+        cut = [name for (name, _), other in zip(constant, others, strict=True) if other]
         attached = self.loss_facts.reached and all(r.requires_grad for _, r in self.outputs.squares)
         if not (attached or without_loss):
             cut = ["the loss"]

@@ -1,6 +1,7 @@
 """The problem at the current weights, on one batch."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, TypeVar
 
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..autodiff.survey import activation_bytes
+from ..batch_rows.tally import Tally
 from ..batches.batch import Batch
 from ..batches.pooling import PooledJacobian, Values, pool, values_of
 from ..closure import layout
-from ..closure.outputs import constraint_blocks
+from ..closure.outputs import Outputs, constraint_blocks
 from ..linalg.blockwise import Stretched
 from ..linalg.host import largest, to_host
 from ..linalg.lanczos import Product
@@ -43,17 +45,22 @@ class Point:
         self._kept = problem.graph(batch.pieces[0]) if len(batch.pieces) == 1 else None
         self._alone = self._kept is not None and self._ranks.size == 1
 
-        parts, facts = [], []
-        for graph in self._graphs():
+        parts, facts, short = [], [], set[str]()
+        self.tally = Tally() if problem.arrangement.sets_apart else None
+        for graph, weight in zip(self._graphs(), self._weights, strict=True):
             parts.append(values_of(graph.outputs, self.position))
+            short.update(graph.outputs.short)
+            if self.tally is not None:
+                self.tally.add(graph.outputs, weight, self.position)
             loss, constraints = graph.loss_facts, graph.constraint_facts
             has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
             facts.append((loss.precision, constraints.precision, loss.kinked, has_rest))
         pooled = pool(parts, self._weights, self._ranks)
         self.values = problem.with_decay(pooled, self.position)
         self.closure_loss = pooled.loss.to(graph.outputs.loss.dtype)
-        everyone = [fact for local in self._ranks.share(facts) for fact in local]
-        coarsest = map(max, zip(*everyone, strict=True))
+        shared = self._ranks.share((facts, short))
+        self.short = sorted(name for _, names in shared for name in names)
+        coarsest = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
         self.precision, self.constraint_precision, self.kinked, self.has_rest = coarsest
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.loss, self.reported_loss, largest_constraint, self.position_norm = to_host(
@@ -62,8 +69,13 @@ class Point:
             largest(self.values.constraints),
             torch.linalg.vector_norm(self.position),
         )
+        if self.tally is not None:
+            self.tally.pool(self._ranks)
+            self.reported_loss = self.tally.loss
+            self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
         if not abs(self.loss) + largest_constraint < torch.inf:
-            named = layout.named(self.values.slots, self.values.constraints)
+            named = list(layout.named(self.values.slots, self.values.constraints))
+            named += [(n, c) for n, (_, c) in self.tally.violations.items()] if self.tally else []
             raise NotFiniteError(
                 next((name for name, c in named if not c.isfinite().all()), "the loss")
             )
@@ -182,16 +194,31 @@ class Point:
 
     def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
         """The values `step` away, by default on the same batch and draws. They may be NaN."""
-        values = self.problem.values(batch or self.batch, step)
-        if values.slots != self.values.slots or not (
-            batch or _length(values) == _length(self.values)
-        ):
+        values, slots = self.problem.values(batch or self.batch, step), self.values.slots
+        if batch is None and (values.slots, _length(values)) != (slots, _length(self.values)):
             raise ValueError(CHANGED_SHAPE)
-        return values
+        if values.slots == slots:
+            return values
+        assert batch is not None
+        if batch.pieces[0].without_loss:
+            raise ValueError(CHANGED_SHAPE)
+        rows = layout.moved(values.slots, slots, values.constraints)  # other samples, other rows
+        return replace(values, constraints=rows, slots=slots)
+
+    def outputs(self) -> Outputs:
+        """Those of this rank's first piece."""
+        return next(self._graphs()).outputs
+
+    def shares_with_the_loss(self) -> bool:
+        """Whether the constraints use any of the loss's intermediate results."""
+        graph = next(self._graphs())
+        return any(
+            self._ranks.share(not graph.loss_facts.nodes.isdisjoint(graph.constraint_facts.nodes))
+        )
 
     def graph_bytes(self) -> int:
         """The memory that the graph of this rank's first piece holds."""
-        outputs = next(self._graphs()).outputs
+        outputs = self.outputs()
         return activation_bytes([outputs.loss, *constraint_blocks(outputs)])
 
 
@@ -201,7 +228,13 @@ def _length(values: Values) -> int:
 
 class NotFiniteError(ValueError):
     def __str__(self) -> str:
-        return (
+        text = (
             f"NaN or Inf at the current weights: {self.args[0]} is not finite. Check the data and "
             "the starting weights, and operations like log, sqrt, norm and division at zero."
+        )
+        if "the loss" in self.args[0]:
+            return text
+        return (
+            f"{text} If this batch cannot estimate a constraint, as with the mean of an empty "
+            "group, leave the row out: omit its key from a dict, or return None or zero for it."
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..autodiff.differences import Differences
 from ..autodiff.survey import graph_clock
+from ..batch_rows.arrangement import Arrangement
 from ..batches.batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from ..batches.pooling import Values, pool, values_of
 from ..batches.ranks import Ranks
@@ -69,6 +70,7 @@ class Problem:
         self.differences, self.fused, self._habits = differences, fused, habits
         self._closure, self._modules = closure, Modules(habits.hidden or ())
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
+        self.arrangement = Arrangement()
         self.most_drawn = 0
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
@@ -245,7 +247,8 @@ class Problem:
 
     def _call(self, piece: Piece) -> Outputs:
         scout, self.scout = self.scout, None
-        return parse(scout(piece) if scout else self.call(piece))
+        outputs = parse(scout(piece) if scout else self.call(piece))
+        return self.arrangement.of(outputs, self.parameters.position)
 
     def call(self, piece: Piece) -> Returned:
         torch.clear_autocast_cache()  # it would hand out casts of the previous weights

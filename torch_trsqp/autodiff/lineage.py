@@ -1,0 +1,61 @@
+"""Whether a result's rows descend from single samples, or from sums over them."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .survey import shape_of, summed_dimensions
+
+_REARRANGING = (
+    *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Expand", "Flatten"),
+    *("TBackward", "Transpose", "Permute", "Cat", "Stack", "Unbind", "Split"),
+    *("Select", "Slice", "IndexBackward", "IndexSelect", "MaskedSelect"),
+)
+_GROUPING = "IndexAdd", "IndexPut", "IndexReduce", "Scatter", "SegmentReduce"
+_CONTRACTING = "Mm", "Mv", "Addmm", "Addmv", "Bmm", "Convolution", "Embedding"
+
+
+def follows_samples(result: Tensor) -> bool:
+    """Whether its first dimension survives on some path down to where the data enters."""
+    if result.grad_fn is None or result.numel() == 1:
+        return False
+    of_weights = _functions_of_the_weights(result.grad_fn)
+    pending, seen = [result.grad_fn], set(of_weights)
+    while pending:
+        node = pending.pop()
+        if node in seen or type(node).__name__.startswith(_GROUPING):
+            continue
+        seen.add(node)
+        sources = [source for source in _sources(node) if source not in of_weights]
+        if not sources:
+            return True
+        if 0 not in summed_dimensions(node):
+            free = type(node).__name__.startswith(_REARRANGING)
+            rows = shape_of(node)[:1]
+            pending += [s for s in sources if shape_of(s) and (free or shape_of(s)[:1] == rows)]
+    return False
+
+
+def _sources(node: Any) -> list[Any]:
+    return [source for source, _ in node.next_functions if source is not None]
+
+
+def _functions_of_the_weights(root: Any) -> set[Any]:
+    """The nodes that no data has entered: none multiplies it in, or broadcasts against it."""
+    known: dict[Any, bool] = {}
+    pending = [root]
+    while pending:
+        node = pending[-1]
+        sources = _sources(node)
+        if waiting := [source for source in sources if source not in known]:
+            pending += waiting
+            continue
+        name = type(pending.pop()).__name__
+        with_data = name.startswith(_CONTRACTING) and len(sources) < max(
+            2, len(node.next_functions)
+        )
+        grown = math.prod(shape_of(node)) > sum(math.prod(shape_of(own)) for own in sources)
+        known[node] = not sources or (all(known[own] for own in sources) and not with_data)
+        known[node] &= not (sources and grown)
+    return {node for node, alone in known.items() if alone}

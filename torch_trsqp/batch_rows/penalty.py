@@ -1,0 +1,98 @@
+"""The penalty on rows that belong to single samples.
+
+No multiplier can follow a sample that never returns, and meeting a batch's rows exactly would undo
+the last batch's. A batch is new to the weights, though, so the share of its rows that are violated
+estimates that in all the data. Each block's ρ is steered to make this share small.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from ..closure import layout
+from ..closure.layout import Layout
+from .tally import Block, Tally
+
+FIRST = 30.0  # times the loss: what rows would cost at first if all were violated by their size
+VIOLATED = 0.01  # the share of rows that may be, and then by little
+RATE = 0.25  # the log of ρ's factor, at most. An average of gradients can follow that.
+RELEASE = 0.25  # of that rate, for a fall: a batch without violations is weak evidence
+NEARLY = 0.02  # of the rows' first size. Until violations are so small, they get no quarter.
+COSTLY = 0.2  # of the loss. From there on, a larger ρ buys the last of the violation with the fit.
+WIDEST = 1e8  # times the first ρ, at which the loss is under float32's rounding of the penalty
+MOSTLY_SHORT = 16  # more batches with a row missing than with all, which is no longer chance
+
+
+@dataclass(frozen=True)
+class SamplePenalty:
+    """All by the blocks' names. A block is set apart if it has a ρ in `weights`.
+
+    by_sample: whether the graph has a row for each sample, for blocks that have changed.
+    starts: the first ρ and mean square. Until those are known, ρ is zero.
+    short: by how many the batches that lacked some of a block's rows outnumber the others.
+    violations: the last batch's, with their layout.
+    steered: the last step changed ρ, so a change in the loss says nothing of the batch.
+    """
+
+    by_sample: dict[str, bool] = field(default_factory=dict)
+    weights: dict[str, float] = field(default_factory=dict)
+    starts: dict[str, tuple[float, float]] = field(default_factory=dict)
+    short: dict[str, int] = field(default_factory=dict)
+    violations: dict[str, tuple[Layout, Tensor]] = field(default_factory=dict)
+    steered: bool = False
+
+    @property
+    def one_sided(self) -> bool:
+        return any(map(layout.is_inequality, self.weights))
+
+    @property
+    def leaves_samples(self) -> bool:
+        """Whether rows of single samples remain among the constraints."""
+        return any(own and name not in self.weights for name, own in self.by_sample.items())
+
+    def knowing(self, by_sample: Mapping[str, bool]) -> "SamplePenalty":
+        return replace(self, by_sample={**self.by_sample, **by_sample}) if by_sample else self
+
+    def after_short(self, names: Collection[str]) -> "SamplePenalty":
+        if not (names or self.short):
+            return self
+        moves = {n: self.short.get(n, 0) + (1 if n in names else -1) for n in [*self.short, *names]}
+        return replace(self, short={name: count for name, count in moves.items() if count})
+
+    def mostly_short(self) -> list[str]:
+        return [name for name, count in self.short.items() if count >= MOSTLY_SHORT]
+
+    def setting_apart(self, names: Collection[str]) -> "SamplePenalty":
+        return replace(self, weights=self.weights | dict.fromkeys(names, 0.0), short={})
+
+    def started(self, tally: Tally) -> "SamplePenalty":
+        """Itself, unless a block has just shown its size."""
+        new = {
+            name: (FIRST * (abs(tally.loss) or 1.0) / block.size, block.size)
+            for name, block in tally.blocks.items()
+            if name not in self.starts and block.size > 0
+        }
+        weights = self.weights | {name: first for name, (first, _) in new.items()}
+        return replace(self, weights=weights, starts=self.starts | new) if new else self
+
+    def after(self, tally: Tally, steer: bool) -> "SamplePenalty":
+        names = [name for name in tally.blocks if steer and name in self.starts]
+        new = {name: self._steered(name, tally.blocks[name], tally.loss) for name in names}
+        return replace(self, weights=self.weights | new, violations=tally.violations, steered=steer)
+
+    def _steered(self, name: str, block: Block, loss: float) -> float:
+        weight, (first, size) = self.weights[name], self.starts[name]
+        drive = min(1.0, max(block.share / VIOLATED - 1, -RELEASE))
+        if loss and block.violation <= NEARLY**2 * size:
+            cost = weight * block.violation / 2 / abs(loss)
+            drive = min(drive, max(1 - cost / COSTLY, -1.0))
+        return min(max(weight * math.exp(RATE * drive), first / FIRST), WIDEST * first)
+
+    def multipliers(self) -> dict[str, tuple[Layout, Tensor]]:
+        """The force on each of the last batch's rows."""
+        return {
+            name: (shape, self.weights[name] / len(rows) * rows)
+            for name, (shape, rows) in self.violations.items()
+        }

@@ -1,0 +1,52 @@
+"""Telling a row for each sample from rows that keep their meaning, such as one for each group."""
+
+import torch
+from torch import Tensor
+
+from ..autodiff.lineage import follows_samples
+from ..closure import layout
+from ..closure.outputs import Outputs
+from ..estimates.continuity import Rows
+from ..linalg.host import to_host
+from ..pointwise.per_point import recipe_of
+from ..problem.point import Point
+
+FEWEST = 8  # rows, below which two batches cannot show whether rows keep their order
+IN_ORDER = 0.8  # the share of neighbours that do so, where chance gives a half
+
+
+def by_sample(outputs: Outputs, names: list[str]) -> dict[str, bool]:
+    blocks = dict(zip(layout.spans(outputs.slots), outputs.constraints, strict=True))
+    return {
+        name: recipe_of(blocks[name][1]) is not None or follows_samples(blocks[name][1])
+        for name in names
+        if name in blocks
+    }
+
+
+def changed_blocks(point: Point, marks: Tensor) -> list[str]:
+    spans = layout.spans(point.values.slots)
+    changed = to_host(*(marks[span].any() for span, _ in spans.values()))
+    return [name for name, own in zip(spans, changed, strict=True) if own]
+
+
+def resized_blocks(layouts: list[tuple[layout.Layout, ...]]) -> list[str]:
+    shapes: dict[str, set[layout.Layout]] = {}
+    for slots in layouts:
+        for name, (_, shape) in layout.spans(slots).items():
+            shapes.setdefault(name, set()).add(shape)
+    return [name for name, seen in shapes.items() if len(seen) > 1]
+
+
+def is_shuffled(name: str, point: Point, before: Rows) -> bool:
+    """Whether a block's rows bear no relation to the last batch's, at the same weights."""
+    assert before.values is not None
+    pairs = (point.values.slots, point.values.constraints), (before.slots, before.values)
+    orders = []
+    for slots, values in pairs:
+        span, (_, shape) = layout.spans(slots)[name]
+        if max(shape, default=1) < FEWEST:
+            return False
+        orders.append(values[span].view(*shape, -1).diff(dim=shape.index(max(shape))).sign())
+    kept, differing = to_host(torch.mul(*orders).gt(0).sum(), torch.mul(*orders).ne(0).sum())
+    return kept <= IN_ORDER * differing
