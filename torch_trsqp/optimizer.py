@@ -117,7 +117,7 @@ class TRSQP(torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        return self._state.rows.shaped_multipliers(self._state.adaptive.penalty.multipliers())
+        return self._state.rows.shaped_multipliers(self._state.adaptive.penalty.multipliers)
 
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Run one iteration, and return the loss at its start.

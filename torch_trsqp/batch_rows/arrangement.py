@@ -1,7 +1,8 @@
 """Giving the constraints one layout from batch to batch.
 
 A row that this batch leaves out stays in its place, as a constant zero. Rows that mean something
-else in every batch have no place, and are set apart as a penalty in the loss.
+else in every batch have no place, and are set apart as a penalty in the loss. The largest of such
+inequalities does keep its meaning, and stays a row.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -19,7 +20,7 @@ from ..closure.parameters import as_real
 
 
 class Arrangement:
-    """Blocks of the `known` layout are held open if they are `kept`. `weights` has each ρ by name."""
+    """The `kept` blocks of the `known` layout are held open. `weights` has each ρ by name."""
 
     def __init__(
         self,
@@ -70,7 +71,9 @@ class _Walk:
     def merged(self, known: Layout, given: Layout, name: str) -> Layout:
         if name in self._penalised:
             return self._set_apart(given, name)
-        if not any(leaf in self._kept for leaf, _ in layout.leaves(known, name)):
+        if known[0] == "largest" or not any(
+            leaf in self._kept for leaf, _ in layout.leaves(known, name)
+        ):
             known = NONE
         elif not layout.size(given):
             given = NONE
@@ -101,7 +104,12 @@ class _Walk:
         if blocks:
             flat = [as_real(block).flatten() for block in blocks]
             self.apart[name] = Apart(given, blocks[0] if len(blocks) == 1 else torch.cat(flat))
-        return "apart", name
+        if not layout.is_inequality(name):
+            return "apart", name
+        self.found.append(
+            (name, self.apart[name].values.max() if blocks else self._like.new_zeros(()))
+        )
+        return "largest", (), name
 
 
 def _is_short(given: Layout, known: Layout) -> bool:

@@ -8,15 +8,17 @@ estimates that in all the data. Each block's ρ is steered to make this share sm
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch import Tensor
 
 from ..closure import layout
 from ..closure.layout import Layout
+from .arrangement import excess
 from .tally import Block, Tally
 
-FIRST = 30.0  # times the loss: what rows would cost at first if all were violated by their size
-VIOLATED = 0.01  # the share of rows that may be, and then by little
+FIRST = 10.0  # times the loss: what rows would cost at first if all were violated by their size
+VIOLATED = 0.03  # a share of the rows. With fewer, holding their largest is enough.
 RATE = 0.25  # the log of ρ's factor, at most. An average of gradients can follow that.
 RELEASE = 0.25  # of that rate, for a fall: a batch without violations is weak evidence
 NEARLY = 0.02  # of the rows' first size. Until violations are so small, they get no quarter.
@@ -30,9 +32,9 @@ class SamplePenalty:
     """All by the blocks' names. A block is set apart if it has a ρ in `weights`.
 
     by_sample: whether the graph has a row for each sample, for blocks that have changed.
-    starts: the first ρ and mean square. Until those are known, ρ is zero.
+    starts: the first ρ and mean square. Until a batch has shown those, ρ is zero.
     short: by how many the batches that lacked some of a block's rows outnumber the others.
-    violations: the last batch's, with their layout.
+    rows: the last batch's values, with their layout.
     steered: the last step changed ρ, so a change in the loss says nothing of the batch.
     """
 
@@ -40,7 +42,7 @@ class SamplePenalty:
     weights: dict[str, float] = field(default_factory=dict)
     starts: dict[str, tuple[float, float]] = field(default_factory=dict)
     short: dict[str, int] = field(default_factory=dict)
-    violations: dict[str, tuple[Layout, Tensor]] = field(default_factory=dict)
+    rows: dict[str, tuple[Layout, Tensor]] = field(default_factory=dict)
     steered: bool = False
 
     @property
@@ -64,23 +66,27 @@ class SamplePenalty:
     def mostly_short(self) -> list[str]:
         return [name for name, count in self.short.items() if count >= MOSTLY_SHORT]
 
-    def setting_apart(self, names: Collection[str]) -> "SamplePenalty":
-        return replace(self, weights=self.weights | dict.fromkeys(names, 0.0), short={})
+    def setting_apart(self, sizes: Mapping[str, float]) -> "SamplePenalty":
+        """`sizes` are the least mean squares to reckon with, since rows may be met by chance."""
+        starts = self.starts | {name: (0.0, size) for name, size in sizes.items()}
+        weights = self.weights | dict.fromkeys(sizes, 0.0)
+        return replace(self, weights=weights, starts=starts, short={})
 
     def started(self, tally: Tally) -> "SamplePenalty":
         """Itself, unless a block has just shown its size."""
+        sizes = {name: max(own.size, self.starts[name][1]) for name, own in tally.blocks.items()}
         new = {
-            name: (FIRST * (abs(tally.loss) or 1.0) / block.size, block.size)
-            for name, block in tally.blocks.items()
-            if name not in self.starts and block.size > 0
+            name: (FIRST * (abs(tally.loss) or 1.0) / size, size)
+            for name, size in sizes.items()
+            if size and not self.weights[name]
         }
         weights = self.weights | {name: first for name, (first, _) in new.items()}
         return replace(self, weights=weights, starts=self.starts | new) if new else self
 
     def after(self, tally: Tally, steer: bool) -> "SamplePenalty":
-        names = [name for name in tally.blocks if steer and name in self.starts]
+        names = [name for name in tally.blocks if steer and self.weights[name]]
         new = {name: self._steered(name, tally.blocks[name], tally.loss) for name in names}
-        return replace(self, weights=self.weights | new, violations=tally.violations, steered=steer)
+        return replace(self, weights=self.weights | new, rows=tally.rows, steered=steer)
 
     def _steered(self, name: str, block: Block, loss: float) -> float:
         weight, (first, size) = self.weights[name], self.starts[name]
@@ -90,9 +96,11 @@ class SamplePenalty:
             drive = min(drive, max(1 - cost / COSTLY, -1.0))
         return min(max(weight * math.exp(RATE * drive), first / FIRST), WIDEST * first)
 
-    def multipliers(self) -> dict[str, tuple[Layout, Tensor]]:
-        """The force on each of the last batch's rows."""
-        return {
-            name: (shape, self.weights[name] / len(rows) * rows)
-            for name, (shape, rows) in self.violations.items()
-        }
+    def multipliers(self, name: str, on_largest: Tensor) -> Any:
+        """The force on each of the last batch's rows. `on_largest` is empty for equalities."""
+        if name not in self.rows:
+            return None
+        shape, values = self.rows[name]
+        forces = self.weights[name] / len(values) * excess(name, values)
+        forces[values.argmax()] += on_largest.sum()
+        return layout.rebuild(shape, forces, self.multipliers)

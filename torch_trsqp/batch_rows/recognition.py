@@ -7,7 +7,7 @@ from ..autodiff.lineage import follows_samples
 from ..closure import layout
 from ..closure.outputs import Outputs
 from ..estimates.continuity import Rows
-from ..linalg.host import to_host
+from ..linalg.host import random_normal, to_host
 from ..pointwise.per_point import recipe_of
 from ..problem.point import Point
 
@@ -36,6 +36,14 @@ def resized_blocks(layouts: list[tuple[layout.Layout, ...]]) -> list[str]:
         for name, (_, shape) in layout.spans(slots).items():
             shapes.setdefault(name, set()).add(shape)
     return [name for name, seen in shapes.items() if len(seen) > 1]
+
+
+def sizes(names: list[str], point: Point, generator: torch.Generator) -> dict[str, float]:
+    """For each block, the mean square of what its terms add up to, with random signs."""
+    spans, weights = layout.spans(point.values.slots), point.position
+    terms = point.constraint_jacobian.apply(weights * random_normal(weights, generator))
+    squares = terms.nan_to_num(0.0, 0.0, 0.0).square()
+    return {name: squares[spans[name][0]].mean().item() if name in spans else 0.0 for name in names}
 
 
 def is_shuffled(name: str, point: Point, before: Rows) -> bool:

@@ -25,26 +25,26 @@ class Block(NamedTuple):
 
 
 class Tally:
-    """`loss` is the closure's own. `violations` has this rank's, flat, with their layout."""
+    """`loss` is the closure's own. `rows` has this rank's values, flat, with their layout."""
 
     def __init__(self) -> None:
         self.loss = 0.0
         self.blocks: dict[str, Block] = {}
-        self.violations: dict[str, tuple[Layout, Tensor]] = {}
+        self.rows: dict[str, tuple[Layout, Tensor]] = {}
 
     def add(self, outputs: Outputs, weight: float, like: Tensor) -> None:
         own = outputs.loss if outputs.own_loss is None else outputs.own_loss
         self.loss += weight * own.item()
         for name, (shape, block) in outputs.apart.items():
-            values = as_real(block.detach()).flatten().to(like)
+            values = as_real(block.detach()).flatten().to(like, copy=True)
             violations, finite = excess(name, values), values.nan_to_num(torch.nan, torch.inf, 0.0)
             means = ((violations != 0).to(like), violations.square(), finite.square())
             *found, worst = to_host(*(weight * own.mean() for own in means), largest(violations))
             self._include(name, Block(found[0], found[1], found[2], worst))
-            if name in self.violations:
-                violations = torch.cat([self.violations[name][1], violations])
-                shape = "real", tuple(violations.shape)
-            self.violations[name] = shape, violations
+            if name in self.rows:
+                values = torch.cat([self.rows[name][1], values])
+                shape = "real", tuple(values.shape)
+            self.rows[name] = shape, values
 
     def _include(self, name: str, new: Block) -> None:
         old = self.blocks.get(name, Block(0.0, 0.0, 0.0, 0.0))

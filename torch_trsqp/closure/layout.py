@@ -1,7 +1,7 @@
 """The shapes, names and containers of the constraints, as plain data that a checkpoint can hold."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import zip_longest
 from typing import Any
 
@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 # ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
-# ("apart", name) stands for rows that are a penalty in the loss.
+# ("apart", name) stands for rows that are a penalty in the loss, and ("largest", (), name) for such
+# inequalities, whose largest is a row too.
 Layout = tuple[Any, ...]
+Expand = Callable[[str, Tensor], Any]  # from those, by their name and their rows, to the closure's
 NONE: Layout = ("none",)
 SLOT_NAMES = ("equalities", "inequalities")
-_LEAVES, _CONTAINERS = ("real", "complex"), ("list", "tuple", "dict")
+_LEAVES, _CONTAINERS = ("real", "complex", "largest"), ("list", "tuple", "dict")
 
 
 def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout:
@@ -113,6 +115,14 @@ def added(old: tuple[Layout, ...], new: tuple[Layout, ...], like: Tensor) -> Ten
     return ~moved(old, new, like.new_ones(sum(map(size, old)), dtype=torch.bool))
 
 
+def stand_ins(slots: tuple[Layout, ...], like: Tensor) -> Tensor:
+    """Marks the rows that are the largest of some inequalities."""
+    marks = like.new_zeros(sum(map(size, slots)), dtype=torch.bool)
+    for span, leaf in spans(slots).values():
+        marks[span] = leaf[0] == "largest"
+    return marks
+
+
 def union(layouts: list[tuple[Layout, ...]]) -> tuple[Layout, ...]:
     """With every name that any of them has."""
 
@@ -127,13 +137,13 @@ def union(layouts: list[tuple[Layout, ...]]) -> tuple[Layout, ...]:
     return tuple(joined(*slots) for slots in zip_longest(*layouts, fillvalue=NONE))
 
 
-def rebuild(layout: Layout, rows: Tensor, apart: Mapping[str, tuple[Layout, Tensor]]) -> Any:
+def rebuild(layout: Layout, rows: Tensor, apart: Expand) -> Any:
     """Give one number a row the containers and shapes of the constraints."""
     kind = layout[0]
     if kind == "none":
         return None
-    if kind == "apart":
-        return rebuild(*apart[layout[1]], {}) if layout[1] in apart else None
+    if kind in ("apart", "largest"):
+        return apart(layout[-1], rows)
     if kind == "real":
         return rows.reshape(layout[1]).clone()
     if kind == "complex":

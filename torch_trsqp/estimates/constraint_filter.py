@@ -21,6 +21,8 @@ from .linearization import Linearization
 
 NOISE_MEMORY = 30  # steps, which give a variance to within about a fifth
 JACOBIAN_MEMORY = 10  # steps. It is short because nothing carries the Jacobian over a step.
+MATURE = 50  # batches with a row, after which luck counts for half as much
+TAIL, SLOWLY = 2.0, 200  # standard deviations of a batch's largest row, and the steps to gain one
 GONE = 20  # times its usual gap: a row that is absent for so long was removed, not missed
 
 Slots = tuple[Layout, ...]
@@ -94,10 +96,7 @@ class ConstraintFilter:
     def apply(
         self, linear: Linearization, point: Point, last_step: Tensor | None
     ) -> tuple["ConstraintFilter", Linearization]:
-        """Take in a batch, and put the estimates in its noisy rows.
-
-        An inequality is raised by its estimate's standard error, so that it errs on the safe side.
-        """
+        """Take in a batch, and put the estimates in its noisy rows."""
         noisy, values = self.rows, linear.values
         if noisy is None:
             return self, linear
@@ -109,8 +108,7 @@ class ConstraintFilter:
         counts = torch.stack([count, age + (count > 0), (absence + 1) * ~present])
 
         moments = self._moments(values, present, count, point, last_step)
-        mean, variance, batch_noise, _ = moments
-        margin = variance.minimum(batch_noise).sqrt() * ~point.is_equality
+        mean, margin = moments[0], _margin(moments, count, noisy, point)
         estimated, matrix, columns = noisy & ~_gone(counts), None, None
         if isinstance(linear.jacobian, Dense):
             weights = torch.where(estimated, present / count.clamp(1, JACOBIAN_MEMORY), 1)
@@ -161,6 +159,20 @@ class ConstraintFilter:
         both = support.joined(old.support)
         before, now = (both.take(own.support.spread(own.matrix)) for own in (old, new))
         return Dense(before.lerp(now, weights[:, None]), both)
+
+
+def _margin(moments: Tensor, count: Tensor, noisy: Tensor, point: Point) -> Tensor:
+    """An inequality is raised by its estimate's standard error, to err on the safe side."""
+    _, variance, batch_noise, _ = moments
+    error = variance.minimum(batch_noise).sqrt()
+    # Among many rough estimates, some look violated by luck: by this many errors at most.
+    luck = (2 * (noisy.sum() / 2).clamp(min=1).log()).sqrt()
+    typical = batch_noise.where(noisy & (count > 1), torch.nan).nanmean().nan_to_num()
+    doubt = luck * error.maximum((typical / nonzero(count)).sqrt()) / (1 + count / MATURE)
+    # All the data holds worse samples than a batch does.
+    beyond = (count / SLOWLY).clamp(max=TAIL) * batch_noise.sqrt()
+    largest = layout.stand_ins(point.values.slots, count)
+    return (error - doubt + beyond * largest) * ~point.is_equality
 
 
 def _gone(counts: Tensor) -> Tensor:

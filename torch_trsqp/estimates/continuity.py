@@ -1,6 +1,5 @@
 """Relating a step to the last one: are these the same weights, and is this the same problem?"""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..batches.pooling import Values
-from ..closure.layout import Layout, added, by_slot, moved, rebuild
+from ..closure.layout import Expand, Layout, added, by_slot, moved, rebuild
 from ..linalg.host import MANY_ROUNDINGS, epsilon, to_host
 from ..problem.point import Point
 from ..steps.correction import Trial
@@ -125,7 +124,7 @@ class Rows:
             now.slots, now.constraints.where(new, moved(self.slots, now.slots, self.values))
         )
 
-    def shaped_multipliers(self, apart: Mapping[str, tuple[Layout, Tensor]]) -> Any:
+    def shaped_multipliers(self, apart: Expand) -> Any:
         if self.multipliers is None or not self.slots:
             return None
         slots = [rebuild(*slot, apart) for slot in by_slot(self.slots, self.multipliers)]

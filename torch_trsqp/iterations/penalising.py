@@ -15,6 +15,7 @@ from ..estimates.linearization import FEASIBLE
 from ..hessians.choice import is_network
 from ..problem.point import Point
 from ..report import Status
+from ..scaling.record import is_layered
 from ..state import State
 from .base import Result
 from .restart import RestartError
@@ -56,7 +57,7 @@ class Penalising(Streaming):
             local = [recognition.by_sample(problem.graph(p).outputs, resized) for p in batch.pieces]
             seen = [found for pieces in problem.ranks.share(local) for found in pieces]
             if names := [name for name in resized if any(found.get(name) for found in seen)]:
-                self._restart(own.penalty.setting_apart(names), changed=False)
+                self._restart(own.penalty.setting_apart(dict.fromkeys(names, 0.0)), changed=False)
         slots, like = layout.union(layouts), problem.parameters.position
         known = own.filter.holding_open(state.rows.slots, slots, layouts, like)
         if resized or (slots == state.rows.slots and known.kept(slots) == own.filter.kept(slots)):
@@ -74,12 +75,23 @@ class Penalising(Streaming):
         if point.tally is not None:
             if (started := own.penalty.started(point.tally)) is not own.penalty:
                 self._restart(started, found.changed)
-            alone = len(point.batch.pieces) == self.problem.ranks.size == 1
-            if alone and not (self.expects_noise(point) or is_network(self.problem.parameters)):
+            if self._can_hold_exactly(point):
                 self._restart(SamplePenalty(), changed=False)
+            if own.filter.rows is None and own.penalty.one_sided and self.expects_noise(point):
+                own.filter = own.filter.presuming(
+                    layout.stand_ins(point.values.slots, point.position)
+                )
         if self.expects_noise(point) and (names := self._to_set_apart(point, before, found)):
-            self._restart(own.penalty.setting_apart(names), found.changed)
+            sizes = recognition.sizes(names, point, self.generator)
+            self._restart(own.penalty.setting_apart(sizes), found.changed)
         return found
+
+    def _can_hold_exactly(self, point: Point) -> bool:
+        """The rows must stay the same. An active set is slow on many inequalities of a network."""
+        parameters, alone = self.problem.parameters, self.problem.ranks.size == 1
+        grown = point.batch.whole and self.state.adaptive.penalty.one_sided
+        slow = is_layered(parameters) if grown else is_network(parameters)
+        return alone and len(point.batch.pieces) == 1 and not (self.expects_noise(point) or slow)
 
     def _to_set_apart(self, point: Point, before: Rows, found: Comparison) -> list[str]:
         own, slots = self.state.adaptive, point.values.slots

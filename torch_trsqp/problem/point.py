@@ -75,7 +75,7 @@ class Point:
             self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
         if not abs(self.loss) + largest_constraint < torch.inf:
             named = list(layout.named(self.values.slots, self.values.constraints))
-            named += [(n, c) for n, (_, c) in self.tally.violations.items()] if self.tally else []
+            named += [(n, c.relu()) for n, (_, c) in self.tally.rows.items()] if self.tally else []
             raise NotFiniteError(
                 next((name for name, c in named if not c.isfinite().all()), "the loss")
             )
