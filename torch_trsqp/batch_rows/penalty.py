@@ -21,7 +21,7 @@ FIRST = 10.0  # times the loss: what rows would cost at first if all were violat
 VIOLATED = 0.03  # a share of the rows. With fewer, holding their largest is enough.
 RATE = 0.25  # the log of ρ's factor, at most. An average of gradients can follow that.
 RELEASE = 0.25  # of that rate, for a fall: a batch without violations is weak evidence
-NEARLY = 0.02  # of the rows' first size. Until violations are so small, they get no quarter.
+NEARLY = 0.003  # of the rows' size. A larger violation may cost more, as its square.
 COSTLY = 0.2  # of the loss. From there on, a larger ρ buys the last of the violation with the fit.
 WIDEST = 1e8  # times the first ρ, at which the loss is under float32's rounding of the penalty
 MOSTLY_SHORT = 16  # more batches with a row missing than with all, which is no longer chance
@@ -91,9 +91,8 @@ class SamplePenalty:
     def _steered(self, name: str, block: Block, loss: float) -> float:
         weight, (first, size) = self.weights[name], self.starts[name]
         drive = min(1.0, max(block.share / VIOLATED - 1, -RELEASE))
-        if loss and block.violation <= NEARLY**2 * size:
-            cost = weight * block.violation / 2 / abs(loss)
-            drive = min(drive, max(1 - cost / COSTLY, -1.0))
+        if affordable := COSTLY * abs(loss) * max(1.0, block.violation / (NEARLY**2 * size)):
+            drive = min(drive, max(1 - weight * block.violation / 2 / affordable, -1.0))
         return min(max(weight * math.exp(RATE * drive), first / FIRST), WIDEST * first)
 
     def multipliers(self, name: str, on_largest: Tensor) -> Any:

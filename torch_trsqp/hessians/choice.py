@@ -34,7 +34,7 @@ class ModelChoice:
         """A Newton model of a `one_sided` penalty is blind to the rows that its step violates."""
         factors = noisy and not self.unrepeatable and is_network(point.problem.parameters)
         shape = "kronecker" if factors else "diagonal"
-        if point.precision > SINGLE or step < self.rough_until or (one_sided and noisy):
+        if point.precision > SINGLE or step < self.rough_until or one_sided:
             return shape
         if point.values.residuals is not None:
             return "exact" if self.prefer_exact and not noisy else "gauss-newton"

@@ -53,7 +53,10 @@ class Adaptive(Iteration):
             presumed = point.values.residuals is None and point.shares_with_the_loss()
             state.clock = state.clock.after_change() if presumed else state.clock
         known = known if old == slots else known.rearranged(old, slots)
-        own.filter = known.noticing(found.rows, self.expects_noise(point))
+        changed = found.rows
+        if own.penalty.one_sided:
+            changed = layout.stand_ins(slots, like) | (False if changed is None else changed)
+        own.filter = known.noticing(changed, self.expects_noise(point))
         if presumed and old != slots and state.clock.noisy and (first or found.changed):
             own.filter = own.filter.presuming(layout.added(old, slots, like))
         return found

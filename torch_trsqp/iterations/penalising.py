@@ -34,7 +34,7 @@ class Penalising(Streaming):
         state, own, (point, found) = self.state, self.state.adaptive, self.arrival
         if (tally := point.tally) is None:
             return loss, report
-        steer = (found.changed and not own.penalty.steered) or not self.expects_noise(point)
+        steer = (found.changed and not own.penalty.steered) or self._stays_put(point)
         own.penalty = own.penalty.after(tally, steer)
         violated = tally.worst > (self.options.tolerance or point.precision**FEASIBLE)
         if violated and report.status not in (Status.RUNNING, Status.UNBOUNDED):
@@ -42,6 +42,13 @@ class Penalising(Streaming):
             state.forget_progress()
         violation, kkt = max(report.violation, tally.worst), math.hypot(report.kkt, tally.worst)
         return loss, replace(report, violation=violation, kkt=kkt)
+
+    def expects_noise(self, point: Point) -> bool:
+        """Which row is the largest changes as a batch does."""
+        return self.state.adaptive.penalty.one_sided or super().expects_noise(point)
+
+    def _stays_put(self, point: Point) -> bool:
+        return not super().expects_noise(point)
 
     def evaluate(self, batch: Batch) -> Point:
         try:
@@ -77,11 +84,7 @@ class Penalising(Streaming):
                 self._restart(started, found.changed)
             if self._can_hold_exactly(point):
                 self._restart(SamplePenalty(), changed=False)
-            if own.filter.rows is None and own.penalty.one_sided and self.expects_noise(point):
-                own.filter = own.filter.presuming(
-                    layout.stand_ins(point.values.slots, point.position)
-                )
-        if self.expects_noise(point) and (names := self._to_set_apart(point, before, found)):
+        if not self._stays_put(point) and (names := self._to_set_apart(point, before, found)):
             sizes = recognition.sizes(names, point, self.generator)
             self._restart(own.penalty.setting_apart(sizes), found.changed)
         return found
@@ -91,7 +94,7 @@ class Penalising(Streaming):
         parameters, alone = self.problem.parameters, self.problem.ranks.size == 1
         grown = point.batch.whole and self.state.adaptive.penalty.one_sided
         slow = is_layered(parameters) if grown else is_network(parameters)
-        return alone and len(point.batch.pieces) == 1 and not (self.expects_noise(point) or slow)
+        return alone and len(point.batch.pieces) == 1 and self._stays_put(point) and not slow
 
     def _to_set_apart(self, point: Point, before: Rows, found: Comparison) -> list[str]:
         own, slots = self.state.adaptive, point.values.slots

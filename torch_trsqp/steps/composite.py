@@ -157,6 +157,8 @@ def scaled_gradient_step(
         found = polyhedron.project(step, offsets)
         step, held = found.step, found.multipliers > 0
         rows = polyhedron.working_set(rows.mask | held) if held.any() else rows
+    if constraints.noisy is not None:  # a faded row would send the step far to reach its bound
+        step = clip(step, room)
     change = model.lagrangian_gradient @ step / 2
     if normal is not None:
         return CompositeStep(
