@@ -21,7 +21,9 @@ FIRST = 10.0  # times the loss: what rows would cost at first if all were violat
 VIOLATED = 0.03  # a share of the rows. With fewer, holding their largest is enough.
 RATE = 0.25  # the log of ρ's factor, at most. An average of gradients can follow that.
 RELEASE = 0.25  # of that rate, for a fall: a batch without violations is weak evidence
-NEARLY = 0.003  # of the rows' size. A larger violation may cost more, as its square.
+FIRM = (
+    30.0  # times the first ρ. Under that, a loss may be small only because the rows are violated.
+)
 COSTLY = 0.2  # of the loss. From there on, a larger ρ buys the last of the violation with the fit.
 WIDEST = 1e8  # times the first ρ, at which the loss is under float32's rounding of the penalty
 MOSTLY_SHORT = 16  # more batches with a row missing than with all, which is no longer chance
@@ -32,7 +34,7 @@ class SamplePenalty:
     """All by the blocks' names. A block is set apart if it has a ρ in `weights`.
 
     by_sample: whether the graph has a row for each sample, for blocks that have changed.
-    starts: the first ρ and mean square. Until a batch has shown those, ρ is zero.
+    firsts: the first ρ. It is zero until the block's size is known.
     short: by how many the batches that lacked some of a block's rows outnumber the others.
     rows: the last batch's values, with their layout.
     steered: the last step changed ρ, so a change in the loss says nothing of the batch.
@@ -40,7 +42,7 @@ class SamplePenalty:
 
     by_sample: dict[str, bool] = field(default_factory=dict)
     weights: dict[str, float] = field(default_factory=dict)
-    starts: dict[str, tuple[float, float]] = field(default_factory=dict)
+    firsts: dict[str, float] = field(default_factory=dict)
     short: dict[str, int] = field(default_factory=dict)
     rows: dict[str, tuple[Layout, Tensor]] = field(default_factory=dict)
     steered: bool = False
@@ -66,33 +68,25 @@ class SamplePenalty:
     def mostly_short(self) -> list[str]:
         return [name for name, count in self.short.items() if count >= MOSTLY_SHORT]
 
-    def setting_apart(self, sizes: Mapping[str, float]) -> "SamplePenalty":
-        """`sizes` are the least mean squares to reckon with, since rows may be met by chance."""
-        starts = self.starts | {name: (0.0, size) for name, size in sizes.items()}
-        weights = self.weights | dict.fromkeys(sizes, 0.0)
-        return replace(self, weights=weights, starts=starts, short={})
+    def setting_apart(self, sizes: Mapping[str, float], loss: float) -> "SamplePenalty":
+        """`sizes` are the blocks' mean squares, or zero if unknown, and `loss` the loss's size."""
+        firsts = {name: size and FIRST * (loss or 1.0) / size for name, size in sizes.items()}
+        return replace(self, weights=self.weights | firsts, firsts=self.firsts | firsts, short={})
 
-    def started(self, tally: Tally) -> "SamplePenalty":
-        """Itself, unless a block has just shown its size."""
-        sizes = {name: max(own.size, self.starts[name][1]) for name, own in tally.blocks.items()}
-        new = {
-            name: (FIRST * (abs(tally.loss) or 1.0) / size, size)
-            for name, size in sizes.items()
-            if size and not self.weights[name]
-        }
-        weights = self.weights | {name: first for name, (first, _) in new.items()}
-        return replace(self, weights=weights, starts=self.starts | new) if new else self
+    def unweighted(self, tally: Tally) -> dict[str, float]:
+        """The sizes of the blocks that have only now shown theirs."""
+        return {n: own.size for n, own in tally.blocks.items() if own.size and not self.weights[n]}
 
     def after(self, tally: Tally, steer: bool) -> "SamplePenalty":
-        names = [name for name in tally.blocks if steer and self.weights[name]]
-        new = {name: self._steered(name, tally.blocks[name], tally.loss) for name in names}
+        blocks = tally.blocks if steer else {}
+        new = {name: self._steered(name, own, abs(tally.loss)) for name, own in blocks.items()}
         return replace(self, weights=self.weights | new, rows=tally.rows, steered=steer)
 
     def _steered(self, name: str, block: Block, loss: float) -> float:
-        weight, (first, size) = self.weights[name], self.starts[name]
+        weight, first = self.weights[name], self.firsts[name]
         drive = min(1.0, max(block.share / VIOLATED - 1, -RELEASE))
-        if affordable := COSTLY * abs(loss) * max(1.0, block.violation / (NEARLY**2 * size)):
-            drive = min(drive, max(1 - weight * block.violation / 2 / affordable, -1.0))
+        if loss and weight > FIRM * first:
+            drive = min(drive, max(1 - weight * block.violation / 2 / (COSTLY * loss), -1.0))
         return min(max(weight * math.exp(RATE * drive), first / FIRST), WIDEST * first)
 
     def multipliers(self, name: str, on_largest: Tensor) -> Any:

@@ -39,10 +39,12 @@ def resized_blocks(layouts: list[tuple[layout.Layout, ...]]) -> list[str]:
 
 
 def sizes(names: list[str], point: Point, generator: torch.Generator) -> dict[str, float]:
-    """For each block, the mean square of what its terms add up to, with random signs."""
+    """For each block, the mean square of its rows and of what their terms add up to."""
     spans, weights = layout.spans(point.values.slots), point.position
     terms = point.constraint_jacobian.apply(weights * random_normal(weights, generator))
-    squares = terms.nan_to_num(0.0, 0.0, 0.0).square()
+    squares = (
+        terms.nan_to_num(0.0, 0.0, 0.0).square() + point.excess(point.values.constraints).square()
+    )
     return {name: squares[spans[name][0]].mean().item() if name in spans else 0.0 for name in names}
 
 

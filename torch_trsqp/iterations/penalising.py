@@ -64,7 +64,9 @@ class Penalising(Streaming):
             local = [recognition.by_sample(problem.graph(p).outputs, resized) for p in batch.pieces]
             seen = [found for pieces in problem.ranks.share(local) for found in pieces]
             if names := [name for name in resized if any(found.get(name) for found in seen)]:
-                self._restart(own.penalty.setting_apart(dict.fromkeys(names, 0.0)), changed=False)
+                self._restart(
+                    own.penalty.setting_apart(dict.fromkeys(names, 0.0), 0.0), changed=False
+                )
         slots, like = layout.union(layouts), problem.parameters.position
         known = own.filter.holding_open(state.rows.slots, slots, layouts, like)
         if resized or (slots == state.rows.slots and known.kept(slots) == own.filter.kept(slots)):
@@ -79,14 +81,14 @@ class Penalising(Streaming):
     def observe(self, point: Point) -> Comparison:
         own, before = self.state.adaptive, self.state.rows
         found = super().observe(point)
-        if point.tally is not None:
-            if (started := own.penalty.started(point.tally)) is not own.penalty:
-                self._restart(started, found.changed)
-            if self._can_hold_exactly(point):
-                self._restart(SamplePenalty(), changed=False)
+        if point.tally is not None and self._can_hold_exactly(point):
+            self._restart(SamplePenalty(), changed=False)
+        sizes = {} if point.tally is None else own.penalty.unweighted(point.tally)
         if not self._stays_put(point) and (names := self._to_set_apart(point, before, found)):
-            sizes = recognition.sizes(names, point, self.generator)
-            self._restart(own.penalty.setting_apart(sizes), found.changed)
+            sizes |= recognition.sizes(names, point, self.generator)
+        if sizes:
+            loss = max(abs(point.reported_loss), self.state.units.first_loss)
+            self._restart(own.penalty.setting_apart(sizes, loss), found.changed)
         return found
 
     def _can_hold_exactly(self, point: Point) -> bool:

@@ -22,6 +22,10 @@ class Units:
     start: tuple[float, float] | None = None
     peak_gradient: float = 0.0
 
+    @property
+    def first_loss(self) -> float:
+        return self.start[0] if self.start else 0.0
+
     def including(self, loss: float, weights_norm: float, gradient: float) -> "Units":
         start = self.start or (abs(loss), max(1.0, weights_norm))
         return Units(start, max(self.peak_gradient, gradient))
