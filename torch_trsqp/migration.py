@@ -8,6 +8,7 @@ import torch
 from .batch_rows.penalty import SamplePenalty
 from .problem.domain import Refusals
 from .problem.fusion import Fusion
+from .problem.smoothing import Smoothing
 from .scaling.record import Scaling
 from .status.explosion import Watch
 from .streaming.record import Stream
@@ -45,6 +46,15 @@ _MODELS = {
 }
 
 
+# The parts that format 1 did not have.
+_NEW_SHARED = {"fusion": Fusion, "refusals": Refusals, "scaling": Scaling, "watch": Watch}
+_NEW_ADAPTIVE = {"stream": Stream, "penalty": SamplePenalty, "smoothing": Smoothing}
+
+
+def _afresh(parts: dict[str, Any]) -> dict[str, Any]:
+    return {name: asdict(kind()) for name, kind in parts.items()}
+
+
 def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     """The data of a state in format 2."""
     flat = saved | {"sampled": None, "storm_weight": None, "uses": 0, "length": None}
@@ -75,12 +85,8 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     models = zip(gather(_MODELS).items(), (*has_run, saved["hessians"]), strict=True)
     return gather(_SHARED) | {
         "seed": saved["seed"],
-        "fusion": asdict(Fusion()),
-        "refusals": asdict(Refusals()),
-        "scaling": asdict(Scaling()),
-        "watch": asdict(Watch()),
+        **_afresh(_NEW_SHARED),
         "trainable": saved["signature"],
         "hessian": {name: own for (name, own), ran in models if ran},
-        "adaptive": gather(_ADAPTIVE)
-        | {"subsampling": None, "stream": asdict(Stream()), "penalty": asdict(SamplePenalty())},
+        "adaptive": gather(_ADAPTIVE) | {"subsampling": None} | _afresh(_NEW_ADAPTIVE),
     }

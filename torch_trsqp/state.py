@@ -24,6 +24,7 @@ from .methods.stabilized import Stabilized
 from .methods.storm import StormMerit
 from .problem.domain import Refusals
 from .problem.fusion import Fusion
+from .problem.smoothing import Smoothing
 from .scaling.record import Scaling
 from .status.examination import Progress
 from .status.explosion import Watch
@@ -43,6 +44,7 @@ class AdaptiveState:
     average: GradientAverage = GradientAverage()
     filter: ConstraintFilter = ConstraintFilter()
     penalty: SamplePenalty = SamplePenalty()
+    smoothing: Smoothing = Smoothing()
     jitter: Jitter = Jitter()
     stream: Stream = Stream()
     subsampling: Subsampling | AllRows | None = None
@@ -99,6 +101,10 @@ class State:
         self.forget_constraints()
         self.radius, self.progress = self.radius.for_new_problem(had_ended=True), Progress()
         self.adaptive.method_choice, self.adaptive.model_choice = MethodChoice(), ModelChoice()
+
+    def forget_values(self) -> None:
+        """The same for what the next step would compare, once the functions are slightly others."""
+        self.endpoint, self.progress = Endpoint(), Progress()
 
     def forget_problem(self) -> None:
         """The same for those that were fitted to a problem that has now changed."""

@@ -44,13 +44,13 @@ class Differences:
         first product of each kind named by `verify` is compared with differences.
         """
         if self.trust.lost:
-            return self._central(displaced, vector, precision)
+            return self.central(displaced, vector, precision)
         try:
             product = exact(vector)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as failure:
-            estimate = self._central(displaced, vector, precision)
+            estimate = self.central(displaced, vector, precision)
             self._give_up(str(failure).splitlines()[0])
             return estimate
         if (
@@ -61,17 +61,17 @@ class Differences:
         ):
             return product
         self._verified.add(verify)
-        estimate = self._central(displaced, vector, precision)
+        estimate = self.central(displaced, vector, precision)
         error, size = to_host((estimate - product).norm(), estimate.norm())
         if error > precision**MISMATCH * size > 0:
-            narrower = self._central(displaced, vector, precision / CLEARLY)
+            narrower = self.central(displaced, vector, precision / CLEARLY)
             if CLEARLY * (narrower - estimate).norm().item() < min(error, size):
                 self._give_up("a custom autograd function's result does not match differences")
                 return estimate
         self.trust = Trust(False, self.trust.agreements + (size > 0))
         return product
 
-    def _central(
+    def central(
         self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float
     ) -> Tensor:
         # The cube root balances truncation against rounding (Nocedal and Wright, section 8.1).

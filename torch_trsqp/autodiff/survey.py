@@ -15,6 +15,7 @@ _KINKED = (
     *("Abs", "Clamp", "Max", "Min", "Amax", "Amin", "AdaptiveMax", "MultiMargin"),
 )
 _FUSED = "ScaledDotProduct", "CompiledFunction"
+_SPECTRA = {"LinalgEighBackward0": "_saved_eigenvalues", "LinalgSvdBackward0": "_saved_S"}
 _CASTING = "ToCopyBackward0", "CompiledFunctionBackward"
 
 
@@ -26,6 +27,7 @@ class Survey:
     oldest: the earliest `graph_clock` at which it read a parameter.
     precision: the epsilon of the coarsest dtype that it passes through.
     kinked: it has operations like ReLU, whose slope jumps.
+    spectral: it has eigenvalues or singular values, whose slopes jump where they meet.
     custom: it has a user's `autograd.Function`, whose second derivative may be silently wrong.
     reentrant: it has a reentrant checkpoint, which hides parameters and refuses `autograd.grad`.
     fused: it has fused attention or `compiled` code, neither of which has a second derivative.
@@ -36,6 +38,7 @@ class Survey:
     oldest: float = math.inf
     precision: float = 0.0
     kinked: bool = False
+    spectral: bool = False
     custom: bool = False
     reentrant: bool = False
     fused: bool = False
@@ -78,6 +81,7 @@ def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
     for kind in set(map(type, facts.nodes)):
         name = kind.__name__
         facts.kinked |= name.startswith(_KINKED)
+        facts.spectral |= name in _SPECTRA
         facts.custom |= issubclass(kind, torch.autograd.function.BackwardCFunction)
         facts.reentrant |= name == "CheckpointFunctionBackward"
         facts.fused |= name.startswith(_FUSED)
@@ -87,6 +91,12 @@ def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
     dtypes.update(parameters.tensors[number].dtype for number in facts.reached)
     facts.precision = max(torch.finfo(dtype).eps for dtype in (parameters.dtype, *dtypes))
     return facts
+
+
+def spectra(tensor: Tensor) -> list[Tensor]:
+    """The eigenvalues and singular values that it depends on, with their graphs."""
+    named = ((node, type(node).__name__) for node, _ in _nodes([tensor]))
+    return [getattr(node, _SPECTRA[name]) for node, name in named if name in _SPECTRA]
 
 
 def shape_of(node: Any) -> tuple[int, ...]:

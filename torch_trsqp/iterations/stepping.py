@@ -28,6 +28,7 @@ def take_step(
     problem.arrangement = Arrangement(
         slots, lambda: {name for name in kept() if not by_sample.get(name)}, own.penalty.weights
     )
+    problem.smoothing = own.smoothing.width
     loss, report = RULES[options.rules](problem, options, state, cache, schedule).iterate()
     state.refusals = state.refusals.after(problem.refusal, report, problem.parameters.position)
     return state, (loss, _watched(report, state, problem))

@@ -24,10 +24,10 @@ from ..subsampled.record import AllRows, Subsampling
 from ..subsampled.step import Outcome
 from ..subsampled.terms import LOSS
 from .base import Result
-from .penalising import Penalising
+from .narrowing import Narrowing
 
 
-class Subsampled(Penalising):
+class Subsampled(Narrowing):
     """The adaptive rules, on a sample of the rows wherever that suits the closure."""
 
     def iterate(self) -> Result:

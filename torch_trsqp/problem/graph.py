@@ -136,7 +136,10 @@ class Graph:
             raise FusedError
         precision = max(fact.precision for fact in facts)
         verify = kind if any(fact.custom for fact in facts) else None
-        return self._differences.derivative(exact, displaced, vector, precision, verify)
+        product = self._differences.derivative(exact, displaced, vector, precision, verify)
+        if any(fact.spectral for fact in facts) and not product.isfinite().all():
+            return self._differences.central(displaced, vector, precision)  # autograd had 0 / 0
+        return product
 
     def constraint_jacobian(self, verify: bool) -> Operator:
         """Only the parameters that the constraints depend on are touched."""

@@ -54,14 +54,17 @@ class Point:
                 self.tally.add(graph.outputs, weight, self.position)
             loss, constraints = graph.loss_facts, graph.constraint_facts
             has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
-            facts.append((loss.precision, constraints.precision, loss.kinked, has_rest))
+            precisions = loss.precision, constraints.precision
+            facts.append((*precisions, loss.kinked, has_rest, constraints.spectral))
         pooled = pool(parts, self._weights, self._ranks)
         self.values = problem.with_decay(pooled, self.position)
         self.closure_loss = pooled.loss.to(graph.outputs.loss.dtype)
         shared = self._ranks.share((facts, short))
         self.short = sorted(name for _, names in shared for name in names)
         coarsest = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
-        self.precision, self.constraint_precision, self.kinked, self.has_rest = coarsest
+        self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = (
+            coarsest
+        )
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.loss, self.reported_loss, largest_constraint, self.position_norm = to_host(
             self.values.loss,

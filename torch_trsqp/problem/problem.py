@@ -24,6 +24,7 @@ from ..sampling import RowSampler
 from . import domain, fusion
 from .graph import Graph
 from .point import NotFiniteError
+from .smoothing import smoothed
 
 Closure = Callable[..., Any]
 Result = TypeVar("Result")
@@ -70,7 +71,7 @@ class Problem:
         self.differences, self.fused, self._habits = differences, fused, habits
         self._closure, self._modules = closure, Modules(habits.hidden or ())
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
-        self.arrangement = Arrangement()
+        self.arrangement, self.smoothing = Arrangement(), 0.0
         self.most_drawn = 0
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
@@ -248,6 +249,7 @@ class Problem:
     def _call(self, piece: Piece) -> Outputs:
         scout, self.scout = self.scout, None
         outputs = parse(scout(piece) if scout else self.call(piece))
+        outputs = smoothed(outputs, self.smoothing) if self.smoothing else outputs
         return self.arrangement.of(outputs, self.parameters.position)
 
     def call(self, piece: Piece) -> Returned:
