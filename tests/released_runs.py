@@ -15,13 +15,10 @@ from .support import Run, flat
 
 PATH = Path(__file__).with_name("format_1_runs.pt")
 FURTHER_STEPS = 6
+NEWER = "subsampled", "network", "units", "spectrum", "absent rows", "sample rows"
 FIRST_ORDER = {"order": 1, "rules": "storm"}
 CASES = {  # the regime, its options, and the steps before the checkpoint
-    **{
-        name: (name, {}, 12)
-        for name in Run.REGIMES
-        if not name.startswith(("subsampled", "network"))
-    },
+    **{name: (name, {}, 12) for name in Run.REGIMES if not name.startswith(NEWER)},
     "averaged": ("averaged", {}, 3),
     "unstarted": ("sampler", {}, 0),
     "converged": ("exact", {"tolerance": 1e-2}, 60),

@@ -90,6 +90,11 @@ class Run:
         "network bounds": {"weight_decay": 0.01},
         "network batch constraints": {},
         "network sampler": {"batch_size": 16, "chunk_size": 9},
+        "units": {},
+        "spectrum": {},
+        "absent rows": {},
+        "sample rows": {},
+        "sample rows in chunks": {"batch_size": 24, "chunk_size": 13},
         "subsampled": {},
         "subsampled sampler": {"max_batch_size": 512},
     }
@@ -106,6 +111,8 @@ class Run:
         width = 80 if regime == "many norms" else 5
         layers = nn.Linear(3, width), *middle, nn.Tanh(), nn.Linear(width, 2)
         self.model = nn.Sequential(*layers).to(dtype)
+        if regime == "units":
+            self.model.offset = nn.Parameter(torch.tensor(3e6, dtype=dtype))
         if any(key.endswith("batch_size") for key in options):
             options["sampler"] = TensorSampler(*self.data)
         self.optimizer = TRSQP(self.model.parameters(), **options)
@@ -113,11 +120,12 @@ class Run:
     @property
     def loops(self):
         """Whether the closure brings a new batch at each step."""
-        return self.regime in ("own loop", "batch constraints") or self.regime.startswith("network")
+        return self.regime.startswith(("own loop", "batch", "network", "absent", "sample rows"))
 
     def closure(self, batch=None):
+        step = self.optimizer.report.step if self.optimizer.report else 0
         if batch is None and self.loops:
-            start = 20 * ((self.optimizer.report.step if self.optimizer.report else 0) % 10)
+            start = 20 * (step % 10)
             batch = tuple(tensor[start : start + 20] for tensor in self.data)
         inputs, targets = batch or self.data
         rows = unit_rows(self.model[0 if self.regime == "many norms" else -1])
@@ -138,6 +146,14 @@ class Run:
             return mse_loss(outputs, targets), rows, self.model[-3].weight.abs() - 0.05
         if self.regime.endswith("batch constraints"):
             return mse_loss(outputs, targets), {"rows": rows, "mean": outputs.mean() - 0.1}
+        if self.regime == "units":
+            return mse_loss(outputs + 1e-7 * self.model.offset, targets), rows
+        if self.regime == "spectrum":
+            return mse_loss(outputs, targets), rows, torch.linalg.svdvals(self.model[0].weight) - 1
+        if self.regime == "absent rows":
+            return mse_loss(outputs, targets), rows, {step % 3: outputs[:, step % 3 // 2].mean()}
+        if self.regime.startswith("sample rows"):
+            return mse_loss(outputs, targets), rows, outputs.sum(1) - 0.3
         if self.regime == "inequalities":
             return mse_loss(outputs, targets), rows, self.model[0].weight - 0.3
         return mse_loss(outputs, targets), rows

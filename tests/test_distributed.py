@@ -41,7 +41,7 @@ def train(regime, rank=None, wrap=False):
 def loss(regime, weights):
     run = Run(regime)
     torch.nn.utils.vector_to_parameters(weights, run.model.parameters())
-    return run.closure()[0].item()
+    return run.closure(run.data)[0].item()
 
 
 def failures(rank):
@@ -76,6 +76,12 @@ def failures(rank):
     optimizer.step(lambda batch: seen.append(batch[0].tolist()) or (x - batch[0]).square())
     found["rows"] = seen[0]
 
+    # Whole data in equal shares: the mean of two ranks' rows would allow a larger x.
+    limits = 1 + torch.randperm(20, generator=torch.Generator().manual_seed(0))[rank::2] / 10
+    optimizer = TRSQP([x])
+    fit(optimizer, lambda: ((x - 3).square().sum(), None, x / limits - 1), steps=150)
+    found["limited"] = x.item()
+
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
 
@@ -101,11 +107,14 @@ def test_two_ranks_act_as_one(tmp_path, device):
         assert torch.equal(weights, second["weights"][regime, wrap]), regime
         if regime == "subsampled sampler":  # the ranks hold the points in another order
             assert loss(regime, weights) < loss(regime, flat(Run(regime).model)) / 4
+        elif regime.startswith("sample rows"):  # each rank has a largest row of its own
+            assert loss(regime, weights) < loss(regime, flat(Run(regime).model))
         else:
             close(weights, train(regime), 1e-6)
     for rank, found in enumerate([first, second]):
         assert found["nan"] == (False, 3.0) and found["stopped"] == 2
         assert (found["together"], found["alone"]) == pytest.approx((0.5, rank))
+        assert found["limited"] == pytest.approx(1, abs=0.1)
     assert len(set(first["rows"] + second["rows"])) == 21
 
 

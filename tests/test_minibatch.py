@@ -134,13 +134,6 @@ def test_chunks_give_the_same_result(hessian, cause, monkeypatch):
     close(pieces, whole)
 
 
-def test_constraints_with_a_row_a_sample_cannot_be_chunked():
-    x = variable(1.0)
-    optimizer = TRSQP([x], sampler=TensorSampler(torch.randn(64)), chunk_size=16)
-    with pytest.raises(ValueError, match="differ in shape.*Reduce them"):
-        optimizer.step(lambda batch: (x.sum(), x * batch[0]))
-
-
 def test_coupled_constraints_stay_met_on_a_reused_factorisation():
     model, (inputs, targets) = (
         nn.Sequential(nn.Linear(3, 600), nn.Tanh(), nn.Linear(600, 2)),

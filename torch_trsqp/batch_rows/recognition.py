@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..autodiff.lineage import follows_samples
 from ..closure import layout
-from ..closure.outputs import Outputs
+from ..closure.outputs import Outputs, constraint_blocks, join
 from ..estimates.continuity import Rows
 from ..linalg.host import random_normal, to_host
 from ..pointwise.per_point import recipe_of
@@ -51,12 +51,29 @@ def sizes(names: list[str], point: Point, generator: torch.Generator) -> dict[st
 def is_shuffled(name: str, point: Point, before: Rows) -> bool:
     """Whether a block's rows bear no relation to the last batch's, at the same weights."""
     assert before.values is not None
-    pairs = (point.values.slots, point.values.constraints), (before.slots, before.values)
-    orders = []
-    for slots, values in pairs:
-        span, (_, shape) = layout.spans(slots)[name]
-        if max(shape, default=1) < FEWEST:
-            return False
-        orders.append(values[span].view(*shape, -1).diff(dim=shape.index(max(shape))).sign())
-    kept, differing = to_host(torch.mul(*orders).gt(0).sum(), torch.mul(*orders).ne(0).sum())
-    return kept <= IN_ORDER * differing
+    (old, _), (new, (_, shape)) = (
+        layout.spans(own)[name] for own in (before.slots, point.values.slots)
+    )
+    return _unrelated(before.values[old], point.values.constraints[new], shape)
+
+
+def split_over_ranks(point: Point) -> list[str]:
+    """The blocks in which each rank has rows for samples of its own. Their mean means nothing."""
+    outputs, spans = point.outputs(), layout.spans(point.values.slots)
+    local = by_sample(outputs, list(spans)), join(constraint_blocks(outputs), point.position).cpu()
+    (kinds, first), (_, second), *_ = point.problem.ranks.share(local)
+    return [
+        name
+        for name, (span, leaf) in spans.items()
+        if kinds[name] and _unrelated(first[span], second[span], leaf[1])
+    ]
+
+
+def _unrelated(first: Tensor, second: Tensor, shape: tuple[int, ...]) -> bool:
+    length = max(shape, default=1)
+    if length < FEWEST or torch.equal(first, second):
+        return False
+    orders = [own.view(*shape, -1).diff(dim=shape.index(length)).sign() for own in (first, second)]
+    agreement = orders[0] * orders[1]
+    kept, compared = to_host((agreement > 0).sum(), (agreement != 0).sum())
+    return kept <= IN_ORDER * compared

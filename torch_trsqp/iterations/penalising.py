@@ -86,6 +86,9 @@ class Penalising(Streaming):
         sizes = {} if point.tally is None else own.penalty.unweighted(point.tally)
         if not self._stays_put(point) and (names := self._to_set_apart(point, before, found)):
             sizes |= recognition.sizes(names, point, self.generator)
+        unchecked = self.problem.ranks.size > 1 and before.slots != point.values.slots
+        if unchecked and (names := recognition.split_over_ranks(point)):
+            sizes |= recognition.sizes(names, point, self.generator)
         if sizes:
             loss = max(abs(point.reported_loss), self.state.units.first_loss)
             self._restart(own.penalty.setting_apart(sizes, loss), found.changed)
