@@ -53,7 +53,10 @@ def test_a_limit_on_every_prediction_holds_on_all_the_data(way, form):
 
 
 def test_a_monotone_network_is_near_the_isotonic_regression():
-    x, model = 2 * torch.rand(1000, 2) - 1, network(1, width=400)
+    x, model = (
+        2 * torch.rand(1000, 2) - 1,
+        nn.Sequential(*network(32, 32), nn.Tanh(), nn.Linear(32, 1)),
+    )
     y = x[:, :1] + 0.5 * (5 * x[:, :1]).sin()
 
     def closure(batch):
@@ -62,11 +65,11 @@ def test_a_monotone_network_is_near_the_isotonic_regression():
         (slopes,) = torch.autograd.grad(outputs.sum(), inputs, create_graph=True)
         return mse_loss(outputs, batch[1]), None, -slopes[:, 0]
 
-    train(model.parameters(), closure, (x, y), "loop", epochs=8)
+    train(model.parameters(), closure, (x, y), "loop", epochs=12)
     ordered = y[x[:, 0].argsort(), 0].cpu().numpy()
     least = ((scipy.optimize.isotonic_regression(ordered).x - ordered) ** 2).mean()
     loss, _, rows = closure((x, y))
-    assert rows.max() < 0.05 and loss < least + 0.06
+    assert rows.max() < 0.05 and loss < least + 0.02
 
 
 def test_an_equality_for_each_sample_holds_despite_short_batches():

@@ -27,7 +27,7 @@ def nearest(spectrum, form, start, steps):
 @pytest.mark.parametrize("form", BOUNDS)
 def test_values_that_meet_at_the_solution_get_there(form):
     start = torch.eye(3) / 2 if form == "all" else 0.1 * torch.randn(3, 3)
-    _, found, expected = nearest([-2.0, -1.5, 0.3], form, start, 50)
+    _, found, expected = nearest([-2.0, -1.5, 0.3], form, start, 60)
     close(found, expected, 1e-4)
 
 

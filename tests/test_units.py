@@ -108,6 +108,7 @@ def test_unbounded_multipliers_prove_nothing():
         return x[1] + x[2] ** 2, [(x[0] - side) ** 2 + x[1] ** 2 - 1 for side in (1, -1)]
 
     solve(optimizer, closure, 100)
+    x = x.detach()
     jacobian = torch.tensor([[2 * (x[0] - side), 2 * x[1], 0] for side in (1, -1)])
     residual = torch.tensor([0, 1, 2 * x[2]]) + torch.stack(optimizer.multipliers) @ jacobian
     assert not optimizer.converged or residual.norm() < 1e-7

@@ -133,8 +133,10 @@ class TRSQP(torch.optim.Optimizer):
             groups.note_start(group, self.defaults["lr"])
         schedule, rates, decays = groups.read(self.param_groups, self._remaining)
         start, cache, self._cache = self._state, self._cache, Cache()
+        attempts = 0
         with torch.inference_mode(False):
             while True:
+                attempts += 1
                 parameters = Parameters(self._parameters(), rates, decays, start.scaling.units)
                 problem = self._problem(closure, parameters, start)
                 try:
@@ -143,7 +145,7 @@ class TRSQP(torch.optim.Optimizer):
                             problem, self._options, start, cache, schedule
                         )
                 except RestartError as restart:
-                    start = restart.amended(start)
+                    start = restart.amended(start, attempts)
                     cache.clear()
                 except torch.OutOfMemoryError:
                     if (smaller := start.batch.after_running_out(problem)) is None:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closure.layout import Layout, size
+from ..closure.layout import Layout, moved, size
 from ..closure.outputs import Outputs, constraint_blocks, freed, join
 from ..linalg.operators import Operator, Support, within
 from .ranks import Ranks
@@ -31,6 +31,11 @@ class Values:
     residuals: Tensor | None = None
     samples: Tensor | None = None
     starts: tuple[int, ...] = (0,)
+
+    def laid_out(self, slots: tuple[Layout, ...]) -> "Values":
+        if slots == self.slots:
+            return self
+        return replace(self, constraints=moved(self.slots, slots, self.constraints), slots=slots)
 
     def undefined(self) -> "Values":
         """NaN in the same shapes."""

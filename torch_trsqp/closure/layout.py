@@ -42,7 +42,8 @@ def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout
     keys = tuple(_plain(key) for key, _ in items)
     if len(set(keys)) < len(keys):
         raise ValueError(f"Two keys of {name} print alike. Use strings or numbers as keys.")
-    return (kind, keys, tuple(describe(child, within(name, key), found) for key, child in items))
+    pairs = zip(keys, items, strict=True)
+    return kind, keys, tuple(describe(own, within(name, key), found) for key, (_, own) in pairs)
 
 
 def _plain(key: object) -> object:

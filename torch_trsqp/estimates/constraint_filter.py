@@ -21,7 +21,7 @@ from .linearization import Linearization
 
 NOISE_MEMORY = 30  # steps, which give a variance to within about a fifth
 JACOBIAN_MEMORY = 10  # steps. It is short because nothing carries the Jacobian over a step.
-MATURE = 50  # batches with a row, after which luck counts for half as much
+MATURE = 25  # batches with a row, after which luck counts for half as much
 TAIL, SLOWLY = 2.0, 200  # standard deviations of a batch's largest row, and the steps to gain one
 GONE = 20  # times its usual gap: a row that is absent for so long was removed, not missed
 
@@ -101,9 +101,8 @@ class ConstraintFilter:
         if noisy is None:
             return self, linear
         present = (values != 0) | (linear.estimate.norms != 0)
-        count, age, absence = (
-            values.new_zeros(3, len(values)) if self.counts is None else self.counts
-        )
+        never = values.new_zeros(3, len(values))
+        count, age, absence = never if self.counts is None else self.counts
         count = count + present
         counts = torch.stack([count, age + (count > 0), (absence + 1) * ~present])
 

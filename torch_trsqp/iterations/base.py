@@ -16,7 +16,6 @@ from ..options import Options
 from ..problem.point import Point
 from ..problem.problem import Problem
 from ..report import Status, StepReport
-from ..scaling.record import is_layered
 from ..state import State
 from ..status.examination import Assessment, Progress, Signs, examine
 from ..status.stationarity import Stationarity
@@ -42,7 +41,7 @@ class Iteration(ABC):
             schedule = schedule._replace(longest=schedule.longest / state.scaling.largest)
         self.cache, self.schedule, self.longest_step = cache, schedule, schedule.longest
         adjustable = self.adjusts_units and not bounded
-        self.rescaling = Rescaling(problem.parameters, state, adjustable)
+        self.rescaling = Rescaling(problem, options, state, adjustable)
         self.rescaling.check_sizes()
         state.radius = state.radius.scheduled(schedule.share)
         sizes = options.batch_size, options.max_batch_size, options.chunk_size
@@ -158,11 +157,7 @@ class Iteration(ABC):
         before, state.units = state.progress, test.units
         state.progress, found = examine(test, before, signs, options.order, self.generator)
         ending = found.status if state.progress.ended and not before.ended else None
-        # A first-order model takes no second derivative of a network, except to end the run.
-        first_order = self.problem.fused or not model.curvature.second_derivatives
-        if first_order and not ending and is_layered(self.problem.parameters):
-            return found
-        if self.rescaling.check(model, ending, options.radius) or ending is not Status.CONVERGED:
+        if self.rescaling.check(model, ending) or ending is not Status.CONVERGED:
             return found
         state.progress = Progress()
         return found._replace(status=Status.RUNNING)

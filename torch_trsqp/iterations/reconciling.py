@@ -18,7 +18,8 @@ def reconciled(state: State, problem: Problem, cache: Cache) -> State:
     if state.trainable != problem.parameters.signature:
         state.seed, state.trainable = problem.align_ranks(state.seed), problem.parameters.signature
         state.forget_weights()
-        state.forget_constraints()
+        if state.rows.violations is not None:  # or else this very step has chosen the layout
+            state.forget_constraints()
         state.forget_progress()
         cache.clear()
     elif before is not None and (before.device, before.dtype) != (position.device, position.dtype):

@@ -5,7 +5,9 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from ..closure.parameters import Parameters
+from ..hessians import MODELS
+from ..options import Options
+from ..problem.problem import Problem
 from ..report import Status
 from ..scaling import review
 from ..scaling.record import free_entries, is_layered
@@ -17,20 +19,30 @@ from .restart import RestartError
 class Rescaling:
     """Units stay as they are unless they are `adjustable`: a bound on the step is in the user's."""
 
-    def __init__(self, parameters: Parameters, state: State, adjustable: bool) -> None:
-        self._parameters, self._scaling, self._step = parameters, state.scaling, state.clock.step
+    def __init__(self, problem: Problem, options: Options, state: State, adjustable: bool) -> None:
+        self._parameters, self._options = problem.parameters, options
+        self._scaling, self._step = state.scaling, state.clock.step
         self._adjustable = adjustable and self._scaling.may_change(self._step)
         self._due = adjustable and self._scaling.is_due(self._step)
 
-    def check_sizes(self) -> None:
-        """The review for a network, which needs no call of the closure."""
-        parameters = self._parameters
-        if self._due and is_layered(parameters) and (free := free_entries(parameters)) is not None:
-            self._apply(review.for_sizes(parameters.position, free))
+    @property
+    def _sizes_suffice(self) -> bool:
+        """A review adds no second derivatives to a network's steps or to a first-order model's."""
+        name = self._options.hessian
+        return is_layered(self._parameters) or not (
+            name == "auto" or MODELS[name].second_derivatives
+        )
 
-    def check(self, model: Model, ending: Status | None, first_radius: float | None) -> bool:
+    def check_sizes(self) -> None:
+        """The review that needs no call of the closure."""
+        free = free_entries(self._parameters) if self._due and self._sizes_suffice else None
+        if free is not None:
+            self._apply(review.for_sizes(self._parameters.position, free))
+
+    def check(self, model: Model, ending: Status | None) -> bool:
         """Whether the units will do. `ending` is a final status that the run has just reached."""
-        due = self._due and not (self._step == 0 and first_radius)
+        due = self._due and not (self._step == 0 and self._options.radius)
+        due = due and (model.curvature.second_derivatives or not self._sizes_suffice)
         wanted = due or ending is Status.CONVERGED or (ending and self._adjustable)
         free = free_entries(self._parameters) if wanted and ending is not Status.UNBOUNDED else None
         if free is None:

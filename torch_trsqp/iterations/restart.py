@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
+from ..problem.point import CHANGED_SHAPE
 from ..state import State
+
+MOST_ATTEMPTS = 32  # narrowing a smoothing takes ten. More mean that no two calls are alike.
 
 
 class RestartError(Exception):
@@ -11,7 +14,9 @@ class RestartError(Exception):
     def __init__(self, amend: Callable[[State], None]) -> None:
         self._amend = amend
 
-    def amended(self, start: State) -> State:
+    def amended(self, start: State, attempts: int) -> State:
+        if attempts > MOST_ATTEMPTS:
+            raise ValueError(CHANGED_SHAPE) from None
         state = start.copy()
         self._amend(state)
         return state

@@ -1,7 +1,6 @@
 """The problem at the current weights, on one batch."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, TypeVar
 
@@ -197,16 +196,12 @@ class Point:
 
     def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
         """The values `step` away, by default on the same batch and draws. They may be NaN."""
-        values, slots = self.problem.values(batch or self.batch, step), self.values.slots
-        if batch is None and (values.slots, _length(values)) != (slots, _length(self.values)):
+        slots = self.values.slots
+        other_samples = batch is not None and not batch.pieces[0].without_loss
+        values = self.problem.values(batch or self.batch, step, slots if other_samples else None)
+        if values.slots != slots or not (batch or _length(values) == _length(self.values)):
             raise ValueError(CHANGED_SHAPE)
-        if values.slots == slots:
-            return values
-        assert batch is not None
-        if batch.pieces[0].without_loss:
-            raise ValueError(CHANGED_SHAPE)
-        rows = layout.moved(values.slots, slots, values.constraints)  # other samples, other rows
-        return replace(values, constraints=rows, slots=slots)
+        return values
 
     def outputs(self) -> Outputs:
         """Those of this rank's first piece."""

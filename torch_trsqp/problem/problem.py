@@ -17,6 +17,7 @@ from ..batches.batch import Batch, Functions, Piece, Sampler, draw, restore_stat
 from ..batches.pooling import Values, pool, values_of
 from ..batches.ranks import Ranks
 from ..closure import slots
+from ..closure.layout import Layout
 from ..closure.outputs import Outputs, Returned, items_of, parse, take_apart
 from ..closure.parameters import Parameters
 from ..closure.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
@@ -156,11 +157,19 @@ class Problem:
             self._habits.hidden = WeakSet(self._modules.with_buffers())
         return graph
 
-    def values(self, batch: Batch, step: Tensor | None = None) -> Values:
-        """Where the weights stand, or `step` away."""
-        return self.values_in(batch, nullcontext() if step is None else self.parameters.moved(step))
+    def values(
+        self, batch: Batch, step: Tensor | None = None, slots: tuple[Layout, ...] | None = None
+    ) -> Values:
+        """Where the weights stand, or `step` away. `slots` is a layout to put the rows in."""
+        place = nullcontext() if step is None else self.parameters.moved(step)
+        return self.values_in(batch, place, slots)
 
-    def values_in(self, batch: Batch, place: AbstractContextManager[None]) -> Values:
+    def values_in(
+        self,
+        batch: Batch,
+        place: AbstractContextManager[None],
+        slots: tuple[Layout, ...] | None = None,
+    ) -> Values:
         """Wherever the context `place` holds the weights. Outside the domain they are NaN."""
         parameters = self.parameters
 
@@ -170,6 +179,7 @@ class Problem:
 
         (parts, position), inside = self.tried(local, place)
         parts = parts if inside else [part.undefined() for part in parts]
+        parts = parts if slots is None else [part.laid_out(slots) for part in parts]
         pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
         return pooled if position is None else self.with_decay(pooled, position)
 
