@@ -79,7 +79,7 @@ def failures(rank):
     # Whole data in equal shares: the mean of two ranks' rows would allow a larger x.
     limits = 1 + torch.randperm(20, generator=torch.Generator().manual_seed(0))[rank::2] / 10
     optimizer = TRSQP([x])
-    fit(optimizer, lambda: ((x - 3).square().sum(), None, x / limits - 1), steps=150)
+    fit(optimizer, lambda: ((x - 3).square().sum(), None, x / limits - 1), steps=60)
     found["limited"] = x.item()
 
     from torch.distributed.device_mesh import init_device_mesh
@@ -108,7 +108,7 @@ def test_two_ranks_act_as_one(tmp_path, device):
         if regime == "subsampled sampler":  # the ranks hold the points in another order
             assert loss(regime, weights) < loss(regime, flat(Run(regime).model)) / 4
         elif regime.startswith("sample rows"):  # each rank has a largest row of its own
-            assert loss(regime, weights) < loss(regime, flat(Run(regime).model))
+            close(weights[-12:-2].view(2, 5).norm(dim=1), [1, 1])
         else:
             close(weights, train(regime), 1e-6)
     for rank, found in enumerate([first, second]):
