@@ -123,6 +123,22 @@ def test_rows_of_samples_are_told_from_those_of_groups(expected, rows):
     assert follows_samples(rows(outputs, torch.arange(16) % 9)) == expected
 
 
+def test_tiny_batches_have_rows_of_samples_too():
+    x = variable(0.0)
+    optimizer = TRSQP([x])
+    for data in 1 + torch.rand(150, 4):
+        optimizer.step(lambda data=data: ((x * data - 3).square(), None, x * data - 1))
+    assert 0.45 < x < 0.55  # the mean of each row would allow 2 / 3
+
+
+def test_noisy_rows_that_keep_their_meaning_hold_on_average():
+    matrix, levels, x = torch.randn(10, 12), torch.randn(10), torch.zeros(12, requires_grad=True)
+    optimizer = TRSQP([x])
+    for noise in 0.1 * torch.randn(100, 10, 12):
+        optimizer.step(lambda noise=noise: (x @ x, (matrix + noise) @ x - levels))
+    close(matrix @ x, levels, 0.1)
+
+
 ABSENT = {
     "none": lambda x, gap: gap,
     "omitted": lambda x, gap: {} if gap is None else {"rare": gap},

@@ -140,3 +140,22 @@ def test_an_independent_check_agrees_with_every_claim_of_convergence(seed, size,
     gradient, active = gradients[0] + 4 * z**3, gradients[unequal][values[unequal] > -1e-7]
     normals = np.vstack([gradients[equal], -gradients[equal], active, 0 * z])
     assert scipy.optimize.nnls(normals.T, -gradient)[1] < 1e-5 * max(1, np.linalg.norm(gradient))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("kind", ["linear", "infeasible at first"])
+def test_a_huge_unknown_is_found_through_its_constraint(kind, dtype):
+    x = variable(1.0, 1.0, dtype=dtype)
+    optimizer = TRSQP([x])
+    if kind == "linear":
+        solve(optimizer, lambda: (-x[0] / 1e9 - x[1], None, [x[0] / 1e9 + 2 * x[1] - 3, -x]))
+    else:
+        solve(optimizer, lambda: ((x[1] - 2) ** 2 + x[0] / 1e9, x[0] / 1e9 - x[1] ** 2 - 1))
+    assert optimizer.converged
+    close(x / x.new_tensor([1e9, 1]), [3, 0] if kind == "linear" else [2, 1], 1e-4)
+
+
+def test_a_gradient_whose_norm_overflows_is_not_small():
+    x = variable(1.0, 1.0, dtype=torch.float32)
+    history = solve(TRSQP([x]), lambda: (1e6 * x[0]) ** 4 + x[1] ** 2, 30)
+    assert history[-1].status is not Status.CONVERGED or x.abs().max() < 1e-3

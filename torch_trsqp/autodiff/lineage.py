@@ -20,7 +20,7 @@ def follows_samples(result: Tensor) -> bool:
     """Whether its first dimension survives on some path down to where the data enters."""
     if result.grad_fn is None or result.numel() == 1:
         return False
-    of_weights = _functions_of_the_weights(result.grad_fn)
+    of_weights = {node for node, alone in _of_the_weights_alone(result.grad_fn).items() if alone}
     pending, seen = [result.grad_fn], set(of_weights)
     while pending:
         node = pending.pop()
@@ -37,12 +37,21 @@ def follows_samples(result: Tensor) -> bool:
     return False
 
 
+def batch_lengths(result: Tensor) -> set[tuple[int, ...]]:
+    """The first dimensions of the data, wherever that enters."""
+    kinds = {} if result.grad_fn is None else _of_the_weights_alone(result.grad_fn)
+    entries = (
+        node for node, alone in kinds.items() if not alone and all(map(kinds.get, _sources(node)))
+    )
+    return {shape_of(node)[:1] for node in entries}
+
+
 def _sources(node: Any) -> list[Any]:
     return [source for source, _ in node.next_functions if source is not None]
 
 
-def _functions_of_the_weights(root: Any) -> set[Any]:
-    """The nodes that no data has entered: none multiplies it in, or broadcasts against it."""
+def _of_the_weights_alone(root: Any) -> dict[Any, bool]:
+    """For each node, whether no data has entered it, by a product or by broadcasting."""
     known: dict[Any, bool] = {}
     pending = [root]
     while pending:
@@ -58,4 +67,4 @@ def _functions_of_the_weights(root: Any) -> set[Any]:
         grown = math.prod(shape_of(node)) > sum(math.prod(shape_of(own)) for own in sources)
         known[node] = not sources or (all(known[own] for own in sources) and not with_data)
         known[node] &= not (sources and grown)
-    return {node for node, alone in known.items() if alone}
+    return known

@@ -18,7 +18,7 @@ from .arrangement import excess
 from .tally import Block, Tally
 
 FIRST = 10.0  # times the loss: what rows would cost at first if all were violated by their size
-VIOLATED = 0.03  # a share of the rows. With fewer, holding their largest is enough.
+VIOLATED = 0.03  # of the rows, or else two. With fewer, holding their largest is enough.
 RATE = 0.25  # the log of ρ's factor, at most. An average of gradients can follow that.
 RELEASE = 0.25  # of that rate, for a fall: a batch without violations is weak evidence
 FIRM = (
@@ -84,7 +84,8 @@ class SamplePenalty:
 
     def _steered(self, name: str, block: Block, loss: float) -> float:
         weight, first = self.weights[name], self.firsts[name]
-        drive = min(1.0, max(block.share / VIOLATED - 1, -RELEASE))
+        allowed = max(VIOLATED, 2 / block.rows if layout.is_inequality(name) else 0)
+        drive = min(1.0, max(block.share / allowed - 1, -RELEASE))
         if loss and weight > FIRM * first:
             drive = min(drive, max(1 - weight * block.violation / 2 / (COSTLY * loss), -1.0))
         return min(max(weight * math.exp(RATE * drive), first / FIRST), WIDEST * first)

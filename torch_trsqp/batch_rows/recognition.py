@@ -3,22 +3,27 @@
 import torch
 from torch import Tensor
 
-from ..autodiff.lineage import follows_samples
+from ..autodiff.lineage import batch_lengths, follows_samples
 from ..closure import layout
-from ..closure.outputs import Outputs, constraint_blocks, join
+from ..closure.outputs import Outputs, constraint_blocks, freed, join
 from ..estimates.continuity import Rows
 from ..linalg.host import random_normal, to_host
 from ..pointwise.per_point import recipe_of
 from ..problem.point import Point
 
 FEWEST = 8  # rows, below which two batches cannot show whether rows keep their order
+PROBES = 4  # of a size, since with few weights one may be near zero
 IN_ORDER = 0.8  # the share of neighbours that do so, where chance gives a half
 
 
+def _blocks(outputs: Outputs) -> dict[str, Tensor]:
+    return dict(zip(layout.spans(outputs.slots), constraint_blocks(outputs), strict=True))
+
+
 def by_sample(outputs: Outputs, names: list[str]) -> dict[str, bool]:
-    blocks = dict(zip(layout.spans(outputs.slots), outputs.constraints, strict=True))
+    blocks = _blocks(outputs)
     return {
-        name: recipe_of(blocks[name][1]) is not None or follows_samples(blocks[name][1])
+        name: recipe_of(blocks[name]) is not None or follows_samples(blocks[name])
         for name in names
         if name in blocks
     }
@@ -41,20 +46,31 @@ def resized_blocks(layouts: list[tuple[layout.Layout, ...]]) -> list[str]:
 def sizes(names: list[str], point: Point, generator: torch.Generator) -> dict[str, float]:
     """For each block, the mean square of its rows and of what their terms add up to."""
     spans, weights = layout.spans(point.values.slots), point.position
-    terms = point.constraint_jacobian.apply(weights * random_normal(weights, generator))
-    squares = (
-        terms.nan_to_num(0.0, 0.0, 0.0).square() + point.excess(point.values.constraints).square()
-    )
+    values, jacobian = point.values.constraints, point.constraint_jacobian
+    terms = [jacobian.apply(weights * random_normal(weights, generator)) for _ in range(PROBES)]
+    bounded = values.where(values > freed(values - torch.inf), 0)
+    squares = torch.stack(terms).nan_to_num(0.0, 0.0, 0.0).square().mean(0) + bounded.square()
     return {name: squares[spans[name][0]].mean().item() if name in spans else 0.0 for name in names}
 
 
-def is_shuffled(name: str, point: Point, before: Rows) -> bool:
+def is_shuffled(name: str, point: Point, before: Rows, last_step: Tensor | None) -> bool:
     """Whether a block's rows bear no relation to the last batch's, at the same weights."""
-    assert before.values is not None
-    (old, _), (new, (_, shape)) = (
-        layout.spans(own)[name] for own in (before.slots, point.values.slots)
+    old, (new, (_, shape)) = (
+        layout.spans(before.slots)[name][0],
+        layout.spans(point.values.slots)[name],
     )
-    return _unrelated(before.values[old], point.values.constraints[new], shape)
+    if max(shape) < FEWEST:  # then it counts that the loss has as many samples
+        outputs = point.outputs()
+        alike = batch_lengths(_blocks(outputs)[name]) & batch_lengths(outputs.loss)
+        return any(point.problem.ranks.share(bool(alike)))
+    assert before.values is not None and before.violations is not None
+    if not _unrelated(before.values[old], point.values.constraints[new], shape):
+        return False
+    if last_step is None or not before.violations[old].all():
+        return True
+    # Rows that the last step has met are all noise, but before it they were not.
+    earlier = point.values_at(-last_step).constraints
+    return _unrelated(before.violations[old], earlier[new], shape)
 
 
 def split_over_ranks(point: Point) -> list[str]:

@@ -14,10 +14,11 @@ from .arrangement import excess
 
 
 class Block(NamedTuple):
-    """The `share` of its rows that are violated, the mean squares of the violations and of the
+    """The `share` of its `rows` that are violated, the mean squares of the violations and of the
     rows' values, and the `worst` violation.
     """
 
+    rows: int
     share: float
     violation: float
     size: float
@@ -40,16 +41,16 @@ class Tally:
             violations, finite = excess(name, values), values.nan_to_num(torch.nan, torch.inf, 0.0)
             means = ((violations != 0).to(like), violations.square(), finite.square())
             *found, worst = to_host(*(weight * own.mean() for own in means), largest(violations))
-            self._include(name, Block(found[0], found[1], found[2], worst))
+            self._include(name, Block(len(values), found[0], found[1], found[2], worst))
             if name in self.rows:
                 values = torch.cat([self.rows[name][1], values])
                 shape = "real", tuple(values.shape)
             self.rows[name] = shape, values
 
     def _include(self, name: str, new: Block) -> None:
-        old = self.blocks.get(name, Block(0.0, 0.0, 0.0, 0.0))
+        old = self.blocks.get(name, Block(0, 0.0, 0.0, 0.0, 0.0))
         sums = old.share + new.share, old.violation + new.violation, old.size + new.size
-        self.blocks[name] = Block(*sums, max(new.worst, old.worst))
+        self.blocks[name] = Block(old.rows + new.rows, *sums, max(new.worst, old.worst))
 
     def pool(self, ranks: Ranks) -> None:
         shared, self.blocks = ranks.share((self.loss, self.blocks)), {}

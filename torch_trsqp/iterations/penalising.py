@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import NoReturn
 
 from ..batch_rows import recognition
@@ -121,11 +122,13 @@ class Penalising(Streaming):
         own.penalty = own.penalty.knowing(kinds[0])
         # Gauss-Newton steps fit the many points of an equation well, each batch in its turn.
         fitted = own.method_choice.ill_conditioned and point.values.residuals is not None
+        shuffled = partial(
+            recognition.is_shuffled, point=point, before=before, last_step=self.state.endpoint.step
+        )
         return [
             name
             for name, by_sample in kinds[0].items()
-            if by_sample
-            and (name in resized or (not fitted and recognition.is_shuffled(name, point, before)))
+            if by_sample and (name in resized or (not fitted and shuffled(name)))
         ]
 
     def _restart(self, penalty: SamplePenalty, changed: bool) -> NoReturn:

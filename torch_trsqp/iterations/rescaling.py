@@ -9,7 +9,7 @@ from ..hessians import MODELS
 from ..options import Options
 from ..problem.problem import Problem
 from ..report import Status
-from ..scaling import review
+from ..scaling import aims, review
 from ..scaling.record import free_entries, is_layered
 from ..state import State
 from ..steps.model import Model
@@ -55,7 +55,8 @@ class Rescaling:
         # A unit under the user's would loosen the tolerance, just where the run is stuck.
         shrinks = self._scaling.largest > 1 and ending is not Status.CONVERGED
         least = 1 / self._parameters.scaled_(torch.ones_like(point.position)) if shrinks else None
-        return self._apply(review.on_the_way(model, free, least))
+        aim = aims.violation(model) if ending is Status.INFEASIBLE else aims.lagrangian(model)
+        return self._apply(review.on_the_way(point, aim, free, least))
 
     def _apply(self, factors: Tensor | None) -> bool:
         if factors is not None and self._adjustable:

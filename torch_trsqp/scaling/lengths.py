@@ -5,13 +5,13 @@ function does. An unknown's length is the move that changes some function by tha
 It is rarely shorter than the unknown itself, and it changes with the unknown's unit as that does.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..linalg.host import largest, nonzero
+from ..linalg.lanczos import Product
 from ..problem.point import Point
 
 PROBES = 3  # give a length to within a factor of about two, and only its magnitude matters
@@ -20,10 +20,10 @@ SETTLED = 4.0  # a sweep that changes no length by more than this factor is the 
 
 
 class Lengths:
-    """At `point`, with the Hessian for these `multipliers`. Those that nothing bounds are ∞."""
+    """At `point`, for its constraints and one more function. Those that nothing bounds are ∞."""
 
-    def __init__(self, point: Point, multipliers: Tensor | None) -> None:
-        self._point, self.hessian = point, point.hessian(multipliers)
+    def __init__(self, point: Point, value: float, slope: Tensor, hessian: Product) -> None:
+        self._point, self._value, self._slope, self._hessian = point, value, slope, hessian
         # Its own generator, so that a review which changes nothing leaves no trace.
         self._generator = torch.Generator(point.position.device).manual_seed(0)
 
@@ -32,19 +32,19 @@ class Lengths:
         centred = 2 * torch.empty_like(like).uniform_(generator=self._generator) - 1
         return centred + centred.sign() / 2
 
-    def _typical(self, product: Callable[[Tensor], Tensor], sizes: Tensor) -> Tensor:
+    def _typical(self, product: Product, sizes: Tensor) -> Tensor:
         """Roughly the norms of the rows of A diag(sizes)."""
         images = torch.stack([product(sizes * self._probe(sizes)) for _ in range(PROBES)])
         return images.abs().nan_to_num(0.0, 0.0).amax(0)
 
     @cached_property
     def _bend(self) -> Tensor:
-        return self._typical(self.hessian, self._point.position)
+        return self._typical(self._hessian, self._point.position)
 
     @cached_property
-    def loss_size(self) -> Tensor:
-        point, x = self._point, self._point.position
-        return abs(point.loss) + (point.gradient * x).norm() + (self._bend * x).norm()
+    def size(self) -> Tensor:
+        x = self._point.position
+        return abs(self._value) + (self._slope * x).norm() + (self._bend * x).norm()
 
     def for_constraints(self) -> Tensor:
         """An inequality with room to spare says nothing of how far an unknown has to go."""
@@ -56,19 +56,19 @@ class Lengths:
         counted = (sizes > 0) & (point.is_equality | (values >= 0))
         return 1 / self._typical(jacobian.apply_transpose, counted / nonzero(sizes))
 
-    def for_loss(self, slope: Tensor, most: Tensor | None = None) -> Tensor:
-        """Ruiz's (2001) equilibration of the Hessian, within the lengths that `slope` allows."""
-        x, size = self._point.position, self.loss_size
-        linear = (size / slope.abs()).nan_to_num(torch.inf, torch.inf)
+    def for_function(self, most: Tensor | None = None) -> Tensor:
+        """Ruiz's (2001) equilibration of the Hessian, within the lengths that the slope allows."""
+        x, size = self._point.position, self.size
+        linear = (size / self._slope).nan_to_num(torch.inf, torch.inf)
         linear = linear if most is None else linear.minimum(most)
         lengths, bend = x.abs(), self._bend
         if not lengths.all():
             lengths = lengths.where(lengths > 0, linear.nan_to_num(posinf=1.0))
-            bend = self._typical(self.hessian, lengths)
+            bend = self._typical(self._hessian, lengths)
         for _ in range(MOST_SWEEPS):
             found = (lengths * size / bend).sqrt().nan_to_num(torch.inf, torch.inf).minimum(linear)
             bounded = found.where(found.isfinite() & (found > 0), lengths)
             if largest((bounded / lengths).log()).exp() <= SETTLED:
                 break
-            lengths, bend = bounded, self._typical(self.hessian, bounded)
+            lengths, bend = bounded, self._typical(self._hessian, bounded)
         return found.where(found > 0, torch.inf)

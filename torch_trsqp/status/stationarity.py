@@ -1,5 +1,6 @@
 """How small a gradient, or how slight a negative curvature, counts as none."""
 
+import math
 from dataclasses import dataclass
 
 from ..linalg.host import MANY_ROUNDINGS, SINGLE
@@ -64,8 +65,9 @@ class Stationarity:
         self._most_unit = 0.0 if ill_conditioned and self.precision == SINGLE else 1.0
         self._relative, unit = self.precision**STATIONARY, self._unit(0.0)
         # Large multipliers cancel in the gradient. Past half of its digits, it proves nothing.
+        # Nor does a norm that has overflowed.
         cancellation = self.precision * residuals.forces
-        self._readable = cancellation <= max(chosen or 0.0, self.precision**0.5 * unit)
+        self._readable = cancellation <= max(chosen or 0.0, self.precision**0.5 * unit) < math.inf
         self.tolerance = chosen or max(self._relative * unit, cancellation)
         self.distance = (
             residuals.stationarity / (unit or 1.0) + residuals.infeasibility * self._relative
