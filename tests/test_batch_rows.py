@@ -247,6 +247,18 @@ def test_groups_without_names_get_a_warning():
     assert len(caught) == 1 and closure(data)[2].max() < 0.05
 
 
+def test_keys_that_print_alike_are_rows_of_their_own():
+    layers = nn.Linear(1, 1), nn.Linear(1, 1)
+    optimizer, targets = TRSQP(nn.Sequential(*layers).parameters()), (1, 2)
+
+    def closure():
+        rows = {layer: layer.weight - target for layer, target in zip(layers, targets, strict=True)}
+        return sum(layer.weight.sum() ** 2 + layer.bias.sum() ** 2 for layer in layers), rows
+
+    solve(optimizer, closure)
+    close(torch.cat(list(optimizer.multipliers.values())), [[-2], [-4]])
+
+
 def test_a_nan_row_is_told_how_to_be_left_out():
     x = variable(1.0)
     optimizer = TRSQP([x])

@@ -81,10 +81,12 @@ def test_bounded_steps_keep_their_bound_and_claim_nothing(options):
     assert x[0] < 1 + 10 * len(history) and not optimizer.converged
 
 
-@pytest.mark.parametrize("start", [1.0, 1e8])
-def test_a_network_finds_a_huge_coefficient_of_its_equation(start):
+@pytest.mark.parametrize(("start", "points"), [(1.0, 20), (1e8, 20), (1e8, 2000)])
+def test_a_network_finds_a_huge_coefficient_of_its_equation(start, points, request):
+    if points > 1000:
+        request.getfixturevalue("small_is_large")
     model = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
-    rate, times = nn.Parameter(torch.tensor(start)), torch.linspace(0, 1, 20)[:, None]
+    rate, times = nn.Parameter(torch.tensor(start)), torch.linspace(0, 1, points)[:, None]
 
     def equation(net, t):
         t = t.clone().requires_grad_()
@@ -92,7 +94,7 @@ def test_a_network_finds_a_huge_coefficient_of_its_equation(start):
         return torch.autograd.grad(u.sum(), t, create_graph=True)[0] + 2e-9 * rate * u
 
     def closure():
-        misfit = model(times) - (-1.2 * times).exp()
+        misfit = per_point(lambda net, t: net(t) - (-1.2 * t).exp(), model, times)
         return MeanSquare(per_point(equation, model, times)) + MeanSquare(misfit)
 
     solve(TRSQP([*model.parameters(), rate]), closure, 40)

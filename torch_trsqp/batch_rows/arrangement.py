@@ -71,9 +71,8 @@ class _Walk:
     def merged(self, known: Layout, given: Layout, name: str) -> Layout:
         if name in self._penalised:
             return self._set_apart(given, name)
-        if known[0] == "largest" or not any(
-            leaf in self._kept for leaf, _ in layout.leaves(known, name)
-        ):
+        kept = any(leaf in self._kept for leaf, _ in layout.leaves(known, name))
+        if known[0] == "largest" or not kept:
             known = NONE
         elif not layout.size(given):
             given = NONE
@@ -106,9 +105,8 @@ class _Walk:
             self.apart[name] = Apart(given, blocks[0] if len(blocks) == 1 else torch.cat(flat))
         if not layout.is_inequality(name):
             return "apart", name
-        self.found.append(
-            (name, self.apart[name].values.max() if blocks else self._like.new_zeros(()))
-        )
+        largest = self.apart[name].values.max() if blocks else self._like.new_zeros(())
+        self.found.append((name, largest))
         return "largest", (), name
 
 

@@ -21,9 +21,7 @@ FIRST = 10.0  # times the loss: what rows would cost at first if all were violat
 VIOLATED = 0.03  # of the rows, or else two. With fewer, holding their largest is enough.
 RATE = 0.25  # the log of ρ's factor, at most. An average of gradients can follow that.
 RELEASE = 0.25  # of that rate, for a fall: a batch without violations is weak evidence
-FIRM = (
-    30.0  # times the first ρ. Under that, a loss may be small only because the rows are violated.
-)
+FIRM = 30.0  # times the first ρ. Under that, the violations may be why the loss is small.
 COSTLY = 0.2  # of the loss. From there on, a larger ρ buys the last of the violation with the fit.
 WIDEST = 1e8  # times the first ρ, at which the loss is under float32's rounding of the penalty
 MOSTLY_SHORT = 16  # more batches with a row missing than with all, which is no longer chance

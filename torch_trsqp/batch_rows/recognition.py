@@ -25,7 +25,7 @@ def by_sample(outputs: Outputs, names: list[str]) -> dict[str, bool]:
     return {
         name: recipe_of(blocks[name]) is not None or follows_samples(blocks[name])
         for name in names
-        if name in blocks
+        if name in blocks and blocks[name].requires_grad  # an absent one shows nothing
     }
 
 
@@ -81,7 +81,7 @@ def split_over_ranks(point: Point) -> list[str]:
     return [
         name
         for name, (span, leaf) in spans.items()
-        if kinds[name] and _unrelated(first[span], second[span], leaf[1])
+        if kinds.get(name) and _unrelated(first[span], second[span], leaf[1])
     ]
 
 

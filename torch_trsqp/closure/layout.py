@@ -40,8 +40,8 @@ def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout
             "tuple or dict of those, or a function that returns one."
         )
     keys = tuple(_plain(key) for key, _ in items)
-    if len(set(keys)) < len(keys):
-        raise ValueError(f"Two keys of {name} print alike. Use strings or numbers as keys.")
+    if len(set(keys)) < len(keys):  # they print alike, as two layers may
+        keys = tuple(f"{key} #{n}" if key in keys[:n] else key for n, key in enumerate(keys))
     pairs = zip(keys, items, strict=True)
     return kind, keys, tuple(describe(own, within(name, key), found) for key, (_, own) in pairs)
 

@@ -65,9 +65,8 @@ class Penalising(Streaming):
             local = [recognition.by_sample(problem.graph(p).outputs, resized) for p in batch.pieces]
             seen = [found for pieces in problem.ranks.share(local) for found in pieces]
             if names := [name for name in resized if any(found.get(name) for found in seen)]:
-                self._restart(
-                    own.penalty.setting_apart(dict.fromkeys(names, 0.0), 0.0), changed=False
-                )
+                unknown_sizes = dict.fromkeys(names, 0.0)
+                self._restart(own.penalty.setting_apart(unknown_sizes, 0.0), changed=False)
         slots, like = layout.union(layouts), problem.parameters.position
         known = own.filter.holding_open(state.rows.slots, slots, layouts, like)
         if resized or (slots == state.rows.slots and known.kept(slots) == own.filter.kept(slots)):
@@ -110,12 +109,10 @@ class Penalising(Streaming):
             return names
         resized = [] if before.slots == slots else recognition.resized_blocks([before.slots, slots])
         changed = []
-        if (
-            found.rows is not None
-            and not own.penalty.by_sample.keys() >= layout.spans(slots).keys()
+        if found.rows is not None and (
+            unseen := layout.spans(slots).keys() - own.penalty.by_sample
         ):
-            changed = recognition.changed_blocks(point, found.rows)
-            changed = [name for name in changed if name not in own.penalty.by_sample]
+            changed = [n for n in recognition.changed_blocks(point, found.rows) if n in unseen]
         if not (resized or changed):
             return []
         kinds = self.problem.ranks.share(recognition.by_sample(point.outputs(), resized + changed))

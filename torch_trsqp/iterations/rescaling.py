@@ -29,9 +29,8 @@ class Rescaling:
     def _sizes_suffice(self) -> bool:
         """A review adds no second derivatives to a network's steps or to a first-order model's."""
         name = self._options.hessian
-        return is_layered(self._parameters) or not (
-            name == "auto" or MODELS[name].second_derivatives
-        )
+        first_order = name != "auto" and not MODELS[name].second_derivatives
+        return first_order or is_layered(self._parameters)
 
     def check_sizes(self) -> None:
         """The review that needs no call of the closure."""

@@ -60,10 +60,8 @@ class Point:
         self.closure_loss = pooled.loss.to(graph.outputs.loss.dtype)
         shared = self._ranks.share((facts, short))
         self.short = sorted(name for _, names in shared for name in names)
-        coarsest = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
-        self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = (
-            coarsest
-        )
+        most = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
+        self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.loss, self.reported_loss, largest_constraint, self.position_norm = to_host(
             self.values.loss,
@@ -210,9 +208,8 @@ class Point:
     def shares_with_the_loss(self) -> bool:
         """Whether the constraints use any of the loss's intermediate results."""
         graph = next(self._graphs())
-        return any(
-            self._ranks.share(not graph.loss_facts.nodes.isdisjoint(graph.constraint_facts.nodes))
-        )
+        apart = graph.loss_facts.nodes.isdisjoint(graph.constraint_facts.nodes)
+        return not all(self._ranks.share(apart))
 
     def graph_bytes(self) -> int:
         """The memory that the graph of this rank's first piece holds."""
