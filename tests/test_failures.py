@@ -94,27 +94,27 @@ def test_no_closure(closure):
 
 @pytest.mark.parametrize("regime", Run.REGIMES)
 def test_an_exception_at_any_call_resumes_to_the_unbroken_result(regime):
-    expected = Run(regime).advance(4).snapshot()
-    for fatal in itertools.count():
-        run, calls, raised = Run(regime), itertools.count(), False
+    expected, run, failures = Run(regime).advance(4).snapshot(), Run(regime), 0
+    for _ in range(4):
+        before = run.snapshot()
+        for fatal in itertools.count():  # each call of the step fails in its turn
+            calls = itertools.count()
 
-        def closure(*batch, run=run, calls=calls, fatal=fatal):
-            result = run.closure(*batch)
-            if next(calls) == fatal:
-                raise KeyboardInterrupt if fatal % 2 else ZeroDivisionError
-            return result
+            def closure(*batch, calls=calls, fatal=fatal):
+                result = run.closure(*batch)
+                if next(calls) == fatal:
+                    raise KeyboardInterrupt if fatal % 2 else ZeroDivisionError
+                return result
 
-        while not run.optimizer.report or run.optimizer.report.step < 4:
-            before = run.snapshot()
             try:
                 run.optimizer.step(closure)
+                break
             except (KeyboardInterrupt, ZeroDivisionError):
                 assert_identical(run.snapshot(), before)
-                raised = True
-        assert_identical(run.snapshot(), expected)
-        if not raised:
-            break
-    assert fatal >= 6
+                failures += 1
+        assert next(calls) <= fatal  # no exception was swallowed
+    assert_identical(run.snapshot(), expected)
+    assert failures >= 6
 
 
 @pytest.mark.parametrize(
