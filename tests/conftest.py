@@ -1,5 +1,3 @@
-import gc
-
 import pytest
 import torch
 from hypothesis import settings
@@ -9,10 +7,6 @@ from torch_trsqp.subsampled import adoption
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection walks all that torch and Lightning have imported
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])], autouse=True)
