@@ -99,20 +99,20 @@ class Run:
         "subsampled sampler": {"max_batch_size": 512},
     }
 
-    def __init__(self, regime, dtype=torch.float64, **options):
+    def __init__(self, regime, dtype=torch.float64, device=None, **options):
         torch.manual_seed(1)
         self.regime, options = regime, self.REGIMES[regime] | options
         large = regime.startswith("subsampled")
-        self.data = tuple(tensor.to(dtype) for tensor in regression(1000 if large else 200))
+        self.data = tuple(own.to(device, dtype) for own in regression(1000 if large else 200))
         middle = [nn.BatchNorm1d(5), nn.Dropout(0.2)] if regime == "dropout" else []
         middle = [nn.Linear(5, 150), nn.Tanh(), nn.Linear(150, 5)] if large else middle
         if regime.startswith("network"):
             middle = [nn.Linear(5, 100), nn.Tanh(), nn.Linear(100, 5)]
         width = 80 if regime == "many norms" else 5
         layers = nn.Linear(3, width), *middle, nn.Tanh(), nn.Linear(width, 2)
-        self.model = nn.Sequential(*layers).to(dtype)
+        self.model = nn.Sequential(*layers).to(device, dtype)
         if regime == "units":
-            self.model.offset = nn.Parameter(torch.tensor(3e6, dtype=dtype))
+            self.model.offset = nn.Parameter(torch.tensor(3e6, dtype=dtype, device=device))
         if any(key.endswith("batch_size") for key in options):
             options["sampler"] = TensorSampler(*self.data)
         self.optimizer = TRSQP(self.model.parameters(), **options)

@@ -7,7 +7,6 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_trsqp.linalg.lanczos import Lanczos
-from torch_trsqp.problem.problem import without_tf32
 
 from .support import Run, flat
 
@@ -20,12 +19,6 @@ def test_no_tensor_is_made_on_the_default_device(regime):
         run.optimizer.load_state_dict(run.optimizer.state_dict())
         assert run.optimizer.multipliers is not None
     assert torch.equal(flat(run.model), expected)
-
-
-def test_tf32_is_switched_off_and_back_on():
-    with without_tf32():
-        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
-    assert torch.backends.cudnn.allow_tf32
 
 
 class Waits(TorchDispatchMode):

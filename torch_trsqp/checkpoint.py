@@ -1,7 +1,9 @@
 """The optimizer's own entry in a `state_dict`.
 
 It stands beside torch's `state` and `param_groups`, because torch casts whatever it finds under
-a parameter's state to that parameter's dtype.
+a parameter's state to that parameter's dtype. `torch.distributed.checkpoint` keeps only those two,
+and wants a state for each parameter. So the first one's refers to the entry too, inside a tuple,
+which that library stores whole.
 """
 
 from collections.abc import Sequence
@@ -9,10 +11,10 @@ from dataclasses import asdict, fields, is_dataclass
 from typing import Any, get_args, get_type_hints
 
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from .batches.batch import saved_state
 from .hessians import MODELS
+from .internals import tree_map_only
 from .migration import from_format_1
 from .options import Options
 from .report import Status, StepReport
@@ -44,11 +46,32 @@ def pack(
     }
 
 
+def placeholders(parameters: Sequence[Tensor]) -> dict[Tensor, Any]:
+    """For `optimizer.state`, which others take to be that of an unstarted run while it is empty."""
+    return {parameter: {KEY: ()} for parameter in parameters}
+
+
+def add_entry(
+    state_dict: dict[str, Any], entry: dict[str, Any], parameters: Sequence[Tensor]
+) -> None:
+    first = next((n for n, parameter in enumerate(parameters) if parameter.requires_grad), 0)
+    state_dict[KEY], states = entry, state_dict["state"]
+    states[first] = states.get(first, {}) | {KEY: (entry,)}
+
+
+def split_entry(state_dict: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The entry, or None if there is none, and the rest for torch to load."""
+    states = state_dict.get("state", {})
+    holders = {key: own for key, own in states.items() if isinstance(own, dict) and KEY in own}
+    inner = next((entry for own in holders.values() for entry in own[KEY] or ()), None)
+    emptied = {key: own | {KEY: ()} for key, own in holders.items()}
+    return state_dict.get(KEY, inner), state_dict | {"state": states | emptied}
+
+
 def unpack(
-    state_dict: dict[str, Any], parameters: Sequence[Tensor], sampler: Any
+    saved: Any, parameters: Sequence[Tensor], sampler: Any
 ) -> tuple[Options, State, StepReport | None, Any]:
-    """Check a `state_dict`, and return copies of its options, state, report and sampler state."""
-    saved = state_dict.get(KEY)
+    """Check an entry, and return copies of its options, state, report and sampler state."""
     if not isinstance(saved, dict) or "format" not in saved:
         raise ValueError("This checkpoint is not TRSQP's. Load only the model's weights from it.")
     if saved["format"] not in range(1, FORMAT + 1):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import checkpoint, groups
+from . import checkpoint, frameworks, groups
 from .autodiff.differences import Differences
 from .batches.batch import Sampler, restore_state, saved_state
 from .batches.ranks import Ranks
@@ -18,6 +18,7 @@ from .closure.parameters import Parameters, check_parameters
 from .closure.replay import Habits
 from .hessians import MODELS
 from .hessians.choice import is_network
+from .internals import RefusesScalers, is_out_of_memory
 from .iterations.restart import RestartError
 from .iterations.stepping import take_step
 from .migration import from_format_1
@@ -30,7 +31,7 @@ from .state import State
 _VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
 
 
-class TRSQP(torch.optim.Optimizer):
+class TRSQP(RefusesScalers, torch.optim.Optimizer):
     """Minimises a loss subject to c = 0 and h ≤ 0, by stochastic trust-region SQP.
 
     The closure given to `step` returns `loss`, `(loss, c)` or `(loss, c, h)`, and never calls
@@ -63,9 +64,6 @@ class TRSQP(torch.optim.Optimizer):
         process_group: The ranks that train together: all by default, and none if False.
         constants: Values for the constants of "storm", such as `{"eta": 0.3}`.
     """
-
-    # This makes an enabled GradScaler set `grad_scale`, where it is refused.
-    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -119,7 +117,8 @@ class TRSQP(torch.optim.Optimizer):
         """
         return self._state.rows.shaped_multipliers(self._state.adaptive.penalty.multipliers)
 
-    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+    @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
+    def step(self, closure: Closure | None = None) -> Tensor:
         """Run one iteration, and return the loss at its start.
 
         If it raises, the weights, the buffers and the state are as they were.
@@ -129,36 +128,40 @@ class TRSQP(torch.optim.Optimizer):
                 "TRSQP.step needs a closure, because it evaluates the model at several points: "
                 "opt.step(lambda: (loss_fn(model(x), y), constraints())). Do not call backward()."
             )
+        with frameworks.adapted(closure) as adapted, torch.inference_mode(False):
+            return self._step(adapted)
+
+    def _step(self, closure: Closure) -> Tensor:
         for group in self.param_groups:
             groups.note_start(group, self.defaults["lr"])
         schedule, rates, decays = groups.read(self.param_groups, self._remaining)
         start, cache, self._cache = self._state, self._cache, Cache()
         attempts = 0
-        with torch.inference_mode(False):
-            while True:
-                attempts += 1
-                parameters = Parameters(self._parameters(), rates, decays, start.scaling.units)
-                problem = self._problem(closure, parameters, start)
-                try:
-                    with problem.transaction():
-                        state, (loss, report) = take_step(
-                            problem, self._options, start, cache, schedule
-                        )
-                except RestartError as restart:
-                    start = restart.amended(start, attempts)
-                    cache.clear()
-                except torch.OutOfMemoryError:
+        while True:
+            attempts += 1
+            parameters = Parameters(self._parameters(), rates, decays, start.scaling.units)
+            problem = self._problem(closure, parameters, start)
+            try:
+                with problem.transaction():
+                    state, (loss, report) = take_step(
+                        problem, self._options, start, cache, schedule
+                    )
+            except RestartError as restart:
+                start = restart.amended(start, attempts)
+                cache.clear()
+            except Exception as error:
+                if is_out_of_memory(error):
                     if (smaller := start.batch.after_running_out(problem)) is None:
                         raise
                     start = replace(start, batch=smaller)
-                except Exception as error:
-                    if not (problem.fused and fusion.is_to_blame(error)):
-                        raise
+                elif problem.fused and fusion.is_to_blame(error):
                     start = replace(start, fusion=start.fusion.after_failure(start.clock.step))
                     cache.clear()
                 else:
-                    self._state, self._report, self._cache = state, report, cache
-                    return loss
+                    raise
+            else:
+                self._state, self._report, self._cache = state, report, cache
+                return loss
 
     def _problem(self, closure: Closure, parameters: Parameters, state: State) -> Problem:
         position, step = parameters.position, state.clock.step
@@ -198,25 +201,46 @@ class TRSQP(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        self.state.update(checkpoint.placeholders(self.param_groups[-1]["params"]))
 
     def state_dict(self) -> dict[str, Any]:
-        own = checkpoint.pack(
-            self._parameters(), self._options, self._state, self._report, self._sampler
-        )
-        return super().state_dict() | {checkpoint.KEY: own}
+        frameworks.refuse_accelerates_scaler()
+
+        def add_own(_: object, saved: dict[str, Any]) -> None:
+            parameters = self._parameters()
+            own = checkpoint.pack(
+                parameters, self._options, self._state, self._report, self._sampler
+            )
+            checkpoint.add_entry(saved, own, parameters)
+
+        with self.register_state_dict_post_hook(add_own, prepend=True):  # before the user's hooks
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run. As with torch's optimizers, the saved options replace the constructor's."""
-        *own, sampler_state = checkpoint.unpack(state_dict, self._parameters(), self._sampler)
+        own: list[Any] = []
         before = saved_state(self._sampler)
-        try:
+
+        def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
+            entry, rest = checkpoint.split_entry(saved)
+            *own[:], sampler_state = checkpoint.unpack(entry, self._parameters(), self._sampler)
             restore_state(self._sampler, sampler_state)
-            super().load_state_dict(state_dict)
+            return rest
+
+        def install(_: object) -> None:
+            nonlocal before
+            self._options, self._state, self._report = own
+            self._cache, before = Cache(), None
+
+        try:  # inside the user's hooks, which may adapt the checkpoint or look at the result
+            with (
+                self.register_load_state_dict_pre_hook(check),
+                self.register_load_state_dict_post_hook(install, prepend=True),
+            ):
+                super().load_state_dict(state_dict)
         except BaseException:
             restore_state(self._sampler, before)
             raise
-        self._options, self._state, self._report = own  # type: ignore[assignment]
-        self._cache = Cache()
 
     def __getstate__(self) -> dict[str, Any]:
         kept = "_options", "_sampler", "_process_group", "_report"
@@ -231,11 +255,4 @@ class TRSQP(torch.optim.Optimizer):
             state |= {"_state": checkpoint.restore(plain), "_cache": Cache()}
             state |= {"_habits": Habits(), "_remaining": None}
         super().__setstate__(state)
-
-    def _refuse_grad_scaler(self, _scale: object) -> None:
-        raise RuntimeError(
-            "TRSQP cannot work with an fp16 GradScaler, because it takes the derivatives itself. "
-            "Use bfloat16 autocast, which needs no scaler, and call opt.step(closure)."
-        )
-
-    grad_scale = property(fset=_refuse_grad_scaler)
+        self.state.update(checkpoint.placeholders(self._parameters()) | self.state)

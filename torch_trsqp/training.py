@@ -41,7 +41,7 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
         f"violation/{name}": largest(rows)
         for name, rows in layout.named(last.slots, last.violations)
     } | {
-        f"multiplier/{name}": rows.take(rows.abs().argmax())
+        f"multiplier/{name}": rows[rows.abs().argmax()[None]][0]
         for name, rows in layout.named(last.slots, last.multipliers)
     }
     for tag, value in zip(scalars, to_host(*scalars.values()) if scalars else [], strict=True):

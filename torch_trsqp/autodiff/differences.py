@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from ..internals import is_out_of_memory
 from ..linalg.host import nonzero, to_host
 
 ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
@@ -47,9 +47,9 @@ class Differences:
             return self.central(displaced, vector, precision)
         try:
             product = exact(vector)
-        except torch.OutOfMemoryError:
-            raise
         except RuntimeError as failure:
+            if is_out_of_memory(failure):
+                raise
             estimate = self.central(displaced, vector, precision)
             self._give_up(str(failure).splitlines()[0])
             return estimate

@@ -5,15 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .survey import shape_of, summed_dimensions
-
-_REARRANGING = (
-    *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Expand", "Flatten"),
-    *("TBackward", "Transpose", "Permute", "Cat", "Stack", "Unbind", "Split"),
-    *("Select", "Slice", "IndexBackward", "IndexSelect", "MaskedSelect"),
-)
-_GROUPING = "IndexAdd", "IndexPut", "IndexReduce", "Scatter", "SegmentReduce"
-_CONTRACTING = "Mm", "Mv", "Addmm", "Addmv", "Bmm", "Convolution", "Embedding"
+from ..internals import CONTRACTING, GROUPING, REARRANGING, summed_dimensions
+from .survey import shape_of
 
 
 def follows_samples(result: Tensor) -> bool:
@@ -24,14 +17,14 @@ def follows_samples(result: Tensor) -> bool:
     pending, seen = [result.grad_fn], set(of_weights)
     while pending:
         node = pending.pop()
-        if node in seen or type(node).__name__.startswith(_GROUPING):
+        if node in seen or type(node).__name__.startswith(GROUPING):
             continue
         seen.add(node)
         sources = [source for source in _sources(node) if source not in of_weights]
         if not sources:
             return True
         if 0 not in summed_dimensions(node):
-            free = type(node).__name__.startswith(_REARRANGING)
+            free = type(node).__name__.startswith(REARRANGING)
             rows = shape_of(node)[:1]
             pending += [s for s in sources if shape_of(s) and (free or shape_of(s)[:1] == rows)]
     return False
@@ -61,9 +54,7 @@ def _of_the_weights_alone(root: Any) -> dict[Any, bool]:
             pending += waiting
             continue
         name = type(pending.pop()).__name__
-        with_data = name.startswith(_CONTRACTING) and len(sources) < max(
-            2, len(node.next_functions)
-        )
+        with_data = name.startswith(CONTRACTING) and len(sources) < max(2, len(node.next_functions))
         grown = math.prod(shape_of(node)) > sum(math.prod(shape_of(own)) for own in sources)
         known[node] = not sources or (all(known[own] for own in sources) and not with_data)
         known[node] &= not (sources and grown)

@@ -8,15 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import internals
 from ..closure.parameters import Parameters
-
-_KINKED = (
-    *("Relu", "LeakyRelu", "Prelu", "Threshold", "Hardtanh", "Hardswish", "Hardsigmoid"),
-    *("Abs", "Clamp", "Max", "Min", "Amax", "Amin", "AdaptiveMax", "MultiMargin"),
-)
-_FUSED = "ScaledDotProduct", "CompiledFunction"
-_SPECTRA = {"LinalgEighBackward0": "_saved_eigenvalues", "LinalgSvdBackward0": "_saved_S"}
-_CASTING = "ToCopyBackward0", "CompiledFunctionBackward"
 
 
 @dataclass
@@ -24,7 +17,7 @@ class Survey:
     """Facts about the graph behind some tensors.
 
     reached: the numbers of the parameters that it depends on.
-    oldest: the earliest `graph_clock` at which it read a parameter.
+    readers: the nodes that read a parameter.
     precision: the epsilon of the coarsest dtype that it passes through.
     kinked: it has operations like ReLU, whose slope jumps.
     spectral: it has eigenvalues or singular values, whose slopes jump where they meet.
@@ -35,7 +28,7 @@ class Survey:
     """
 
     reached: set[int] = field(default_factory=set)
-    oldest: float = math.inf
+    readers: list[Any] = field(default_factory=list)
     precision: float = 0.0
     kinked: bool = False
     spectral: bool = False
@@ -45,10 +38,8 @@ class Survey:
     compiled: bool = False
     nodes: set[Any] = field(default_factory=set)
 
-
-def graph_clock() -> int:
-    """The sequence number that this thread's next graph node will get."""
-    return torch.autograd._get_sequence_nr()
+    def readers_before(self, clock: int) -> list[Any]:
+        return [node for node in self.readers if internals.made_at(node) < clock]
 
 
 def _nodes(tensors: Iterable[Tensor]) -> Iterator[tuple[Any, list[Any]]]:
@@ -72,20 +63,20 @@ def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
     for node, sources in _nodes(tensors):
         if sources:
             facts.nodes.add(node)
-        if type(node).__name__ in _CASTING:
-            dtypes.update(r.dtype for r in node._input_metadata if r.dtype.is_floating_point)
+        if type(node).__name__.startswith(internals.CASTING):
+            dtypes.update(r.dtype for r in internals.results_of(node) if r.dtype.is_floating_point)
         for source in sources:
-            if type(source).__name__ == "AccumulateGrad" and id(source.variable) in numbers:
+            if type(source).__name__ == internals.LEAF and id(source.variable) in numbers:
                 facts.reached.add(numbers[id(source.variable)])
-                facts.oldest = min(facts.oldest, node._sequence_nr())
+                facts.readers.append(node)
     for kind in set(map(type, facts.nodes)):
         name = kind.__name__
-        facts.kinked |= name.startswith(_KINKED)
-        facts.spectral |= name in _SPECTRA
+        facts.kinked |= name.startswith(internals.KINKED)
+        facts.spectral |= name in internals.SPECTRAL
         facts.custom |= issubclass(kind, torch.autograd.function.BackwardCFunction)
-        facts.reentrant |= name == "CheckpointFunctionBackward"
-        facts.fused |= name.startswith(_FUSED)
-        facts.compiled |= name.startswith("CompiledFunction")
+        facts.reentrant |= name == internals.REENTRANT
+        facts.fused |= name.startswith(internals.FUSED)
+        facts.compiled |= name.startswith(internals.COMPILED)
     if facts.reentrant:
         facts.reached = set(numbers.values())
     dtypes.update(parameters.tensors[number].dtype for number in facts.reached)
@@ -95,19 +86,13 @@ def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
 
 def spectra(tensor: Tensor) -> list[Tensor]:
     """The eigenvalues and singular values that it depends on, with their graphs."""
-    named = ((node, type(node).__name__) for node, _ in _nodes([tensor]))
-    return [getattr(node, _SPECTRA[name]) for node, name in named if name in _SPECTRA]
+    nodes = (node for node, _ in _nodes([tensor]) if type(node).__name__ in internals.SPECTRAL)
+    return list(map(internals.spectrum_of, nodes))
 
 
 def shape_of(node: Any) -> tuple[int, ...]:
     """That of its first result."""
-    return tuple(node._input_metadata[0].shape)
-
-
-def summed_dimensions(node: Any) -> tuple[int, ...]:
-    """Those that it reduces, if it is a sum or a mean over some."""
-    reduces = type(node).__name__ in ("SumBackward1", "MeanBackward1")
-    return tuple(node._saved_dim) if reduces else ()
+    return tuple(internals.results_of(node)[0].shape)
 
 
 def activation_bytes(tensors: list[Tensor]) -> int:
@@ -115,6 +100,6 @@ def activation_bytes(tensors: list[Tensor]) -> int:
     return sum(
         math.prod(result.shape) * result.dtype.itemsize
         for node, sources in _nodes(tensors)
-        if sources and type(node).__name__ not in ("TBackward0", "ViewBackward0")
-        for result in node._input_metadata
+        if sources and not type(node).__name__.startswith(internals.ALIASING)
+        for result in internals.results_of(node)
     )

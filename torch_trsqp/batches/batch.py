@@ -7,9 +7,9 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ..closure.replay import Draws
+from ..internals import tree_flatten, tree_unflatten
 from ..sampling import RowSampler
 from .ranks import Ranks
 

@@ -1,7 +1,7 @@
 """The processes that train together."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,6 +11,11 @@ from torch import Tensor
 
 class _OtherRankError(RuntimeError):
     pass
+
+
+def _as_current(device: torch.device) -> AbstractContextManager[Any]:
+    select = getattr(torch.get_device_module(device), "device", None)  # only if there are several
+    return select(device) if select else nullcontext()
 
 
 class Ranks:
@@ -47,7 +52,8 @@ class Ranks:
         items = [item] * self.size
         if self.size > 1:
             self._check()
-            with torch.device("cpu"):  # pickles are staged in tensors on the default device
+            # Pickles are staged on the default device, and NCCL sends them from the current one.
+            with torch.device("cpu"), _as_current(self._device):
                 dist.all_gather_object(items, item, group=self._group)
         return items
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ..internals import is_sharded
 from ..linalg.blockwise import Blockwise
 from ..linalg.operators import Support
 
@@ -29,7 +30,7 @@ def _times(tensor: Tensor, units: Tensor | None) -> Tensor:
 
 def check_parameters(parameters: Sequence[Tensor]) -> None:
     for parameter in parameters:
-        if hasattr(parameter, "device_mesh") or hasattr(parameter, "_fsdp_flattened"):
+        if is_sharded(parameter):
             raise ValueError(
                 "TRSQP cannot train sharded parameters (FSDP or DTensor): every rank needs all "
                 "the weights. Use the bare model or DistributedDataParallel."
@@ -64,8 +65,7 @@ class Parameters:
         numbered = [pair for pair in enumerate(parameters) if pair[1].requires_grad]
         self.tensors = [parameter for _, parameter in numbered]
         check_parameters(self.tensors)
-        # Writing through `.data` keeps strides, and keeps the graph at `position` usable.
-        self._storage = [as_real(parameter.data) for parameter in self.tensors]
+        self.shapes = self._bind()
         self._sizes = [storage.numel() for storage in self._storage]
         if not sum(self._sizes):
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on one.")
@@ -74,17 +74,49 @@ class Parameters:
         self.numbers = {id(parameter): number for number, parameter in enumerate(self.tensors)}
         dtypes = {storage.dtype for storage in self._storage}
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-        self.shapes = [storage.shape for storage in self._storage]
         self.rates, self.decays = self._blockwise(rates, 1.0), self._blockwise(decays, 0.0)
-        # Flat where the strides allow, which saves a view for each tensor in each write.
-        self._storage = [s.view(-1) if s.is_contiguous() else s for s in self._storage]
-        self._flat = all(storage.dim() == 1 for storage in self._storage)
         self.units = {
             self.signature.index(number): own.to(self._storage[0].device, self.dtype)
             for number, own in (units or {}).items()
             if number in self.signature
         }
-        self.position = self.read()
+        self.position = self._as_bound = self.read()
+
+    def _bind(self) -> list[torch.Size]:
+        """Find where the weights are stored, and return their shapes as reals."""
+        # Writing through `.data` keeps strides, and keeps the graph at `position` usable.
+        reals = [as_real(parameter.data) for parameter in self.tensors]
+        # Flat where the strides allow, which saves a view for each tensor in each write.
+        self._storage = [real.view(-1) if real.is_contiguous() else real for real in reals]
+        self._flat = all(storage.dim() == 1 for storage in self._storage)
+        self._addresses = list(map(Tensor.data_ptr, self.tensors))
+        return [real.shape for real in reals]
+
+    def follow_storage(self) -> None:
+        """After a call of the closure, which may have stored the weights elsewhere.
+
+        `flatten_parameters` does so on CUDA, and so does `weight.data = ...`.
+        """
+        addresses = list(map(Tensor.data_ptr, self.tensors))
+        if addresses == self._addresses:
+            return
+        found = self._like_storage(self.unscaled(self._as_bound))
+        for number, storage in enumerate(self._storage):
+            if addresses[number] != self._addresses[number]:
+                self._check_alike(number)
+                storage.copy_(found[number])  # an earlier call's graph may still read it
+        self._bind()
+        self._as_bound = self.read()
+
+    def _check_alike(self, number: int) -> None:
+        new, old = as_real(self.tensors[number].data), self._storage[number]
+        if (new.shape, new.dtype, new.device) != (self.shapes[number], old.dtype, old.device):
+            for tensor, own, shape in zip(self.tensors, self._storage, self.shapes, strict=True):
+                own = own.view(shape)
+                tensor.data = torch.view_as_complex(own) if tensor.is_complex() else own
+            raise ValueError(
+                "The closure changed a parameter's shape, dtype or device. Do that between steps."
+            )
 
     def _blockwise(self, factors: Sequence[float], neutral: float) -> Blockwise | None:
         if all(factor == neutral for factor in factors):

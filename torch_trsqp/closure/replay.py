@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..internals import buffers_of, global_forward_hooks
+
 
 class Draws:
     """A snapshot of the global generators of torch, Python and (if it is imported) NumPy."""
@@ -59,11 +61,13 @@ class Habits:
 
     hidden: the modules with buffers that its compiled code calls, where no hook fires.
     random_slots: whether the functions in its constraint slots draw random numbers.
+    other_threads: whether it makes a part of its graph on other threads.
     """
 
     def __init__(self) -> None:
         self.hidden: WeakSet[nn.Module] | None = None
         self.random_slots: bool | None = None
+        self.other_threads: bool | None = None
 
 
 class Modules:
@@ -92,8 +96,8 @@ class Modules:
             # Copies, because the first call's graph may hold on to the buffers themselves.
             copies = {key: value.clone() for key, value in self._initial.items()}
             for module, name, buffer in self._slots:
-                module._buffers[name] = copies.get(id(buffer))
-        hooks = nn.modules.module._global_forward_pre_hooks
+                buffers_of(module)[name] = copies.get(id(buffer))
+        hooks = global_forward_hooks()
         _WATCHERS.append(self)
         try:
             hooks[_HOOK_KEY] = _before_forward
@@ -103,7 +107,7 @@ class Modules:
             if not _WATCHERS:  # a closure may step another optimizer
                 hooks.pop(_HOOK_KEY, None)
         if self._advanced is None:
-            now = [(module, name, module._buffers.get(name)) for module, name, _ in self._slots]
+            now = [(module, name, _buffer(module, name)) for module, name, _ in self._slots]
             self._advanced = [(*slot, _copy(slot[2])) for slot in now]
 
     def _notice(self, module: nn.Module) -> None:
@@ -114,10 +118,13 @@ class Modules:
             # Its collectives would hang if another rank left the closure by an exception.
             self._synchronised.append((module, module.require_backward_grad_sync))
             module.require_backward_grad_sync = module.require_forward_param_sync = False
-        for name, buffer in module._buffers.items():
+        for name, buffer in buffers_of(module).items():
             self._slots.append((module, name, buffer))
             if buffer is not None and id(buffer) not in self._initial:
                 self._initial[id(buffer)] = buffer.detach().clone()
+        if isinstance(module, torch.jit.ScriptModule):  # no hook fires inside it
+            for child in module.children():
+                self._notice(child)
 
     def finish(self, keep: bool) -> None:
         """Leave the buffers as the first call did if `keep`, or else as the step found them."""
@@ -125,7 +132,7 @@ class Modules:
         if keep:
             slots += self._advanced or []
         for module, name, buffer, value in slots:
-            module._buffers[name] = buffer
+            buffers_of(module)[name] = buffer
             if buffer is not None and value is not None and _writable(buffer, value):
                 buffer.data.copy_(value)
         for wrapper, flag in self._synchronised:
@@ -146,6 +153,11 @@ def _equal(one: Any, other: Any) -> bool:
         return all(_equal(one[key], other[key]) for key in one)
     same = one == other
     return bool(same.all() if hasattr(same, "all") else same)
+
+
+def _buffer(module: nn.Module, name: str) -> Tensor | None:
+    buffers = buffers_of(module)  # a scripted module's have no `get`
+    return buffers[name] if name in buffers else None  # noqa: SIM401
 
 
 def _copy(buffer: Tensor | None) -> Tensor | None:

@@ -1,7 +1,7 @@
 """The default rules: a curvature model, a method and a judge, each picked to suit the problem."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 from ..batches.batch import Batch
 from ..closure import layout
@@ -130,7 +130,8 @@ class Adaptive(Iteration):
             share = ending(self.schedule) if size is None and noisy else 1.0
             return AveragingJudge(steps, self.limits, self.longest_step, share)
         if noisy and size is not None and size < self.state.batch.largest(self.limits):
-            return FreshBatchJudge(self.draw, own.filter.rows is not None)
+            draw = partial(self.problem.batch, chunk_size=state.batch.chunk_size(self.limits))
+            return FreshBatchJudge(draw, own.filter.rows is not None)
         return NextBatchJudge() if noisy else Judge()
 
     def _linearize(self, point: Point, averaging: bool) -> Constraints:

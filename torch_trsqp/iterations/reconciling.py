@@ -3,11 +3,11 @@
 from dataclasses import asdict
 
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from ..cache import Cache
 from ..checkpoint import restore
 from ..estimates.continuity import Endpoint
+from ..internals import tree_map_only
 from ..problem.problem import Problem
 from ..state import State
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+
+from ..internals import tree_map_only, without_storage
 
 _PROPERTIES = "shape", "ndim", "dtype", "device", "layout", "requires_grad", "is_cuda", "is_cpu"
 _METHODS = "__len__", "__hash__", "size", "dim", "numel", "is_floating_point", "is_complex"
@@ -39,8 +40,7 @@ class Deferred(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _NEEDS_NO_VALUES and not args[0].promise.kept:
-            with torch._C.DisableTorchFunctionSubclass():
-                return func(*args, **kwargs or {})
+            return super().__torch_function__(func, types, args, kwargs)
         args, kwargs = tree_map_only(
             cls, lambda tensor: tensor.promise.values, (args, kwargs or {})
         )
@@ -59,7 +59,7 @@ class _Defer(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, promise: Promise, shape: Any, like: Any, *inputs: Tensor) -> Tensor:
         ctx.promise, ctx.inputs = promise, inputs
-        tensor = Tensor._make_wrapper_subclass(Deferred, shape, dtype=like[0], device=like[1])
+        tensor = without_storage(Deferred, shape, like)
         tensor.promise = promise
         return tensor
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..autodiff.backward import AutogradJacobian
 from ..closure.parameters import Parameters, as_real
+from ..internals import is_batch_norm, is_out_of_memory
 from ..linalg.host import to_host
 from ..linalg.memory import GRAPH_BYTES
 from ..linalg.operators import Operator, Support, stack
@@ -105,7 +106,7 @@ def point_jacobian(
 ) -> Operator:
     """The cheap Jacobian, or `reference` (plain autograd) if the model does not allow one."""
     for module in recipe.model.modules():
-        if isinstance(module, torch.nn.modules.batchnorm._BatchNorm) and module.training:
+        if is_batch_norm(module) and module.training:
             raise ValueError(_COUPLED.format(f", through {type(module).__name__}"))
     outputs = reference.height // sum(len(chunk[0]) for chunk in recipe.chunks)
     parts, used = [], 0
@@ -116,9 +117,9 @@ def point_jacobian(
             compute, height = partial(_blocks, recipe, number, parameters), outputs * len(chunk[0])
             parts.append(_FactoredRows(compute, height, reference.like, used < 2 * GRAPH_BYTES))
             used += sum(left.nbytes + right.nbytes for _, left, right in parts[-1].kept or [])
-    except torch.OutOfMemoryError:
-        raise
     except (RuntimeError, TypeError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise
         reason = str(error).splitlines()[0]
         warnings.warn(f"per_point falls back on a much slower Jacobian: {reason}", stacklevel=2)
         return reference

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..closure.replay import Draws
+from ..internals import version_of
 
 CHUNK_POINTS = 16384  # bounds the graph that is held at once, yet fills a GPU
 CPU_CHUNK = 512  # points: the activations of so many stay in a CPU's cache
@@ -83,7 +84,7 @@ def evaluate(fn: Callable[..., Any], model: nn.Module, tensors: tuple[Tensor, ..
             pieces.append(checkpoint(recipe.run, *chunk, use_reentrant=False))
     values = torch.cat(pieces)
     if not values.is_inference():
-        setattr(values, _MARK, (recipe, values._version))
+        setattr(values, _MARK, (recipe, version_of(values)))
     return values
 
 
@@ -96,4 +97,4 @@ def _check_rows(tensors: Sequence[object], count: int, subject: str) -> None:
 def recipe_of(values: Tensor) -> Recipe | None:
     """The recipe, if `values` is a `per_point` result that has not been changed in place."""
     recipe, version = getattr(values, _MARK, (None, None))
-    return recipe if recipe is not None and version == values._version else None
+    return recipe if recipe is not None and version == version_of(values) else None

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 
+from ..internals import is_out_of_memory
 from ..linalg.host import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
 from ..report import StepReport
 from . import fusion
@@ -16,7 +17,7 @@ from . import fusion
 # No value of the weights excuses these.
 _FAULTS = (
     *(TypeError, NameError, AttributeError, LookupError, ImportError, SyntaxError, StopIteration),
-    *(NotImplementedError, RecursionError, OSError, MemoryError, torch.OutOfMemoryError),
+    *(NotImplementedError, RecursionError, OSError),
 )
 _MISMATCH = re.compile("shape|size|dimension|dtype|scalar type|device", re.IGNORECASE)
 MOST_REFUSALS = 16  # by then the radius has shrunk by a factor of 1e5 to 1e8
@@ -25,7 +26,8 @@ MOST_REFUSALS = 16  # by then the radius has shrunk by a factor of 1e5 to 1e8
 def may_be_the_weights(error: Exception) -> bool:
     """torch raises a plain RuntimeError both for a bad value and for tensors that do not fit."""
     mismatch = type(error) is RuntimeError and _MISMATCH.search(str(error))
-    return not (mismatch or isinstance(error, _FAULTS) or fusion.is_to_blame(error))
+    fault = isinstance(error, _FAULTS) or is_out_of_memory(error) or fusion.is_to_blame(error)
+    return not (mismatch or fault)
 
 
 @dataclass(frozen=True)

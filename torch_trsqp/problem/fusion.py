@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-# What torch says when it cannot differentiate such code again, or keep its graph.
-_COMPLAINTS = "donated buffers", "double backward", "derivative for"
-_COMPILERS = "torch._dynamo", "torch._inductor"
+from ..internals import blames_fusion
 
 
 class FusedError(Exception):
@@ -32,9 +30,7 @@ class Fusion:
 
 def is_to_blame(error: Exception) -> bool:
     """Whether the step may succeed without fusion. Any other error is the user's to see."""
-    if isinstance(error, FusedError) or type(error).__module__.startswith(_COMPILERS):
-        return True
-    return isinstance(error, RuntimeError) and any(text in str(error) for text in _COMPLAINTS)
+    return isinstance(error, FusedError) or blames_fusion(error)
 
 
 def switched_off() -> ExitStack:

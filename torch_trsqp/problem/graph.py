@@ -43,13 +43,8 @@ class Graph:
         self.constraint_facts = survey(constraint_blocks(outputs), parameters)
         self._reentrant = self.loss_facts.reentrant or self.constraint_facts.reentrant
 
-    def audit(self, clock: int, without_loss: bool) -> None:
-        """Refuse results that cannot follow the weights. The call began at `clock`."""
-        if min(self.loss_facts.oldest, self.constraint_facts.oldest) < clock:
-            raise ValueError(
-                "The closure returned stale tensors, computed from the parameters before it was "
-                "called. Move the whole forward pass into the closure: it runs at several points."
-            )
+    def audit(self, without_loss: bool) -> None:
+        """Refuse results that are cut off from the weights."""
         named = self.outputs.constraints
         reached = bool(self.constraint_facts.reached)
         constant = [pair for pair in named if not (reached and pair[1].requires_grad)]

@@ -123,7 +123,8 @@ class Point:
         if self._kept:
             made = [make(self._kept)]
             return lambda: iter(made)
-        return lambda: map(make, self._graphs())
+        problem, pieces = self.problem, self.batch.pieces  # `self` would close a cycle
+        return lambda: map(make, map(problem.graph, pieces))
 
     def _mean(self, terms: Iterator[Tensor]) -> Tensor:
         if self._alone:

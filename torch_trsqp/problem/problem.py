@@ -11,21 +11,24 @@ import torch
 from torch import Tensor
 
 from ..autodiff.differences import Differences
-from ..autodiff.survey import graph_clock
+from ..autodiff.survey import Survey, survey
 from ..batch_rows.arrangement import Arrangement
 from ..batches.batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from ..batches.pooling import Values, pool, values_of
 from ..batches.ranks import Ranks
 from ..closure import slots
 from ..closure.layout import Layout
-from ..closure.outputs import Outputs, Returned, items_of, parse, take_apart
+from ..closure.outputs import Outputs, Returned, constraint_blocks, items_of, parse, take_apart
 from ..closure.parameters import Parameters
 from ..closure.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
+from ..internals import graph_clock
 from ..sampling import RowSampler
 from . import domain, fusion
 from .graph import Graph
 from .point import NotFiniteError
+from .precision import whole_float32
 from .smoothing import smoothed
+from .staleness import STALE, Staleness
 
 Closure = Callable[..., Any]
 Result = TypeVar("Result")
@@ -37,18 +40,6 @@ _CALLED_BACKWARD = (
     "    self.automatic_optimization = False\nin __init__, and make training_step\n"
     "    self.optimizers().step(closure=lambda: (self.loss(batch), self.constraints()))"
 )
-
-
-@contextmanager
-def without_tf32() -> Iterator[None]:
-    """TF32 rounds at 1e-3, which the ratio test and the projections would take for float32."""
-    backends: Any = torch.backends
-    switches = backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn
-    with ExitStack() as stack:
-        for switch in switches:
-            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-            switch.fp32_precision = "ieee"
-        yield
 
 
 class Problem:
@@ -73,7 +64,7 @@ class Problem:
         self._closure, self._modules = closure, Modules(habits.hidden or ())
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
         self.arrangement, self.smoothing = Arrangement(), 0.0
-        self.most_drawn = 0
+        self._staleness, self.most_drawn = Staleness(habits, verify), 0
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
         self._untouched: Draws | None = None  # the generators' state, until something may draw
@@ -112,8 +103,7 @@ class Problem:
         stack.enter_context(torch.enable_grad())
         if not self.fused:
             stack.enter_context(fusion.switched_off())
-        if self._device.type == "cuda":
-            stack.enter_context(without_tf32())
+        stack.enter_context(whole_float32(self._device))
         if self._autocast:  # it is for the closure, and would ruin the linear algebra
             stack.enter_context(torch.autocast(self._device.type, enabled=False))
         return stack
@@ -148,14 +138,25 @@ class Problem:
         """For the `outputs` of a call on `piece` that began at `clock`."""
         rerun = partial(self._moved, piece)
         graph = Graph(outputs, self.parameters, rerun, self.differences, self.fused)
-        graph.audit(clock, piece.without_loss)
-        if piece.functions and graph.constraint_facts.oldest < piece.functions.clock:
+        if self.is_stale(piece, clock, graph.loss_facts, graph.constraint_facts):
+            raise ValueError(STALE)
+        graph.audit(piece.without_loss)
+        if piece.functions and graph.constraint_facts.readers_before(piece.functions.clock):
             piece.functions = None  # they use the closure's tensors, which only it can renew
         if graph.loss_facts.compiled and self._habits.hidden is None:
             with fusion.switched_off():
                 self.call(piece)
             self._habits.hidden = WeakSet(self._modules.with_buffers())
         return graph
+
+    def is_stale(self, piece: Piece, clock: int, *facts: Survey) -> bool:
+        """Whether a call on `piece` returned what was made before it began, at `clock`."""
+
+        def again() -> Survey:
+            outputs = parse(self.call(piece))
+            return survey([outputs.loss, *constraint_blocks(outputs)], self.parameters)
+
+        return self._staleness.is_in(facts, clock, again)
 
     def values(
         self, batch: Batch, step: Tensor | None = None, slots: tuple[Layout, ...] | None = None
@@ -207,8 +208,7 @@ class Problem:
             except Exception as error:
                 if not self._recurs(error, compute):
                     raise
-                refusal = error
-        self.refusal = refusal
+                self.refusal = error
         return compute(), False
 
     def is_outside(self, error: Exception) -> bool:
@@ -270,6 +270,8 @@ class Problem:
         except Exception as error:
             self._failure = error, piece
             raise
+        finally:
+            self.parameters.follow_storage()
         if any(parameter.grad is not None for parameter in self.parameters.tensors):
             raise RuntimeError(_CALLED_BACKWARD)
         return take_apart(loss, given)

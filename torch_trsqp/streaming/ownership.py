@@ -45,11 +45,11 @@ class Owned:
     def add_(self, target: Sequence[Tensor], blocks: Sequence[Tensor], per_row: Tensor) -> None:
         """Add `blocks` to `target`, each weight times its row's number in `per_row`."""
         for owner, into, block in zip(self._owners.values(), target, blocks, strict=True):
-            into.addcmul_(block, per_row.take(owner))
+            into.addcmul_(block, per_row[owner])
 
     def scale_(self, target: Sequence[Tensor], per_row: Tensor) -> None:
         for owner, block in zip(self._owners.values(), target, strict=True):
-            block.mul_(per_row.take(owner))
+            block.mul_(per_row[owner])
 
 
 def find_owners(jacobian: Operator, normals: Tensor, parameters: Parameters) -> Owners:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..autodiff.survey import graph_clock
 from ..batches.batch import Piece
 from ..closure.mean_square import MeanSquare
 from ..closure.outputs import Outputs, Returned, parse
+from ..internals import graph_clock, is_out_of_memory
 from ..linalg.faces import DenseFace
 from ..linalg.host import SINGLE, epsilon, nonzero
 from ..linalg.operators import Operator
@@ -78,8 +78,10 @@ def scout(problem: Problem, many: int, may_be_firm: bool, piece: Piece) -> Retur
         points = torch.arange(PROBED_POINTS, device="cpu") * call.count // PROBED_POINTS
         try:
             probes[call.number] = evaluate(call.function, call.model, call.at(points))
-        except (RuntimeError, ValueError, IndexError):  # a real fault recurs on all the points
-            probes[call.number] = None
+        except (RuntimeError, ValueError, IndexError) as error:
+            if is_out_of_memory(error):
+                raise
+            probes[call.number] = None  # a real fault recurs on all the points
         return probes[call.number]
 
     calls = Calls(problem.parameters, some_rows)

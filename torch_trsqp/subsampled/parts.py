@@ -1,12 +1,13 @@
 """One rank's values and Jacobian for chosen rows of one term."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..autodiff.backward import AutogradJacobian
-from ..autodiff.survey import survey
+from ..autodiff.survey import Survey, survey
 from ..closure.parameters import Parameters, as_real
 from ..linalg.outer_rows import Outer
 from ..pointwise.per_point import CHUNK_POINTS, CPU_CHUNK, run
@@ -92,7 +93,11 @@ def _factors(rows: Tensor, weights: PointWeights, parameters: Parameters) -> Fac
 
 
 def read_plain(
-    block: Block, picks: Picks, parameters: Parameters, clock: int, derive: bool
+    block: Block,
+    picks: Picks,
+    parameters: Parameters,
+    is_stale: Callable[[Survey], bool],
+    derive: bool,
 ) -> Part | None:
     """None if the tensor cannot follow the weights, which the ordinary step will explain."""
     tensor = ordinary(block.tensor)
@@ -100,7 +105,7 @@ def read_plain(
     if not (derive and len(values)):
         return Part(values[:, None] if picks.columns is None else values, [])
     facts = survey([tensor], parameters)
-    if facts.oldest < clock or not tensor.requires_grad:
+    if not tensor.requires_grad or is_stale(facts):
         return None
     subset, factors = parameters.subset(facts.reached), {}
     rows = AutogradJacobian([tensor], subset, reentrant=facts.reentrant).rows(picks.points)

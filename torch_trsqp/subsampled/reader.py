@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from ..autodiff.survey import graph_clock
 from ..batches.batch import Piece
 from ..closure.layout import Layout
 from ..closure.mean_square import MeanSquare
 from ..closure.outputs import freed
+from ..internals import graph_clock, tree_map_only
 from ..linalg.outer_rows import Outer, OuterRows
 from ..problem.problem import Problem
 from .calls import Call, Calls
@@ -109,7 +109,8 @@ class Reader:
         self, calls: Calls, read: dict[int, Part], local: list[Picks], derive: bool
     ) -> _Local:
         """Call the closure, which fills `read`. What it returns does not outlive this method."""
-        clock, rank = graph_clock(), self._ranks.index
+        is_stale = partial(self._problem.is_stale, self._piece, graph_clock())
+        rank = self._ranks.index
         returned = self._problem.call(self._piece)
         blocks = blocks_of(returned, calls)
         terms = [block.term() for block in blocks]
@@ -121,7 +122,7 @@ class Reader:
             if block.call:
                 part = read.get(block.call.number)
             else:
-                part = read_plain(block, picks, self._parameters, clock, derive)
+                part = read_plain(block, picks, self._parameters, is_stale, derive)
             if part is None:
                 return _Local([])
             if block.role == INEQUALITY:
