@@ -21,6 +21,7 @@ CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_linalg_svd"}
 WAITING |= {"_linalg_eigh", "_unique2", "unique_consecutive", "bincount", "repeat_interleave"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+CARRIERS = "torch_trsqp.linalg.transfer", "torch_trsqp.linalg.forecast"
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Log:
         frame = sys._getframe()
         while frame.f_back and (
             frame.f_globals["__name__"].partition(".")[0] == "torch"
-            or frame.f_globals["__name__"] in (__name__, "torch_trsqp.linalg.host")
+            or frame.f_globals["__name__"] in (__name__, *CARRIERS)
         ):
             frame = frame.f_back
         self.waits.append(f"{frame.f_globals['__name__']}:{frame.f_lineno}")

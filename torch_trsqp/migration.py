@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from .batch_rows.penalty import SamplePenalty
+from .estimates.scatter import Scatter
 from .problem.domain import Refusals
 from .problem.fusion import Fusion
 from .problem.smoothing import Smoothing
@@ -47,7 +48,13 @@ _MODELS = {
 
 
 # The parts that format 1 did not have.
-_NEW_SHARED = {"fusion": Fusion, "refusals": Refusals, "scaling": Scaling, "watch": Watch}
+_NEW_SHARED = {
+    "fusion": Fusion,
+    "refusals": Refusals,
+    "scaling": Scaling,
+    "watch": Watch,
+    "scatter": Scatter,
+}
 _NEW_ADAPTIVE = {"stream": Stream, "penalty": SamplePenalty, "smoothing": Smoothing}
 
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, default_collate
 
+from .linalg.transfer import to_device
+
 
 class RowSampler(ABC):
     """Deals rows from shuffled epochs. A batch of the full length is all the rows, in order."""
@@ -79,7 +81,9 @@ class TensorSampler(RowSampler):
         self._tensors = tensors
 
     def fetch(self, rows: Tensor) -> tuple[Tensor, ...]:
-        return tuple(tensor.index_select(0, rows.to(tensor.device)) for tensor in self._tensors)
+        return tuple(
+            tensor.index_select(0, to_device(rows, tensor.device)) for tensor in self._tensors
+        )
 
 
 class DatasetSampler(RowSampler):

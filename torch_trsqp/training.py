@@ -9,7 +9,8 @@ from typing import Any, Protocol
 from tqdm.auto import tqdm
 
 from .closure import layout
-from .linalg.host import largest, to_host
+from .linalg.host import largest
+from .linalg.transfer import to_host
 from .optimizer import TRSQP
 from .options import integer, number
 from .problem.problem import Closure

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..internals import is_out_of_memory
-from ..linalg.host import nonzero, to_host
+from ..linalg.host import nonzero
+from ..linalg.transfer import to_host
 
 ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
 MISMATCH = 0.2  # the power of ε from which an error is far beyond that of central differences

@@ -7,7 +7,8 @@ from ..autodiff.lineage import batch_lengths, follows_samples
 from ..closure import layout
 from ..closure.outputs import Outputs, constraint_blocks, freed, join
 from ..estimates.continuity import Rows
-from ..linalg.host import random_normal, to_host
+from ..linalg.host import random_normal
+from ..linalg.transfer import to_host
 from ..pointwise.per_point import recipe_of
 from ..problem.point import Point
 

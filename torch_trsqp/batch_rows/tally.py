@@ -9,7 +9,8 @@ from ..batches.ranks import Ranks
 from ..closure.layout import Layout
 from ..closure.outputs import Outputs
 from ..closure.parameters import as_real
-from ..linalg.host import largest, to_host
+from ..linalg.host import largest
+from ..linalg.transfer import to_host
 from .arrangement import excess
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..internals import is_sharded
 from ..linalg.blockwise import Blockwise
+from ..linalg.forecast import harmless
 from ..linalg.operators import Support
 
 Item = TypeVar("Item")
@@ -185,7 +186,7 @@ class Parameters:
     @contextmanager
     def moved(self, step: Tensor) -> Iterator[None]:
         try:
-            self._displace(step)
+            self._displace(harmless(step))
             yield
         finally:
             self.write(self.position)

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from ..closure import layout
 from ..closure.layout import Layout
+from ..linalg.forecast import guess, holds
 from ..linalg.gram_estimate import GramEstimate
-from ..linalg.host import nonzero, to_host
+from ..linalg.host import nonzero
 from ..linalg.operators import Dense, Support
+from ..linalg.transfer import later
 from ..problem.point import Point
 from .linearization import Linearization
 
@@ -52,7 +54,7 @@ class ConstraintFilter:
             return self if changed is None else ConstraintFilter(changed)
         rows = self.rows if self.new is None else self.rows & ~self.new
         rows = rows if changed is None else rows | changed
-        if changed is None and not rows.any():
+        if changed is None and not holds("noisy rows", rows.any()):
             return ConstraintFilter()
         return replace(self, rows=rows, new=None)
 
@@ -90,7 +92,8 @@ class ConstraintFilter:
         if self.rows is None or not spans:
             return set()
         live = self.rows if self.counts is None else self.rows & ~_gone(self.counts)
-        found = to_host(*(live[span].any() for span, _ in spans.values()))
+        readout = later(*(live[span].any() for span, _ in spans.values()))
+        found = guess("noisy blocks", lambda: readout.numbers)
         return {name for name, own in zip(spans, found, strict=True) if own}
 
     def apply(

@@ -1,6 +1,9 @@
 """Relating a step to the last one: are these the same weights, and is this the same problem?"""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import gt
 from typing import Any, NamedTuple
 
 import torch
@@ -8,10 +11,13 @@ from torch import Tensor
 
 from ..batches.pooling import Values
 from ..closure.layout import Expand, Layout, added, by_slot, moved, rebuild
-from ..linalg.host import MANY_ROUNDINGS, epsilon, to_host
+from ..linalg.forecast import guess
+from ..linalg.host import TINY, epsilon, largest
+from ..linalg.transfer import Readout, later
 from ..problem.point import Point
 from ..steps.correction import Trial
 from ..steps.model import Model
+from .scatter import Change, Scatter
 
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
 
@@ -56,7 +62,7 @@ class Endpoint:
     position: Tensor | None = None
     step: Tensor | None = None
     loss: float | None = None
-    checksum: float | None = None
+    checksum: Tensor | None = None
 
     @property
     def comparable(self) -> bool:
@@ -64,7 +70,7 @@ class Endpoint:
 
     @classmethod
     def after_stream(
-        cls, checksum: float, loss: float | None, position: Tensor | None
+        cls, checksum: Tensor, loss: float | None, position: Tensor | None
     ) -> "Endpoint":
         return cls(position, None, loss, checksum)
 
@@ -142,32 +148,60 @@ class Comparison(NamedTuple):
     rows: Tensor | None = None
 
 
-def compare(point: Point, endpoint: Endpoint, rows: Rows, scale: Tensor | None) -> Comparison:
-    """Changing batches show for free: at unchanged weights the loss is not what it was.
+class _Gap:
+    """How `values` differ from an earlier `loss` and `constraints`, once the host has read that."""
 
-    A loss that the last step did not measure is taken to have changed, as those before it did.
-    """
-    position, loss, before = endpoint.position, endpoint.loss, rows.values
-    rounding = MANY_ROUNDINGS * epsilon(point.position)
-    if position is None:
-        elsewhere = point.position.sum().ne(endpoint.checksum or 0.0)
+    def __init__(
+        self, values: Values, loss: float | None, constraints: Tensor | None, scale: Tensor | None
+    ) -> None:
+        self._loss, self.rows = loss, torch.zeros_like(values.constraints)
+        if constraints is not None and constraints.shape == self.rows.shape:
+            size = constraints.abs() if scale is None else constraints.abs() + scale
+            self.rows = ((values.constraints - constraints).abs() / size).nan_to_num(0.0)
+        self._readout = later(values.loss, largest(self.rows))
+
+    def change(self) -> Change:
+        """A loss that the last step did not measure is taken to have changed, as others did."""
+        now, rows = self._readout.numbers
+        if self._loss is None or not math.isfinite(now):
+            return Change(math.inf, rows)
+        return Change(abs(now - self._loss) / max(abs(self._loss), TINY), rows)
+
+
+class Past(NamedTuple):
+    """What the last step left. `scale` is the rows', and a change is `expected` under noise."""
+
+    endpoint: Endpoint
+    rows: Rows
+    scale: Tensor | None
+    first_loss: float
+    expected: bool
+
+
+def compare(point: Point, past: Past, scatter: Scatter) -> tuple[Comparison, Scatter]:
+    """Changing batches show for free: at unchanged weights the loss is not what it was."""
+    problem, endpoint, precision = point.problem, past.endpoint, epsilon(point.position)
+    if endpoint.position is not None:
+        elsewhere = Readout(point.position.ne(endpoint.position).any())
     else:
-        elsewhere = point.position.ne(position).any()
+        assert endpoint.checksum is not None
+        elsewhere = Readout(point.position.sum().ne(endpoint.checksum))
+    gap = _Gap(point.values, endpoint.loss, past.rows.values, past.scale)
+    if moved := guess("moved weights", lambda: bool(elsewhere.tensor)):
+        if endpoint.position is None:  # nothing tells the user's move from a change of the problem
+            return Comparison(same=False, moved=True, changed=True), scatter
+        values = problem.values_in(point.batch, problem.parameters.standing_at(endpoint.position))
+        gap = _Gap(values, endpoint.loss, past.rows.values, past.scale)
 
-    def against(values: Values) -> Comparison:
-        if before is None or before.shape != values.constraints.shape:
-            marks = torch.zeros_like(values.constraints, dtype=torch.bool)
-        else:
-            size = before.abs() + (0 if scale is None else scale)
-            marks = (values.constraints - before).abs() > rounding * size
-        away, in_rows, now = to_host(elsewhere, marks.any(), values.loss)
-        changed = bool(in_rows) or loss is None or not abs(now - loss) <= rounding * abs(loss)
-        return Comparison(not (away or changed), bool(away), changed, marks if in_rows else None)
+    def repeat() -> Change:
+        again = problem.values(point.batch)
+        return _Gap(again, point.loss, point.values.constraints, past.scale).change()
 
-    found = against(point.values)
-    if not found.moved:
-        return found
-    if position is None:  # nothing tells the user's move from a change of the problem
-        return Comparison(same=False, moved=True, changed=True)
-    problem = point.problem
-    return against(problem.values_in(point.batch, problem.parameters.standing_at(position)))
+    fall = max(1.0, past.first_loss / max(abs(endpoint.loss or 0.0), TINY))
+    doubt = partial(scatter.may_explain, precision=precision, fall=fall, expected=past.expected)
+    if guess("scatter", lambda: doubt(gap.change())):
+        scatter = scatter.measured(repeat, precision, fall)
+    limits = scatter.limits(precision)
+    in_loss, in_rows = guess("changed values", lambda: tuple(map(gt, gap.change(), limits)))
+    changed, marks = in_loss or in_rows, gap.rows > limits.rows if in_rows else None
+    return Comparison(not (moved or changed), moved, changed, marks), scatter

@@ -24,6 +24,7 @@ class Exact(Curvature):
     def __init__(self, site: Site, state: None) -> None:
         super().__init__(site, state)
         self._product = site.point.hessian(site.multipliers)
+        self._earlier = site.cache.of(_Basis).last
 
     def product(self, vector: Tensor) -> Tensor:
         return self._product(vector)
@@ -33,7 +34,8 @@ class Exact(Curvature):
 
     def _resume(self, start: Tensor, dimension: int) -> Lanczos:
         basis, multipliers = self.site.cache.of(_Basis), self.site.multipliers
-        last = basis.last
+        last, self._earlier = self._earlier, None  # this step's other faces have other starts
         if not (last and torch.equal(last[0].start, start) and torch.equal(last[1], multipliers)):
-            last = basis.last = Lanczos(start, dimension), multipliers
+            last = Lanczos(start, dimension), multipliers
+        basis.last = last
         return last[0]

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.host import epsilon, to_host
+from ..linalg.host import epsilon
 from ..linalg.memory import BASIS_BYTES, rows_within
+from ..linalg.transfer import to_host
 from .base import Curvature, Site
 
 FULL_MEMORY_DIMENSION = 512  # up to here, all the eigenpairs take a few MiB

@@ -1,7 +1,7 @@
 """The default rules: a curvature model, a method and a judge, each picked to suit the problem."""
 
 import math
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 from ..batches.batch import Batch
 from ..closure import layout
@@ -16,11 +16,11 @@ from ..judges.averaging import AveragingJudge
 from ..judges.noisy import FreshBatchJudge, NextBatchJudge
 from ..judges.probing import ProbingJudge
 from ..judges.ratio import Judge, judge_escape
-from ..methods.base import Circumstances
+from ..methods.base import SLACK, Circumstances, Merit
 from ..problem.point import NotFiniteError, Point
 from ..status.examination import Assessment, Signs
 from ..steps.composite import restoration_step
-from ..steps.correction import ACCEPT, Trial, correct
+from ..steps.correction import ACCEPT, Attempt, Trial, correct
 from ..steps.model import Constraints, Model, Proposal
 from .base import Iteration
 
@@ -188,23 +188,32 @@ class Adaptive(Iteration):
         if assessment.escape is not None:
             radius = escape_radius(model.point, state.progress.failed_escapes, self.longest_step)
             return restoration_step(model, radius, radius * assessment.escape)
-        proposal, self.merit = state.adaptive.method.propose(
+        return state.adaptive.method.propose(
             model, assessment, self.radius, self.judge.tangential_radius(state.radius)
         )
-        return proposal
 
     def measure(self, proposal: Proposal, assessment: Assessment) -> Trial:
         if proposal.kind == "restoration":
             return judge_escape(proposal)
-        own = self.state.adaptive
+        own, point, jitter = self.state.adaptive, proposal.model.point, 0.0
         if self.judge.expects_jitter:
-            own.jitter, jitter = own.jitter.measured(proposal.model.point)
-            self.merit = self.merit._replace(jitter=jitter)
-        trial_at = self.judge.measure(proposal, self.merit, self.longest_step)
-        trial = trial_at(proposal.step)
+            own.jitter, jitter = own.jitter.measured(point)
+        method, scatter = own.method, self.state.scatter.loss
+
+        @cache
+        def merit() -> Merit:
+            """Put off, so that one wait reads the proposal and its first trials."""
+            found = method.merit(proposal, assessment.residuals)
+            slack = found.slack + SLACK * scatter * abs(point.loss)
+            return found._replace(slack=slack, jitter=jitter)
+
+        try_at = self.judge.measure(proposal, merit, self.longest_step)
+        found = try_at(proposal.step)
         if self.judge.uses_merit:
-            trial = correct(trial, trial_at)
-        return own.method.finish(trial, trial_at, assessment.residuals.feasible)
+            found = Attempt.of(correct(found, try_at))
+        trial = method.finish(found, try_at, assessment.residuals.feasible)
+        self.merit = merit()
+        return trial
 
     def update(self, trial: Trial) -> bool:
         state, own, proposal = self.state, self.state.adaptive, trial.proposal

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..batches.batch import Batch, population
 from ..cache import Cache
 from ..control.batch_size import Limits
-from ..estimates.continuity import Comparison, Endpoint, Rows, compare
+from ..estimates.continuity import Comparison, Endpoint, Past, Rows, compare
 from ..groups import UNBOUNDED, Schedule
 from ..hessians import MODELS, Curvature, Site
 from ..options import Options
@@ -118,7 +118,9 @@ class Iteration(ABC):
             state.forget_constraints()
         if not state.endpoint.comparable:
             return Comparison(same=False)
-        found = compare(point, state.endpoint, rows, state.jacobian.scale)
+        expected = point.batch.partial or (state.clock.noisy and not self.problem.verify)
+        past = Past(state.endpoint, rows, state.jacobian.scale, state.units.first_loss, expected)
+        found, state.scatter = compare(point, past, state.scatter)
         if found.moved:
             state.endpoint = state.endpoint.left()
         if found.changed:

@@ -13,7 +13,7 @@ from ..report import Status
 from ..status.examination import Assessment, Signs
 from ..status.residuals import least_squares_multipliers
 from ..steps.composite import CompositeStep, restoration_step
-from ..steps.correction import Trial, summarise
+from ..steps.correction import Trial, attempt
 from ..steps.model import Model, Proposal
 from ..steps.negative_curvature import reduced_spectrum
 from .base import Iteration
@@ -99,7 +99,7 @@ class Storm(Iteration):
         self.predicted = proposal.loss_change - mu * proposal.gain
 
         def trial_at(step: Tensor) -> Trial:
-            trial = summarise(proposal, step, point.values_at(step, batch))
+            trial = attempt(proposal, step, point.values_at(step, batch)).read()
             if trial.finite and proposal.kind == "restoration":
                 return replace(trial, ratio=float(trial.constraint_change < 0))
             if not (trial.finite and self.predicted < 0):

@@ -6,20 +6,25 @@ convergence, it leaves to the ordinary step, which shares its average, factors a
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..batches.pooling import Values
+from ..control.batch_size import BatchSize
 from ..control.radius import Reach
 from ..estimates.continuity import Comparison, Endpoint, Rows
 from ..hessians.kronecker import Kronecker
 from ..judges.averaging import few_samples
 from ..judges.probing import after_agreement, probe_is_due, read_probe, still_downhill
-from ..linalg.host import largest, to_host
+from ..linalg.forecast import guess, harmless
+from ..linalg.host import largest
+from ..linalg.transfer import Readout, later, to_host
 from ..problem.point import Point
 from ..report import Status, StepReport
+from ..status.stationarity import Units
 from ..streaming.coupled import CoupledRows
 from ..streaming.restoration import restore
 from ..streaming.separate import SeparateRows, Separation
@@ -31,16 +36,18 @@ MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has gro
 
 
 class _Slope(NamedTuple):
-    """The batch's Lagrangian `gradient` with its norm and multipliers, and their average.
+    """The batch's Lagrangian `gradient` with its multipliers, and their average.
 
-    `downhill` is its verdict on the last step, if a probe is due.
+    `norms` are those of the loss's gradient, of this one, and of this one as it is reported.
+    `downhill` is its verdict on the last step, if a probe is due, and `batch` the next size.
     """
 
     gradient: Tensor
-    norm: float
+    norms: Readout
     own_multipliers: Tensor
     multipliers: Tensor
-    downhill: bool
+    downhill: Callable[[], bool]
+    batch: Callable[[], BatchSize]
 
 
 class _Move(NamedTuple):
@@ -59,7 +66,10 @@ class Streaming(Adaptive):
             result = self._streamed()
         except Exception as error:
             parameters, step = self.problem.parameters, own.stream.last_step
-            untried = step is not None and parameters.position.sum() == state.endpoint.checksum
+            checksum = state.endpoint.checksum
+            untried = (
+                not (step is None or checksum is None) and parameters.position.sum() == checksum
+            )
             if not (untried and self.problem.is_outside(error)):
                 raise
             assert step is not None
@@ -117,21 +127,21 @@ class Streaming(Adaptive):
         slope = None if own.method_choice.stabilized else self._slope(point, surface)
         if slope is None:
             return None
+        violations = start.excess(start.values.constraints)
+        sizes = later(largest(violations), vector_norm(violations))
         state.radius = state.radius.for_factors(self.options.radius, point)
         radius = state.radius.for_probing(reach)
         move = self._settle(point, surface, self._direction(slope.gradient, radius))
         held = surface.held if surface else None
         del surface  # it is as large as the weights, and a probe needs the room
         move = self._judge(point, slope, move, reach, not (found.changed or point.batch.partial))
-        violations = start.excess(start.values.constraints)
-        violation, violation_norm = self._conclude_stream(
-            point, slope, move, held, violations, found.moved
-        )
+        self._conclude_stream(point, slope, move, held, violations, found.moved)
+        violation, violation_norm = sizes.numbers
         return start.closure_loss, StepReport(
             step=state.clock.step,
             loss=start.reported_loss,
             violation=violation,
-            kkt=math.hypot(slope.norm, violation_norm),
+            kkt=math.hypot(slope.norms.numbers[-1], violation_norm),
             curvature=None,
             radius=radius,
             batch_size=start.sample_count,
@@ -172,18 +182,34 @@ class Streaming(Adaptive):
             surface.release(multipliers)
             if surface.held is not None:
                 multipliers = multipliers * surface.held
-        whole_norm, norm = to_host(whole, vector_norm(parameters.in_own_units(gradient)))
+        norm = vector_norm(parameters.in_own_units(gradient))
+        reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
+        norms = later(whole, norm, reported)
+        downhill = still_downhill(gradient, state.adaptive.stream.last_step, average.steps)
+        batch = after_agreement(gradient, average.mean, state.batch, self.limits)
+        if self._may_end(point, norms, gradient, multipliers):
+            return None
+        return _Slope(harmless(gradient), norms, latest, multipliers, downhill, batch)
+
+    def _may_end(self, point: Point, norms: Readout, gradient: Tensor, multipliers: Tensor) -> bool:
+        state, known, tolerance = self.state, self.state.units, self.options.tolerance
+
+        def units() -> Units:
+            return known.including(point.loss, point.position_norm, norms.numbers[0])
+
+        def small() -> float:
+            return tolerance or units().small_gradient(point, norms.numbers[0])
+
+        def is_ordinary() -> bool:
+            return small() < norms.numbers[1] < math.inf and not units().unbounded(point)
+
+        if guess("ordinary slope", is_ordinary):
+            return False
+        norm, mean, state.units = norms.numbers[1], state.adaptive.average.mean, units()
         if not math.isfinite(norm):
             point.require_finite(gradient, multipliers)
-        state.units = state.units.including(point.loss, point.position_norm, whole_norm)
-        small = self.options.tolerance or state.units.small_gradient(point, whole_norm)
-        calm = norm <= small and (average.mean is None or average.mean.norm().item() <= small)
-        if calm or state.units.unbounded(point):
-            return None
-        downhill = still_downhill(gradient, state.adaptive.stream.last_step, average.steps)
-        if parameters.units:
-            norm = vector_norm(parameters.as_reported(gradient)).item()
-        return _Slope(gradient, norm, latest, multipliers, downhill)
+        calm = norm <= small() and (mean is None or mean.norm().item() <= small())
+        return calm or state.units.unbounded(point)
 
     def _direction(self, gradient: Tensor, radius: float) -> Tensor:
         state, shapes = self.state, self.problem.parameters.shapes
@@ -220,7 +246,7 @@ class Streaming(Adaptive):
         steps = own.average.steps
         if move and move.loss is None and (probe_is_due(steps) or repeated):
             values = point.values_at(move.step)
-            move = move._replace(values=values, loss=values.loss.item())
+            move = move._replace(values=values, loss=to_host(values.loss)[0])
         if not move or not math.isfinite(move.loss or 0.0) or reach.is_exceeded(move.step):
             state.radius = state.radius.after_failed_step(reach)
             return None
@@ -228,7 +254,7 @@ class Streaming(Adaptive):
             found = read_probe(
                 point, move.step, slope.gradient, slope.own_multipliers, move.values, reach
             )
-            state.radius = state.radius.after_probe(found, reach, steps, slope.downhill)
+            state.radius = state.radius.after_probe(found, reach, steps, slope.downhill())
             own.model_choice = own.model_choice.after_probe(found.repeatable)
             if found.refutes:
                 return None
@@ -242,19 +268,18 @@ class Streaming(Adaptive):
         held: Tensor | None,
         violations: Tensor,
         user_moves: bool,
-    ) -> tuple[float, float]:
-        """Move the weights and leave the next step its needs. Returns the violations' sizes."""
+    ) -> None:
+        """Move the weights and leave the next step its needs."""
         state, own, parameters = self.state, self.state.adaptive, self.problem.parameters
-        state.batch = after_agreement(slope.gradient, own.average.mean, state.batch, self.limits)
+        state.units = state.units.including(point.loss, point.position_norm, slope.norms.numbers[0])
+        state.batch = slope.batch()
         own.average = own.average.absorbing(slope.gradient, Kronecker.averaging)
         own.stream = own.stream.after_step(self.separation, held, move.step if move else None)
         parameters.commit(move.step if move else None)
         # The step's memory serves to read the weights back, as their dtype rounded them.
         end = parameters.read(into=move.step if move else None)
-        checksum, violation, norm = to_host(end.sum(), largest(violations), vector_norm(violations))
         loss = move.loss if move else point.loss
-        state.endpoint = Endpoint.after_stream(checksum, loss, end if user_moves else None)
+        state.endpoint = Endpoint.after_stream(end.sum(), loss, end if user_moves else None)
         state.rows = Rows.after_stream((move or point).values, violations, slope.multipliers)
         state.clock, state.trust = state.clock.ticked(), self.problem.differences.trust
         self.cache.clear()
-        return violation, norm

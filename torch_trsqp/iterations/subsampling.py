@@ -9,11 +9,10 @@ import warnings
 from contextlib import suppress
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from ..estimates.continuity import Endpoint, Rows
-from ..linalg.host import largest, to_host
+from ..linalg.forecast import holds
 from ..report import Status, StepReport
 from ..subsampled import adoption, violations
 from ..subsampled.drawing import NoModelError, UnsuitableError
@@ -59,7 +58,7 @@ class Subsampled(Narrowing):
         """None if this step must be on all rows, which also explains any fault of the closure."""
         state, options, left = self.state, self.options, self.state.rows.values
         state.adaptive.subsampling, end = AllRows.from_now(state.clock), state.endpoint.position
-        if end is None or not torch.equal(end, self.problem.parameters.position):
+        if end is None or holds("moved weights", end.ne(self.problem.parameters.position).any()):
             record, left = record.at_other_weights(), None
         try:
             record, found = self._estimate(record)
@@ -68,8 +67,7 @@ class Subsampled(Narrowing):
             return None
         except NoModelError:
             return None
-        known = violations.latest(found.drawn, state.rows.violations)
-        violation, violation_norm = to_host(largest(known), known.norm())
+        known, (violation, violation_norm) = found.violations, found.violation_sizes
         kkt = math.hypot(found.gradient, violation_norm)
         sizes = sum(found.squares), sum(found.traces), found.length, found.sample.jacobian.width
         due = kkt <= (options.tolerance or 0) or record.needs_all_rows(*sizes)
@@ -104,10 +102,15 @@ class Subsampled(Narrowing):
     def _estimate(self, record: Subsampling) -> tuple[Subsampling, Estimate]:
         problem, parameters, step = self.problem, self.problem.parameters, self.state.clock.step
         wanted = partial(record.pool.to_choose_among, record.pace.rows)
-        size = self.state.batch.to_choose_among(self.limits, wanted, POOL_POINTS)
+        size = (
+            0
+            if problem.sampler is None
+            else self.state.batch.to_choose_among(self.limits, wanted, POOL_POINTS)
+        )
         reader_of = partial(Reader, problem, problem.batch(size, None).pieces[0])
+        earlier = self.state.rows.violations
         try:
-            return estimate(record, reader_of, parameters.position, step, self.generator)
+            return estimate(record, reader_of, parameters.position, earlier, step, self.generator)
         except Exception as error:
             if record.anchor is None or not (
                 isinstance(error, NoModelError) or problem.is_outside(error)
@@ -115,7 +118,9 @@ class Subsampled(Narrowing):
                 raise
         # The steps since the last sweep left the domain of a row that they did not draw.
         parameters.stand_at(record.anchor)
-        return estimate(record.retreated(), reader_of, parameters.position, step, self.generator)
+        return estimate(
+            record.retreated(), reader_of, parameters.position, earlier, step, self.generator
+        )
 
     def _conclude_sample(
         self, record: Subsampling, found: Estimate, known: Tensor, outcome: Outcome | None

@@ -8,6 +8,7 @@ from ..batches.batch import Batch, head
 from ..control.batch_size import BatchSize, Limits
 from ..control.radius import CLEAR_COSINE, Radius
 from ..linalg.host import nonzero
+from ..linalg.transfer import to_host
 from ..methods.base import Merit
 from ..problem.point import Point
 from ..steps.composite import CompositeStep
@@ -41,7 +42,7 @@ class AveragingJudge(Judge):
     ) -> tuple[Radius, BatchSize]:
         if last_step is None:
             return radius, batch
-        cosine = (-(gradient @ last_step) / nonzero(gradient.norm() * last_step.norm())).item()
+        (cosine,) = to_host(-(gradient @ last_step) / nonzero(gradient.norm() * last_step.norm()))
         batch, growth = batch.after_noise(self._limits) if cosine < CLEAR_COSINE else (batch, 1.0)
         return radius.after_cosine(cosine, self._steps, self._longest, growth), batch
 

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..batches.batch import Batch
 from ..control.batch_size import BatchSize
 from ..control.radius import Radius
-from ..linalg.host import TINY, to_host
+from ..linalg.host import TINY
+from ..linalg.transfer import to_host
 from ..methods.base import Merit
 from ..problem.point import Point
 from ..steps.correction import ACCEPT, POOR, Trial

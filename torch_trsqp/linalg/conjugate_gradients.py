@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .host import to_host
 from .lanczos import Product
+from .transfer import to_host
 
 DIVERGED = 1e6  # times the least squared residual: more than a convergent run swings by
 

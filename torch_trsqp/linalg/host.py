@@ -1,4 +1,4 @@
-"""Moving scalars between the device and the host, where branches are decided."""
+"""Rounding errors, and small operations that need not wait for the device."""
 
 import torch
 from torch import Tensor
@@ -7,11 +7,6 @@ SINGLE = torch.finfo(torch.float32).eps
 TINY = 1e-300  # stands in for zero in a divisor, or in a value that must be able to grow again
 FEW_ROUNDINGS, MANY_ROUNDINGS = 16, 64  # multiples of ε that a short and a long computation may add
 SMALL_WEIGHTS = 1e-3  # a floor on their norm, so that a radius can collapse at the origin too
-
-
-def to_host(*scalars: Tensor) -> list[float]:
-    """Read several scalars for the price of one synchronisation."""
-    return torch.stack(scalars).tolist()
 
 
 def epsilon(like: Tensor) -> float:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .host import FEW_ROUNDINGS, epsilon, nonzero, to_host
+from .forecast import ahead, harmless
+from .host import FEW_ROUNDINGS, epsilon, nonzero
 from .memory import BASIS_BYTES, rows_within
+from .transfer import Readout, later, to_device
 
 Product = Callable[[Tensor], Tensor]
 
@@ -53,13 +55,14 @@ class Lanczos:
         self._basis[0] = start / nonzero(start.norm())
         self._diagonal: list[float] = []
         self._couplings: list[float] = []
+        self._readouts: list[Readout] = []  # one for each iteration, which may not have been read
 
     def grow(self, product: Product, project: Product) -> Iterator[Ritz]:
         """Yield the Ritz pairs of ever larger bases. Iterations already done cost nothing."""
         next_yield = 1.0
-        for size in range(1, self.limit + 1):
+        for size in ahead("lanczos", self._sizes(product, project), self.start):
             if size > len(self._diagonal):
-                self._iterate(product, project)
+                self._read(self._readouts[size - 1])
             invariant = self._couplings[size - 1] == 0
             if invariant or size >= next_yield or size == self.limit:
                 yield self._ritz(size)
@@ -70,13 +73,17 @@ class Lanczos:
     def combine(self, coefficients: Tensor) -> Tensor:
         """Q y."""
         # Cast before moving, since some devices have no float64.
-        return (
-            coefficients.to(self._basis.dtype).to(self._basis.device)
-            @ self._basis[: len(coefficients)]
-        )
+        basis = self._basis[: len(coefficients)]
+        return to_device(coefficients.to(basis.dtype), basis.device) @ basis
+
+    def _sizes(self, product: Product, project: Product) -> Iterator[int]:
+        for size in range(1, self.limit + 1):
+            if size > len(self._readouts):
+                self._iterate(product, project)
+            yield size
 
     def _iterate(self, product: Product, project: Product) -> None:
-        size = len(self._diagonal) + 1
+        size = len(self._readouts) + 1
         basis = self._basis[:size]
         image = product(basis[-1])
         overlaps = basis @ image
@@ -84,17 +91,18 @@ class Lanczos:
         # leaves outside the subspace.
         rest = project(image - overlaps @ basis)
         rest = rest - (basis @ rest) @ basis
-        diagonal, coupling, magnitude, self.start_norm = to_host(
-            overlaps[-1], rest.norm(), image.norm(), self.start.norm()
-        )
+        coupling = rest.norm()
+        self._readouts.append(later(overlaps[-1], coupling, image.norm(), self.start.norm()))
+        self._basis[size] = harmless(rest / coupling)
+
+    def _read(self, readout: Readout) -> None:
+        diagonal, coupling, magnitude, self.start_norm = readout.numbers
         if not math.isfinite(magnitude):  # no second derivative here: the model stays linear
             diagonal = coupling = 0.0
-        if coupling <= FEW_ROUNDINGS * epsilon(rest) * magnitude:
+        if coupling <= FEW_ROUNDINGS * epsilon(self.start) * magnitude:
             coupling = 0.0
         self._diagonal.append(diagonal)
         self._couplings.append(coupling)
-        if coupling:
-            self._basis[size] = rest / coupling
 
     def _ritz(self, size: int) -> Ritz:
         diagonal, below = (

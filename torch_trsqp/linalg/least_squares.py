@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .conjugate_gradients import conjugate_gradients
-from .host import epsilon, to_host
+from .host import epsilon
 from .lanczos import Product
 from .memory import BLOCK_BYTES, MATRIX_BYTES, rows_within
 from .operators import Dense, Operator, gram
+from .transfer import to_host
 from .trust_region import Solution
 
 LARGEST_FACTOR = 3072  # beyond this order, a preconditioned solve is the faster one

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .forecast import holds
 from .host import epsilon, nonzero
 from .operators import gram
 
@@ -76,7 +77,7 @@ class Outer(NamedTuple):
         for _ in range(self.terms):
             top, pivot = norms.max(1, keepdim=True)
             live = ~(top <= rounding)  # which passes on a NaN
-            if basis and not live.any():
+            if basis and not holds("another term", live.any()):
                 break
             if len(basis) == MOST_TERMS:
                 return Outer.of(self.formed())
@@ -173,7 +174,9 @@ class OuterRows:
         terms = torch.stack([layer.right.any(2).sum(1) for _, layer in self._factored]).amax(0)
         terms, order = terms.sort(descending=True, stable=True)
         most = max(layer.terms for _, layer in self._factored)
-        heights = torch.stack([(terms > k).sum() for k in range(most)]).tolist()
+        heights = [self.height] * most  # a device multiplies the zeros sooner than it reports them
+        if terms.is_cpu:
+            heights = [int((terms > k).sum()) for k in range(most)]
         half = torch.zeros_like(result)
         scratch = result.new_empty(2, min(TILE_ROWS, self.height) ** 2)
         for _, layer in self._factored:

@@ -6,10 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .faces import DenseFace, Face, MatrixFreeFace, WholeSpace
+from .faces import Decomposition, DenseFace, Face, MatrixFreeFace, WholeSpace, stored_face
+from .forecast import holds
 from .gram_estimate import GramEstimate
 from .host import FEW_ROUNDINGS, nonzero
 from .operators import Dense, Operator, Selected, Weighted
+from .reduction import Reduction
+from .transfer import Readout, to_device
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
@@ -21,21 +24,31 @@ ROUNDS_A_ROW, FEWEST_ROUNDS, MOST_ROUNDS = 3, 24, 224
 
 @dataclass(frozen=True)
 class WorkingSet:
-    """The rows held as equalities (`mask`, or all if that is None), and their solver."""
+    """The rows held as equalities (`mask`, or all if that is None), and their solver.
+
+    `index` numbers them. The `key` is the mask as the host knows it, if it does.
+    """
 
     mask: Tensor | None
     face: Face
+    index: Tensor | None = None
+    key: bytes = b""
+
+    def equals(self, other: "WorkingSet") -> bool:
+        if self.mask is None or other.mask is None or (self.key and other.key):
+            return self.key == other.key
+        return torch.equal(self.mask, other.mask)
 
     def take(self, per_row: Tensor) -> Tensor:
-        return per_row if self.mask is None else per_row[self.mask]
+        return per_row if self.index is None else per_row[self.index]
 
     def nearest(
         self, target: Tensor | None, offsets: Tensor | None, damping: float = 0.0
     ) -> "Projection":
         offsets = None if offsets is None else self.take(offsets)
         step, multipliers = self.face.nearest(target, offsets, damping)
-        if self.mask is not None:
-            multipliers = step.new_zeros(len(self.mask)).masked_scatter_(self.mask, multipliers)
+        if self.mask is not None and self.index is not None:
+            multipliers = step.new_zeros(len(self.mask)).index_copy_(0, self.index, multipliers)
         return Projection(step, multipliers, self)
 
 
@@ -67,6 +80,7 @@ class Polyhedron:
         self.precision = precision
         self.has_inequalities = equalities < jacobian.height
         self._stored, self._faces = isinstance(jacobian, Dense), faces
+        self._by_the_host = self._stored and self.has_inequalities and not scale.is_cpu
 
     @cached_property
     def is_equality(self) -> Tensor:
@@ -80,27 +94,40 @@ class Polyhedron:
 
     def working_set(self, held: Tensor | None = None) -> WorkingSet:
         """The equalities, and the inequalities marked in `held`."""
-        mask, key = None, b""
-        if self.has_inequalities:
-            mask = self.is_equality if held is None else self.is_equality | held
-            if not self._stored:  # no list of rows is worth sending to the host
-                return WorkingSet(mask, self._factorise(mask))
-            key = bytes(mask.tolist())
+        if not self.has_inequalities:
+            return WorkingSet(None, self._face(b"", None))
+        mask = self.is_equality if held is None else self.is_equality | held
+        if self._stored:
+            return self._listed(Readout(mask).tensor)
+        index = mask.nonzero()[:, 0]  # no list of rows is worth sending to the host
+        return WorkingSet(mask, self._factorise(index), index)
+
+    def _listed(self, mask: Tensor) -> WorkingSet:
+        """For a mask on the host."""
+        key, index, device = bytes(mask.tolist()), mask.nonzero()[:, 0], self.scale.device
+        return WorkingSet(
+            to_device(mask, device), self._face(key, index), to_device(index, device), key
+        )
+
+    def _face(self, key: bytes, index: Tensor | None) -> Face:
         if key not in self._faces:
             if len(self._faces) >= KEPT_FACES:
                 del self._faces[next(iter(self._faces))]
-            self._faces[key] = self._factorise(mask)
-        return WorkingSet(mask, self._faces[key])
+            self._faces[key] = self._factorise(index)
+        return self._faces[key]
 
-    def _factorise(self, mask: Tensor | None) -> Face:
+    def _factorise(self, index: Tensor | None) -> Face:
         rows, norms = self.rows, self.estimate.norms / self.scale
-        if mask is not None:
-            rows, norms = Selected(rows, mask.nonzero()[:, 0]), norms[mask]
-        if not rows.height:
+        if self._by_the_host and index is not None and len(index):
+            decomposition = Decomposition.by_the_host(self._reduction, index, norms.device)
+            return DenseFace(decomposition, rows.support, self.precision)
+        if index is not None and not self._by_the_host:
+            rows, norms = Selected(rows, index), norms[index]
+        if not (rows.height if index is None else len(index)):
             return WholeSpace(rows.support.size, rows.like)
         small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= FEW_BINDING
         if self._stored or (small and not self.estimate.trusted):
-            return DenseFace(rows.rows(), rows.support, self.precision)
+            return stored_face(rows.rows(), rows.support, self.precision)
         weights, inverse = (norms > 0) / nonzero(norms), self.estimate.inverse
 
         def precondition(vector: Tensor) -> Tensor:
@@ -125,11 +152,12 @@ class Polyhedron:
         """
         if not self.has_inequalities:
             return self.working_set().nearest(target, offsets, damping)
+        if self._by_the_host:
+            rows = self._answered(self._sent(target, offsets, candidates, guess), damping)
+            return rows.nearest(target, offsets, damping)
         open_rows = ~self.is_equality if candidates is None else candidates & ~self.is_equality
         held = torch.zeros_like(open_rows) if guess is None else guess & open_rows
-        levels = dual = torch.zeros_like(self.scale)
-        levels = levels if offsets is None else offsets
-        settled = None
+        dual, settled = torch.zeros_like(self.scale), None
         for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
             found = self.working_set(held).nearest(target, offsets, damping)
             wrong = held & (found.multipliers < 0)
@@ -145,10 +173,49 @@ class Polyhedron:
             if count > BULK_ROUNDS and settled and torch.equal(dual, found.multipliers):
                 break  # rounding has made a row enter and leave again
             settled, dual = found, found.multipliers
-            size = found.step.norm() + (0 if target is None else target.norm())
-            slack = FEW_ROUNDINGS * self.precision * size
-            violated = open_rows & ~held & (levels + self.rows.apply(found.step) > slack)
+            violated = open_rows & ~held & self._violated(found.step, target, offsets)
             if not violated.any():
                 break
             held = held | violated
         return settled or self.working_set().nearest(target, offsets, damping)
+
+    def _violated(self, step: Tensor, target: Tensor | None, offsets: Tensor | None) -> Tensor:
+        size = step.norm() + (0 if target is None else target.norm())
+        levels = self.rows.apply(step) if offsets is None else offsets + self.rows.apply(step)
+        return levels > FEW_ROUNDINGS * self.precision * size
+
+    def project_from(self, rows: WorkingSet, target: Tensor, offsets: Tensor) -> Tensor:
+        """The nearest point, where the `rows` that bind are expected to stay the same."""
+        if not self._by_the_host:
+            return self.project(target, offsets, guess=rows.mask).step
+        assert rows.mask is not None
+        found, sent = rows.nearest(target, offsets), self._sent(target, offsets, None, rows.mask)
+        wrong = (found.multipliers < 0).where(
+            rows.mask, self._violated(found.step, target, offsets)
+        )
+        if holds("settled rows", ~(wrong & ~self.is_equality).any()):
+            return found.step
+        return self._answered(sent, 0.0).nearest(target, offsets).step
+
+    @cached_property
+    def _reduction(self) -> Reduction:
+        return Reduction(self.rows.rows())
+
+    def _sent(self, target: Tensor | None, *per_row: Tensor | None) -> list[Readout | None]:
+        reduction, take = self._reduction, self.rows.support.take
+        first = None if target is None else reduction.reduced(take(target), target.norm())
+        return [first, *(None if own is None else Readout(own) for own in per_row)]
+
+    @cached_property
+    def _twin(self) -> "Polyhedron":
+        rows = self._reduction.rows
+        ones, estimate = rows.new_ones(len(rows)), GramEstimate(rows.norm(dim=1))
+        return Polyhedron(Dense(rows), self.equalities, ones, estimate, self.precision, {})
+
+    def _answered(self, sent: list[Readout | None], damping: float) -> WorkingSet:
+        target, offsets, candidates, guess = (None if own is None else own.tensor for own in sent)
+        found = self._twin.project(
+            target, offsets, damping=damping, candidates=candidates, guess=guess
+        )
+        assert found.working_set.mask is not None
+        return self._listed(found.working_set.mask)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .forecast import holds
 from .host import epsilon
 from .lanczos import Product
 from .least_squares import cholesky, cholesky_solve
 from .memory import MATRIX_BYTES, rows_within
 from .operators import gram
 from .outer_rows import OuterRows
+from .transfer import later
 
 PANEL = 256  # columns of an inverse that are computed at once
 RECOVERY = 4  # the factor on a shift that was too small to factorise, which few are by much
@@ -34,27 +36,27 @@ class RowSystem:
     """
 
     def __init__(self, rows: OuterRows, kernel: Tensor, weights: Tensor) -> None:
-        self._rows, self._weights = rows, weights
-        self._kernel = (kernel * weights).mul_(weights[:, None])
-        self.trace = self._kernel.diagonal().sum().item()
-        self._rounding = 2 * epsilon(kernel) * self.trace
+        self._rows, self.weights, self._unweighted = rows, weights, kernel
+        self._trace = later((kernel.diagonal() * weights * weights).sum())
         self._storable = rows.height <= rows_within(MATRIX_BYTES, rows.width, kernel)
 
     def factorised(self, shift: float) -> Factorisation:
         """At `shift`, or at the nearest one that rounding allows."""
-        shift = min(shift, self.trace / epsilon(self._kernel))
-        factor, safe = _factor(self._kernel, max(shift, self._rounding))
+        (trace,), precision = self._trace.numbers, epsilon(self.weights)
+        kernel = (self._unweighted * self.weights).mul_(self.weights[:, None])
+        shift = min(shift, trace / precision)
+        factor, safe = _factor(kernel, max(shift, 2 * precision * trace))
         if shift >= safe or not self._storable:
 
             def solve(errors: Tensor) -> Tensor:
-                return self._rows.apply_transpose(-self._weights * cholesky_solve(factor, errors))
+                return self._rows.apply_transpose(-self.weights * cholesky_solve(factor, errors))
 
             return Factorisation(safe, solve, safe * _inverse(factor).square_().sum(1))
         return self._refined(factor, safe, max(shift, epsilon(factor) ** 0.5 * safe))
 
     def _refined(self, first: Tensor, safe: float, shift: float) -> Factorisation:
         """With R the `first` factor and B = R⁻ᵀA, AAᵀ + shift I is Rᵀ (BBᵀ + shift R⁻ᵀR⁻¹) R."""
-        inverse, basis = _inverse(first), self._rows.formed().mul_(self._weights[:, None])
+        inverse, basis = _inverse(first), self._rows.formed().mul_(self.weights[:, None])
         torch.linalg.solve_triangular(first, basis.T, upper=True, left=False, out=basis.T)
         kernel = gram(basis).add_(gram(inverse.T), alpha=shift)
         second, _ = _factor(kernel, epsilon(kernel))
@@ -69,9 +71,11 @@ class RowSystem:
 
 def _factor(kernel: Tensor, shift: float) -> tuple[Tensor, float]:
     """The Cholesky factor at `shift`, or at a larger one if that fails."""
-    while math.isnan((factor := cholesky(kernel, shift))[0, 0].item()) and shift < math.inf:
+    while True:
+        factor = cholesky(kernel, shift)
+        if not shift < math.inf or not holds("indefinite", factor[0, 0].isnan()):
+            return factor, shift
         shift *= RECOVERY
-    return factor, shift
 
 
 def _inverse(upper: Tensor) -> Tensor:

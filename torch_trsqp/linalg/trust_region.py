@@ -80,7 +80,7 @@ def solve_krylov(
     return Solution(lanczos.combine(coefficients), math.hypot(*step), change, shift)
 
 
-def clip(step: Tensor, radius: float) -> Tensor:
+def clip(step: Tensor, radius: float | Tensor) -> Tensor:
     """Shorten `step` to the radius if it is longer."""
     return step * (radius / nonzero(step.norm())).clamp(max=1)
 

@@ -9,8 +9,9 @@ from ..estimates.gradient_average import GradientAverage, Recipe
 from ..linalg.polyhedron import WorkingSet
 from ..problem.point import Point
 from ..status.examination import Assessment
+from ..status.residuals import Residuals
 from ..status.stationarity import Units
-from ..steps.correction import Measure, Trial
+from ..steps.correction import Attempt, Measure, Trial
 from ..steps.model import Constraints, Model, Proposal
 
 SLACK = 10  # roundings of the merit that Ared and Pred are allowed (Conn, Gould and Toint, 17.4.2)
@@ -89,12 +90,15 @@ class Method(ABC):
     @abstractmethod
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float
-    ) -> tuple[Proposal, Merit]:
+    ) -> Proposal:
         """A step within `radius`, of which at most `tangential` is spent on the loss."""
 
-    def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
+    @abstractmethod
+    def merit(self, proposal: Proposal, residuals: Residuals) -> Merit: ...
+
+    def finish(self, found: Attempt, measure: Measure, feasible: bool) -> Trial:
         """Any last correction. A trial that must not be accepted gets a ratio of zero."""
-        return trial
+        return found.read()
 
     @abstractmethod
     def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Method": ...

@@ -11,7 +11,7 @@ from ..status.examination import Assessment
 from ..status.residuals import Residuals, least_squares_multipliers
 from ..steps import composite
 from ..steps.composite import CompositeStep
-from ..steps.correction import GOOD, Measure, Trial, restore
+from ..steps.correction import GOOD, HOPELESS, Attempt, Measure, Trial, restore
 from ..steps.model import Constraints, Model, Proposal
 from .base import SLACK, Averaged, Dual, Merit, Method
 
@@ -20,7 +20,6 @@ GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal a
 OVER_FORCES = 1.1  # the merit function is exact only if μ > ‖λ‖
 LEAST_WEIGHT = 1e-100  # so that the violation counts even where there is no loss
 REACHABLE = 0.999  # of the violation: a step that would remove so much was not cut short
-HOPELESS = -1.0  # a ratio that no restoration will rescue, so its calls are saved
 FAIR = 0.5  # a normal step that gains this share of its prediction has done its job
 INCIDENTAL = 0.1  # of the normal step: so short a tangential one is not what the ratio measures
 
@@ -59,7 +58,7 @@ class Composite(Method):
 
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float
-    ) -> tuple[Proposal, Merit]:
+    ) -> Proposal:
         feasible, saddle = assessment.residuals.feasible, assessment.saddle
         scaled = isinstance(model.curvature, Shape) and not saddle
         if scaled and feasible and model.constraints.noisy is None:
@@ -78,11 +77,12 @@ class Composite(Method):
             else:
                 negligible = feasible and length <= model.point.precision**0.5 * room
                 proposal = composite.gradient_step(model, radius, normal, room, negligible)
-            proposal.radius = min(radius, proposal.normal_length + room) or radius
-        return proposal, self._merit(proposal, assessment.residuals)
+            proposal.room = room
+        return proposal
 
-    def _merit(self, proposal: CompositeStep, residuals: Residuals) -> Merit:
+    def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
         """μ may also fall, by half a step."""
+        assert isinstance(proposal, CompositeStep)
         point, weight = proposal.model.point, self.weight or 0.0
         if len(proposal.linear):
             needed = 0.0
@@ -93,17 +93,16 @@ class Composite(Method):
         slack = SLACK * (point.precision * abs(point.loss) + point.constraint_precision * terms)
         return Merit(weight, proposal.loss_change - weight * proposal.gain, slack)
 
-    def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
-        proposal = trial.proposal
+    def finish(self, found: Attempt, measure: Measure, feasible: bool) -> Trial:
+        proposal = found.proposal
         assert isinstance(proposal, CompositeStep)
-        trial = trial if feasible else _with_credit(trial)
-        cut_short = not feasible and proposal.gain < REACHABLE * proposal.violation
-        if cut_short or trial.ratio < HOPELESS:
-            return trial
         if feasible:  # Users stop at any step, so feasibility is never traded away.
-            trial = restore(trial, measure)
+            trial = restore(found, measure)
             return replace(trial, ratio=min(0.0, trial.ratio)) if trial.infeasibility > 1 else trial
-        restored = _with_credit(restore(trial, measure))
+        trial = _with_credit(found.read())
+        if proposal.gain < REACHABLE * proposal.violation or trial.ratio < HOPELESS:
+            return trial
+        restored = _with_credit(restore(Attempt.of(trial), measure))
         return restored if restored.ratio >= min(trial.ratio, GOOD) else trial
 
     def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Composite":

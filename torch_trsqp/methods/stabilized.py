@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from ..estimates.gradient_average import GradientAverage, Recipe
-from ..linalg.host import SINGLE, largest, nonzero, to_host
+from ..linalg.host import SINGLE, largest, nonzero
+from ..linalg.transfer import to_host
 from ..problem.point import Point
 from ..status.capacity import Capacity
 from ..status.examination import Assessment
-from ..status.residuals import least_squares_multipliers
+from ..status.residuals import Residuals, least_squares_multipliers
 from ..steps.correction import POOR, Trial
 from ..steps.model import Constraints, Model, Proposal
-from ..steps.stabilized import Penalty, stabilized_eigen_step, stabilized_step
+from ..steps.stabilized import Penalty, StabilizedStep, stabilized_eigen_step, stabilized_step
 from .base import SLACK, Averaged, Circumstances, Dual, Merit, Method, Prepared
 
 # A subproblem is done when its merit falls by less than this share from one window to the next,
@@ -160,15 +161,18 @@ class Stabilized(Method):
 
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float
-    ) -> tuple[Proposal, Merit]:
-        term, radius, point = self._term(model.constraints), min(radius, tangential), model.point
+    ) -> Proposal:
+        term, radius = self._term(model.constraints), min(radius, tangential)
         if assessment.saddle:
-            proposal = stabilized_eigen_step(model, radius, term, *assessment.saddle)
-        else:
-            proposal = stabilized_step(model, radius, term)
-        terms = assessment.residuals.forces * point.position_norm
+            return stabilized_eigen_step(model, radius, term, *assessment.saddle)
+        return stabilized_step(model, radius, term)
+
+    def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
+        assert isinstance(proposal, StabilizedStep)
+        point = proposal.model.point
+        terms = residuals.forces * point.position_norm
         slack = SLACK * point.precision * abs(point.loss) + point.constraint_precision * terms
-        return proposal, Merit(1.0, proposal.predicted, slack)
+        return Merit(1.0, proposal.predicted, slack)
 
     def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Stabilized":
         full = trial.proposal.model.gradient is not None and not trial.reached_boundary

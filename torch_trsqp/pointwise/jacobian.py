@@ -10,9 +10,9 @@ from torch import Tensor
 from ..autodiff.backward import AutogradJacobian
 from ..closure.parameters import Parameters, as_real
 from ..internals import is_batch_norm, is_out_of_memory
-from ..linalg.host import to_host
 from ..linalg.memory import GRAPH_BYTES
 from ..linalg.operators import Operator, Support, stack
+from ..linalg.transfer import to_host
 from .per_point import CPU_CHUNK, Recipe
 from .weights import FEW_SHARED_WEIGHTS, PointWeights
 

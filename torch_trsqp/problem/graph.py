@@ -12,9 +12,9 @@ from ..autodiff.differences import Differences
 from ..autodiff.survey import Survey, survey
 from ..closure.outputs import Outputs, constraint_blocks, join, residual_blocks
 from ..closure.parameters import Parameters, as_real
-from ..linalg.host import to_host
 from ..linalg.lanczos import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
+from ..linalg.transfer import to_host
 from ..pointwise.jacobian import point_jacobian
 from ..pointwise.per_point import recipe_of
 from .fusion import FusedError

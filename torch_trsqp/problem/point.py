@@ -1,5 +1,6 @@
 """The problem at the current weights, on one batch."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, TypeVar
@@ -14,9 +15,11 @@ from ..batches.pooling import PooledJacobian, Values, pool, values_of
 from ..closure import layout
 from ..closure.outputs import Outputs, constraint_blocks
 from ..linalg.blockwise import Stretched
-from ..linalg.host import largest, to_host
+from ..linalg.forecast import guess, holds
+from ..linalg.host import largest
 from ..linalg.lanczos import Product
 from ..linalg.operators import Operator
+from ..linalg.transfer import later
 from .graph import Graph
 
 if TYPE_CHECKING:
@@ -63,7 +66,7 @@ class Point:
         most = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
         self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
-        self.loss, self.reported_loss, largest_constraint, self.position_norm = to_host(
+        self._sizes = sizes = later(
             self.values.loss,
             pooled.loss,
             largest(self.values.constraints),
@@ -71,14 +74,26 @@ class Point:
         )
         if self.tally is not None:
             self.tally.pool(self._ranks)
-            self.reported_loss = self.tally.loss
             self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
-        if not abs(self.loss) + largest_constraint < torch.inf:
+        if not guess("finite values", lambda: math.isfinite(sum(sizes.numbers[::2]))):
             named = list(layout.named(self.values.slots, self.values.constraints))
             named += [(n, c.relu()) for n, (_, c) in self.tally.rows.items()] if self.tally else []
             raise NotFiniteError(
                 next((name for name, c in named if not c.isfinite().all()), "the loss")
             )
+
+    @cached_property
+    def loss(self) -> float:
+        return self._sizes.numbers[0]
+
+    @property
+    def reported_loss(self) -> float:
+        """Without weight decay or any penalty."""
+        return self._sizes.numbers[1] if self.tally is None else self.tally.loss
+
+    @cached_property
+    def position_norm(self) -> float:
+        return self._sizes.numbers[-1]
 
     @property
     def has_inequalities(self) -> bool:
@@ -110,7 +125,7 @@ class Point:
 
     def require_finite(self, gradient: Tensor, row_norms: Tensor) -> None:
         """Raise, naming the culprit, unless the first derivatives are finite."""
-        if not (largest(gradient) + largest(row_norms)).isfinite():
+        if not holds("finite slopes", (largest(gradient) + largest(row_norms)).isfinite()):
             # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
             names = (name for graph in self._graphs() for name in graph.singular_constraints())
             raise NotFiniteError(f"the gradient of {next(names, 'the loss')}")

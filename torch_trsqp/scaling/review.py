@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from ..linalg.host import MANY_ROUNDINGS, largest, to_host
+from ..linalg.host import MANY_ROUNDINGS, largest
+from ..linalg.transfer import to_host
 from ..problem.point import Point
 from .aims import Aim
 from .lengths import Lengths

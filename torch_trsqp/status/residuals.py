@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..linalg.host import largest, to_host
+from ..linalg.host import largest
 from ..linalg.polyhedron import Projection
+from ..linalg.transfer import to_host
 from ..steps.model import Constraints, Model
 
 PLAIN = 100  # times the allowed violation: so far from its bound, a row is not there by rounding

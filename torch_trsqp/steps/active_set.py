@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..linalg.faces import ACCURACY
-from ..linalg.host import nonzero, to_host
+from ..linalg.host import nonzero
 from ..linalg.polyhedron import WorkingSet
+from ..linalg.transfer import to_host
 from ..linalg.trust_region import Solution, clip, fraction_to_boundary
 from .model import Model
 
@@ -114,12 +115,11 @@ def tangential_within_bounds(
 ) -> tuple[Solution, WorkingSet]:
     search = _Search(model, normal, slope, room)
     polyhedron, rows, refit = search.polyhedron, search.cauchy(), None
-    tried: list[Tensor] = []
+    tried: list[WorkingSet] = []
     for _ in range(MOST_FACES if len(slope) <= MANY_WEIGHTS else MOST_LARGE_FACES):
-        assert rows.mask is not None
-        if any(torch.equal(rows.mask, mask) for mask in tried):
+        if any(map(rows.equals, tried)):
             break
-        tried.append(rows.mask)
+        tried.append(rows)
         found = search.newton(rows)
         reached = found is not None and search.advance(found.step)
         best, refit = search.best, found.refit if found and reached else None

@@ -1,14 +1,17 @@
 """Composite steps: a normal step toward feasibility, and a tangential step for the loss."""
 
+import math
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from ..batches.pooling import Values
 from ..hessians import Shape
 from ..hessians.gauss_newton import GaussNewton
-from ..linalg.host import to_host
 from ..linalg.lanczos import Product, Spectrum
 from ..linalg.polyhedron import WorkingSet
+from ..linalg.transfer import later, to_host
 from ..linalg.trust_region import clip
 from .active_set import pull_inside, tangential_within_bounds
 from .model import Model, Proposal
@@ -18,9 +21,12 @@ EASING = 10  # of a damping that proves needless for its rows. At zero, the othe
 
 
 class CompositeStep(Proposal):
-    """`loss_change` is gᵀs + ½ sᵀHs, and `gain` is ‖c‖ − ‖c + G s‖."""
+    """`loss_change` is gᵀs + ½ sᵀHs, and `gain` is ‖c‖ − ‖c + G s‖.
 
-    method = "composite"
+    `room` is the length that its tangential part was allowed.
+    """
+
+    method, room = "composite", math.inf
 
     def __init__(
         self,
@@ -39,15 +45,36 @@ class CompositeStep(Proposal):
             model, radius, step, constraints.linear(step) if linear is None else linear
         )
         self.kind, self.working_set, self.refit = kind, working_set, refit
-        violations = map(constraints.violation, (constraints.offsets, self.linear))
-        self.loss_change, self.violation, remaining, *lengths = to_host(
-            loss_change, *violations, normal.norm(), (step - normal).norm()
-        )
-        self.normal_length, self.tangential_length = lengths
-        self.gain = self.violation - remaining
+        self._violation, remaining = map(constraints.violation, (constraints.offsets, self.linear))
+        self._sizes = later(loss_change, self._violation, remaining)
+        self._lengths = later(normal.norm(), (step - normal).norm())
+
+    @property
+    def radius(self) -> float:
+        return min(self._radius, self.normal_length + self.room) or self._radius
+
+    @property
+    def loss_change(self) -> float:
+        return self._sizes.numbers[0]
+
+    @property
+    def violation(self) -> float:
+        return self._sizes.numbers[1]
+
+    @property
+    def gain(self) -> float:
+        return self.violation - self._sizes.numbers[2]
+
+    @cached_property
+    def normal_length(self) -> float:  # type: ignore[override]
+        return self._lengths.numbers[0]
+
+    @cached_property
+    def tangential_length(self) -> float:  # type: ignore[override]
+        return self._lengths.numbers[1]
 
     def constraint_change(self, offsets: Tensor) -> Tensor:
-        return self.model.constraints.violation(offsets) - self.violation
+        return self.model.constraints.violation(offsets) - self._violation
 
     def correction(self, values: Values) -> Tensor | None:
         """d = −G⁺(c(x + s) − c − G s), and for a sum of squares the like for its residuals."""
@@ -70,7 +97,7 @@ class CompositeStep(Proposal):
             return working_set.nearest(None, error).step
         # Rows of the working set stay on their bound, and any other may reach its own.
         target = working_set.nearest(None, offsets - aim).step
-        return polyhedron.project(target, error, guess=working_set.mask).step
+        return polyhedron.project_from(working_set, target, error)
 
 
 def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tensor, float]:
@@ -80,7 +107,7 @@ def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tenso
     """
     polyhedron, offsets = model.constraints.polyhedron, model.constraints.offsets
     found, damping = polyhedron.project(None, offsets), 0.0
-    length = found.step.norm().item()
+    (length,) = to_host(found.step.norm())
     if damped and length > radius > 0:
         for _ in range(MOST_ACTIVE_SETS if polyhedron.has_inequalities else 1):
             rows, previous = found.working_set, damping
@@ -156,7 +183,7 @@ def scaled_gradient_step(
     if rows.mask is not None:
         found = polyhedron.project(step, offsets)
         step, held = found.step, found.multipliers > 0
-        rows = polyhedron.working_set(rows.mask | held) if held.any() else rows
+        rows = polyhedron.working_set(rows.mask | held)
     if constraints.noisy is not None:  # a faded row would send the step far to reach its bound
         step = clip(step, room)
     change = model.lagrangian_gradient @ step / 2

@@ -64,7 +64,11 @@ class Proposal(ABC):
     normal_length = 0.0  # and the part that only seeks feasibility
 
     def __init__(self, model: Model, radius: float, step: Tensor, linear: Tensor) -> None:
-        self.model, self.radius, self.step, self.linear = model, radius, step, linear
+        self.model, self._radius, self.step, self.linear = model, radius, step, linear
+
+    @property
+    def radius(self) -> float:
+        return self._radius
 
     @property
     def mostly_normal(self) -> bool:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..estimates.linearization import Tolerances, own_norms
 from ..linalg.conjugate_gradients import conjugate_gradients
-from ..linalg.host import largest, nonzero, to_host
+from ..linalg.host import largest, nonzero
+from ..linalg.transfer import to_host
 from ..linalg.trust_region import clip
 from ..problem.point import Point
 from .separate import Separation

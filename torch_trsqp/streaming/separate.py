@@ -104,6 +104,10 @@ class SeparateRows(Surface):
         self.cramped, self.learnt = known.cramped, False
         super().__init__(point, Tolerances(*tolerances), held)
 
+    @property
+    def learns(self) -> bool:
+        return True
+
     def radial(self) -> Tensor | None:
         """N / w for each row, if all their gradients are parallel to their weights."""
         overlaps = self._owned.dots(self._normals, self._owned.blocks(self.point.position))

@@ -22,7 +22,7 @@ from ..problem.graph import Graph
 from ..problem.problem import Problem
 from .calls import Call, Calls, ordinary
 from .pace import FEWEST_ROWS
-from .terms import LOSS, Block, Term, blocks_of, joined
+from .terms import LOSS, Block, Term, blocks_of, identified, joined
 
 # With fewer weights an exact step, solved in their space, is as fast but for very many points.
 MANY_WEIGHTS, MANY_POINTS, VERY_MANY_POINTS = 1500, 256, 4096
@@ -125,7 +125,7 @@ def _examine(
     if precision > SINGLE:
         return None
 
-    terms = tuple(block.term() for block in blocks)
+    terms = tuple(identified(blocks))
     plain = [(block, term) for block, term in zip(blocks, terms, strict=True) if not block.call]
     jacobian = graph.constraint_jacobian(verify=True)
     costly_rows = jacobian.costly_rows + graph.residual_jacobian(verify=True).costly_rows

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..closure.parameters import Parameters
+from ..linalg.transfer import to_device
 from ..pointwise.deferred import Deferred, Promise, defer
 from ..pointwise.per_point import EVALUATOR, evaluate, recipe_of
 
@@ -31,7 +32,9 @@ class Call:
         return len(self.tensors[0])
 
     def at(self, points: Tensor) -> tuple[Tensor, ...]:
-        return tuple(tensor.index_select(0, points.to(tensor.device)) for tensor in self.tensors)
+        return tuple(
+            tensor.index_select(0, to_device(points, tensor.device)) for tensor in self.tensors
+        )
 
     def fingerprint(self) -> Tensor:
         """A few numbers from the points, by which a new set of them shows."""

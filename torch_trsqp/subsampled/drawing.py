@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.forecast import holds
 from .parts import Picks
 from .pool import Draw, Pool
 from .reader import OtherTermsError, Reader, Reading
@@ -47,7 +48,8 @@ def draw_rows(
             if step >= pool.due:
                 points = pool.points_to_sweep(rows, generator)
                 reading = reader_of(pool.terms).read(list(map(Picks, points)), derive=False)
-                if not torch.cat([table.flatten() for table in reading.values]).isfinite().all():
+                values = torch.cat([table.flatten() for table in reading.values])
+                if not holds("finite sweep", values.isfinite().all()):
                     raise NoModelError
                 pool, swept = (
                     pool.swept(reading.terms, points, reading.values, step, rows),
@@ -72,5 +74,7 @@ def verify(drawn: Drawn, rounding: Tensor) -> None:
     if drawn.swept is not None:
         pairs = zip(drawn.swept, drawn.draw.places, strict=True)
         earlier = torch.cat([table.flatten()[places] for table, places in pairs])
-        if ((earlier - torch.cat(drawn.reading.values)).abs() > rounding).any():
+        if holds(
+            "coupled points", ((earlier - torch.cat(drawn.reading.values)).abs() > rounding).any()
+        ):
             raise UnsuitableError

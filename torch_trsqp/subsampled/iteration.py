@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ..control.radius import Radius
-from ..linalg.host import to_host
+from ..linalg.host import largest
+from ..linalg.transfer import to_host
 from ..problem.point import CHANGED_SHAPE
+from . import violations
 from .drawing import Drawn, NoModelError, draw_rows, verify
 from .penalty import Penalty
 from .reader import OtherTermsError, Reader
@@ -28,6 +30,7 @@ class Estimate:
     weights: of each term in the merit.
     squares, traces: the loss's part and the constraints', of the merit and of its curvature.
     gradient: the norm of the merit's, which is the Lagrangian's.
+    violations: each as it was last seen. Their sizes are the largest and the norm.
     """
 
     drawn: Drawn
@@ -38,6 +41,8 @@ class Estimate:
     traces: tuple[float, float]
     gradient: float
     length: float
+    violations: Tensor
+    violation_sizes: list[float]
 
     @property
     def loss(self) -> float:
@@ -48,18 +53,21 @@ def estimate(
     record: Subsampling,
     reader_of: Callable[[Sequence[Term]], Reader],
     position: Tensor,
+    earlier: Tensor | None,
     step: int,
     generator: torch.Generator,
 ) -> tuple[Subsampling, Estimate]:
-    """Draw rows, and model them."""
+    """Draw rows, and model them. `earlier` has the last step's violations."""
     drawn = draw_rows(
         reader_of, record.pool, record.pace.rows, record.penalty.firm, step, generator
     )
-    found = _model(drawn, record.penalty, record.precision, position)
+    found = _model(drawn, record.penalty, record.precision, position, earlier)
     return record.after_drawing(drawn, found.penalty, position), found
 
 
-def _model(drawn: Drawn, penalty: Penalty, precision: float, position: Tensor) -> Estimate:
+def _model(
+    drawn: Drawn, penalty: Penalty, precision: float, position: Tensor, earlier: Tensor | None
+) -> Estimate:
     draw, jacobian, terms = drawn.draw, drawn.reading.jacobian, drawn.pool.terms
     assert jacobian is not None
     kernel, values = jacobian.gram(), torch.cat(drawn.reading.values)
@@ -92,14 +100,20 @@ def _model(drawn: Drawn, penalty: Penalty, precision: float, position: Tensor) -
         partial(_measure, drawn),
     )
     errors, height = sample.errors(values), sum(draw.heights[:losses])
-    loss, violations, gradient = to_host(
+    known = violations.latest(drawn, earlier)
+    _ = sample.system  # whose trace then comes with these
+    loss, penalised, gradient, *sizes = to_host(
         errors[:height].square().sum(),
         errors[height:].square().sum(),
         2 * jacobian.apply_transpose(sample.weights * errors).norm(),
+        largest(known),
+        known.norm(),
     )
     traces = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
     split = sum(traces[:losses]), sum(traces[losses:])
-    return Estimate(drawn, sample, penalty, weights, (loss, violations), split, gradient, length)
+    return Estimate(
+        drawn, sample, penalty, weights, (loss, penalised), split, gradient, length, known, sizes
+    )
 
 
 def _measure(drawn: Drawn, step: Tensor) -> Tensor:
@@ -119,12 +133,13 @@ def advance(
         sample, record.damping, radius, found.length, longest, most_dimensions
     )
 
+    carried = carried_over(sample, outcome.proposal, draw.chances)
     pool = record.pool.after(draw, outcome.proposal.factorisation.unexplained)
     distance = math.sqrt(found.squares[1] / (found.traces[1] or 1)) / max(1.0, found.length)
     penalty = record.penalty.after(*found.squares, distance, stalled, record.precision)
     pace = record.pace.after(
         sum(part.dimension for part in pool.candidates),
-        carried_over(sample, outcome.proposal, draw.chances),
+        carried(),
         sample.jacobian.nbytes / len(sample.values),
         hold=stalled and penalty.boost > record.penalty.boost,
     )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.host import nonzero
+from ..linalg.transfer import positions, to_host
 from .parts import Picks
 from .terms import INEQUALITY, Term
 
@@ -48,7 +49,7 @@ class Candidates:
 
     def to_choose_among(self, rows: float) -> int:
         """The new points that it takes to find `rows` that matter: many, if few do."""
-        concentration = max(1.0, len(self.sizes) * self.sizes.square().sum().item())
+        concentration = max(1.0, len(self.sizes) * to_host(self.sizes.square().sum())[0])
         return round(SURVEYED * concentration * rows / self.term.columns)
 
 
@@ -147,12 +148,16 @@ class Pool:
             by_leverage = leverage / nonzero(leverage.sum()) * (part.dimension / (dimension or 1))
             mixed = own * (UNIFORM * even + BY_RESIDUAL * part.sizes) + BY_LEVERAGE * by_leverage
             shares.append(mixed if root else torch.zeros_like(mixed))
-        chances = _chances(torch.cat(shares), rows).split([len(share) for share in shares])
+        drawn = _chances(torch.cat(shares), rows).split([len(share) for share in shares])
+        chances = [
+            torch.ones_like(c) if whole else c for c, whole in zip(drawn, always, strict=True)
+        ]
+        masks = [_drawn(chance, generator) for chance in chances]
+        counts = to_host(*map(torch.sum, masks))
 
         picks, places, own_chances, scales = [], [], [], []
-        for part, chance, whole in zip(self.candidates, chances, always, strict=True):
-            chance = torch.ones_like(chance) if whole else chance
-            index, columns = _drawn(chance, generator), part.term.columns
+        for part, chance, mask, count in zip(self.candidates, chances, masks, counts, strict=True):
+            index, columns = positions(mask, int(count)), part.term.columns
             picks.append(Picks(part.points[index // columns], index % columns))
             places.append(index)
             own_chances.append(chance[index])
@@ -167,7 +172,7 @@ class Pool:
             (odds / (1 + odds)).split(draw.heights),
             (1 - unexplained).split(draw.heights),
         )
-        totals = torch.stack([piece.sum() for piece in dimensions]).tolist()
+        totals = to_host(*map(torch.sum, dimensions))
         parts = []
         for part, index, new, total in zip(
             self.candidates, draw.places, found, totals, strict=True
@@ -215,4 +220,4 @@ def _drawn(chances: Tensor, generator: torch.Generator) -> Tensor:
     """Systematic sampling: evenly spaced marks on the running sum, so the count hardly varies."""
     offset = torch.rand((), generator=generator, dtype=chances.dtype, device=chances.device)
     marks = (chances.cumsum(0) + offset).floor()
-    return ((marks.diff(prepend=marks.new_zeros(1)) > 0) | (chances == 1)).nonzero()[:, 0]
+    return (marks.diff(prepend=marks.new_zeros(1)) > 0) | (chances == 1)

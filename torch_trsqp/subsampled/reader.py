@@ -19,7 +19,7 @@ from ..linalg.outer_rows import Outer, OuterRows
 from ..problem.problem import Problem
 from .calls import Call, Calls
 from .parts import Factors, Part, Picks, read_call, read_plain, scaled
-from .terms import INEQUALITY, LOSS, Term, blocks_of, joined
+from .terms import INEQUALITY, LOSS, Term, blocks_of, identified, joined
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,17 @@ class Reader:
         self.terms, self._problem, self._piece = terms, problem, piece
         self._parameters, self._ranks = problem.parameters, problem.ranks
 
-    def values(self, picks: Sequence[Picks], step: Tensor) -> list[Tensor]:
-        """The values `step` away. They may be NaN."""
-        return self.read(picks, False, step).values
+    def values(self, picks: Sequence[Picks], step: Tensor | None = None) -> list[Tensor]:
+        """Where the weights stand, or `step` away. They may be NaN."""
+        return self._read(picks, False, False, step).values
 
-    def read(self, picks: Sequence[Picks], derive: bool, step: Tensor | None = None) -> Reading:
+    def read(self, picks: Sequence[Picks], derive: bool) -> Reading:
+        """With the fingerprints of the terms."""
+        return self._read(picks, derive, True, None)
+
+    def _read(
+        self, picks: Sequence[Picks], derive: bool, identify: bool, step: Tensor | None
+    ) -> Reading:
         local = [self._own(*pair) for pair in zip(self.terms, picks, strict=True)]
         wanted = {term.call: own for term, own in zip(self.terms, local, strict=True)}
         parts: dict[int, Part] = {}
@@ -78,7 +84,7 @@ class Reader:
         def call() -> _Local:
             calls = Calls(self._parameters, some_rows)
             with calls.intercepted():
-                return self._call(calls, parts, local, derive)
+                return self._call(calls, parts, local, derive, identify)
 
         if step is None:
             own, inside = call(), True
@@ -106,14 +112,14 @@ class Reader:
         )
 
     def _call(
-        self, calls: Calls, read: dict[int, Part], local: list[Picks], derive: bool
+        self, calls: Calls, read: dict[int, Part], local: list[Picks], derive: bool, identify: bool
     ) -> _Local:
         """Call the closure, which fills `read`. What it returns does not outlive this method."""
         is_stale = partial(self._problem.is_stale, self._piece, graph_clock())
         rank = self._ranks.index
         returned = self._problem.call(self._piece)
         blocks = blocks_of(returned, calls)
-        terms = [block.term() for block in blocks]
+        terms = identified(blocks) if identify else [block.term() for block in blocks]
         expected = [(t.form, t.counts[rank if t.role == LOSS else 0]) for t in self.terms]
         if [(term.form, term.points) for term in terms] != expected:
             return _Local(terms)

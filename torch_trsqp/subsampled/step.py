@@ -5,19 +5,20 @@ carries over what earlier rows said (SPRING, arXiv:2505.12149).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..control.radius import Radius
 from ..linalg.anderson import Anderson
-from ..linalg.host import to_host
+from ..linalg.forecast import ahead
 from ..linalg.least_squares import FIRST_SHIFT
 from ..linalg.outer_rows import OuterRows
 from ..linalg.row_systems import Factorisation, RowSystem
+from ..linalg.transfer import Readout, later
 from ..steps.stabilized import MOST_ACTIVE_SETS
 
 MOMENTUM = 0.85  # β. More would amplify the noise of the draws.
@@ -72,15 +73,37 @@ class Sample:
     def active(self, values: Tensor) -> Tensor | None:
         return None if self.one_sided is None else ~self.one_sided | (values > 0)
 
+    def on(self, active: Tensor | None) -> RowSystem:
+        weights = self.weights if active is None else self.weights * active
+        return RowSystem(self.jacobian, self.kernel, weights)
+
+    @cached_property
+    def system(self) -> RowSystem:
+        """That of the rows which are active before any step."""
+        return self.on(self.active(self.values))
+
 
 class Proposal(NamedTuple):
-    """`linear` is the model's values after the step, and `gain` its fall in the merit."""
+    """`linear` is the model's values after the step, which is cut off at `radius`."""
 
     step: Tensor
     linear: Tensor
-    gain: float
-    clipped: bool
+    radius: float
     factorisation: Factorisation
+    sizes: Readout
+
+    @property
+    def gain(self) -> float:
+        """The model's fall in the merit."""
+        return self.sizes.numbers[0]
+
+    @property
+    def clipped(self) -> bool:
+        return self.sizes.numbers[1] > self.radius
+
+    @property
+    def dimensions(self) -> float:
+        return self.sizes.numbers[2]
 
 
 class Trial(NamedTuple):
@@ -114,8 +137,7 @@ def descend(
         proposal = _propose(sample, shift, momentum, bound)
         trial = _correct(sample, proposal, longest)
         factor = _steering(trial.ratio)
-        dimensions = (1 - proposal.factorisation.unexplained).sum().item()
-        factor = max(factor, min(MOST_CHANGE, dimensions / most_dimensions))
+        factor = max(factor, min(MOST_CHANGE, proposal.dimensions / most_dimensions))
         if proposal.clipped and trial.ratio > GOOD_RATIO:
             radius = radius.after_holding_back(bound, trial.corrected, length)
         if proposal.clipped and radius.on_sample(longest) == bound:
@@ -140,25 +162,27 @@ def _propose(
     """Solve on the active rows, and again if the step changes which those are."""
     jacobian, values = sample.jacobian, sample.values
     coasting = values if momentum is None else values + MOMENTUM * jacobian.apply(momentum)
-    active = sample.active(values)
+    active, system = sample.active(values), sample.system
+    if shift is None:
+        traces = sample.kernel.diagonal() * system.weights.square()
+        traces = traces if sample.firm is None else traces * ~sample.firm
+        shift = FIRST_SHIFT * traces.sum().item()
     for _ in range(MOST_ACTIVE_SETS):
-        weights = sample.weights if active is None else sample.weights * active
-        if shift is None:
-            traces = sample.kernel.diagonal() * weights.square()
-            traces = traces if sample.firm is None else traces * ~sample.firm
-            shift = FIRST_SHIFT * traces.sum().item()
-        factorisation = RowSystem(jacobian, sample.kernel, weights).factorised(shift)
+        factorisation = system.factorised(shift)
         step = factorisation.solve(sample.weights * coasting)
         step = step if momentum is None else step.add_(momentum, alpha=MOMENTUM)
         length = step.norm()
         step *= (radius / length).clamp(max=1)
         linear = values + jacobian.apply(step)
+        dimensions = (1 - factorisation.unexplained).sum()
+        sizes = later(sample.merit(values) - sample.merit(linear), length, dimensions)
         following = sample.active(linear)
-        if active is None or following is None or torch.equal(active, following):
+        if active is None or following is None:
             break
-        active = following
-    gain, asked = to_host(sample.merit(values) - sample.merit(linear), length)
-    return Proposal(step, linear, gain, asked > radius, factorisation)
+        changed, active, system = later(active.ne(following).any()), following, sample.on(following)
+        if not changed.numbers[0]:
+            break
+    return Proposal(step, linear, radius, factorisation, sizes)
 
 
 def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
@@ -167,49 +191,62 @@ def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
     The residuals are tiny beside what a long step's curvature adds to them, so it is the
     corrections that let a step be long.
     """
-    best = Trial(proposal.step, sample.values, -math.inf, False)
-    step, mixer, misses = proposal.step, Anderson(MOST_CORRECTIONS), 0
-    for count in range(MOST_CORRECTIONS + 1 if proposal.gain > 0 else 0):
-        values = sample.measure(step)
-        gain, length = to_host(sample.merit(sample.values) - sample.merit(values), step.norm())
-        if not (values.isfinite().all() and math.isfinite(gain) and length <= longest):
+
+    def attempts(step: Tensor) -> Iterator[tuple[Tensor, Tensor, Readout]]:
+        mixer = Anderson(MOST_CORRECTIONS)
+        for _ in range(MOST_CORRECTIONS + 1):
+            values = sample.measure(step)
+            gain = sample.merit(sample.values) - sample.merit(values)
+            yield step, values, later(gain, step.norm(), values.isfinite().all())
+            missed = sample.weights * (values - proposal.linear)
+            step = mixer.advance(step, proposal.factorisation.solve(missed))
+
+    best, misses = Trial(proposal.step, sample.values, -math.inf, False), 0
+    for step, values, readout in ahead("refits", attempts(proposal.step), proposal.step):
+        gain, length, finite = readout.numbers
+        if not (proposal.gain > 0 and finite and math.isfinite(gain) and length <= longest):
             break
         if gain / proposal.gain > best.ratio:
-            best = Trial(step, values, gain / proposal.gain, count > 0)
+            best = Trial(step, values, gain / proposal.gain, step is not proposal.step)
         else:
             misses += 1  # a refit can get worse before it gets better
-        if best.ratio > GOOD_RATIO or misses > 1 or count == MOST_CORRECTIONS:
+        if best.ratio > GOOD_RATIO or misses > 1:
             break
-        missed = sample.weights * (values - proposal.linear)
-        step = mixer.advance(step, proposal.factorisation.solve(missed))
     return best
 
 
 def _restore(sample: Sample, proposal: Proposal, trial: Trial, longest: float) -> Trial:
     """Go on to meet the firm rows, by the chord method, for as long as that converges fast."""
-    if sample.firm is None or proposal.clipped:
+    if (firm := sample.firm) is None or proposal.clipped:
         return trial
-    excess, mixer = sample.errors(trial.values) * sample.firm, Anderson(MOST_CORRECTIONS)
-    for _ in range(2 * MOST_CORRECTIONS):
-        step = mixer.advance(trial.step, proposal.factorisation.solve(excess))
-        values = sample.measure(step)
-        before, excess = excess, sample.errors(values) * sample.firm
-        old, new, length, total = to_host(before.norm(), excess.norm(), step.norm(), values.sum())
+
+    def attempts(step: Tensor, excess: Tensor) -> Iterator[tuple[Tensor, Tensor, Readout]]:
+        mixer = Anderson(MOST_CORRECTIONS)
+        for _ in range(2 * MOST_CORRECTIONS):
+            step = mixer.advance(step, proposal.factorisation.solve(excess))
+            values = sample.measure(step)
+            before, excess = excess, sample.errors(values) * firm
+            yield step, values, later(before.norm(), excess.norm(), step.norm(), values.sum())
+
+    rounds = attempts(trial.step, sample.errors(trial.values) * firm)
+    for step, values, readout in ahead("firm rows", rounds, trial.step):
+        old, new, length, total = readout.numbers
         if not (new < old / 2 and length <= longest and math.isfinite(total)):
             break
         trial = Trial(step, values, trial.ratio, True)
     return trial
 
 
-def carried_over(sample: Sample, proposal: Proposal, chances: Tensor) -> float:
+def carried_over(sample: Sample, proposal: Proposal, chances: Tensor) -> Callable[[], float]:
     """The share of the model's gain that holds on rows outside the sample.
 
     Had a row been left out, its error after the step would be larger by 1 / unexplained. It is
     left out with one minus its chance, so this is a fresh sample's verdict at no cost.
     """
     if proposal.gain <= 0:
-        return 0.0
+        return lambda: 0.0
     fitted = sample.errors(proposal.linear)
     left_out = fitted / proposal.factorisation.unexplained
     optimism = (1 - chances) @ (left_out.square() - fitted.square())
-    return 1 - optimism.nan_to_num(0.0).item() / proposal.gain
+    readout = later(optimism.nan_to_num(0.0))
+    return lambda: 1 - readout.numbers[0] / proposal.gain

@@ -9,6 +9,8 @@ from torch import Tensor
 from ..closure import layout
 from ..closure.mean_square import MeanSquare
 from ..closure.outputs import Returned
+from ..linalg.forecast import guess
+from ..linalg.transfer import Readout
 from .calls import Call, Calls
 
 LOSS, EQUALITY, INEQUALITY = "loss", "equality", "inequality"
@@ -56,8 +58,14 @@ class Block:
         rows = _rows(self.tensor)
         if self.call is None:
             return Term(self.role, None, 1, (rows,))
-        count, marks = self.call.count, tuple(self.call.fingerprint().nan_to_num().tolist())
-        return Term(self.role, self.call.number, rows // count, (count,), marks)
+        return Term(self.role, self.call.number, rows // self.call.count, (self.call.count,))
+
+
+def identified(blocks: Sequence[Block]) -> list[Term]:
+    """Their terms, with fingerprints."""
+    readouts = [block.call and Readout(block.call.fingerprint().nan_to_num()) for block in blocks]
+    marks = guess("points", lambda: [tuple(own.numbers) if own else () for own in readouts])
+    return [replace(b.term(), fingerprint=own) for b, own in zip(blocks, marks, strict=True)]
 
 
 def _rows(tensor: Tensor) -> int:

@@ -23,7 +23,7 @@ def latest(drawn: Drawn, earlier: Tensor | None) -> Tensor:
             for term, chosen in zip(terms, points, strict=True)
         ]
         if any(map(len, points)):
-            tables = drawn.reader.read(list(map(Picks, points)), derive=False).values
+            tables = drawn.reader.values(list(map(Picks, points)))
     known = earlier.clone()
     if tables is not None:
         for number, table in _tables(terms, known):
