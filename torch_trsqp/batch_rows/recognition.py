@@ -30,12 +30,6 @@ def by_sample(outputs: Outputs, names: list[str]) -> dict[str, bool]:
     }
 
 
-def changed_blocks(point: Point, marks: Tensor) -> list[str]:
-    spans = layout.spans(point.values.slots)
-    changed = to_host(*(marks[span].any() for span, _ in spans.values()))
-    return [name for name, own in zip(spans, changed, strict=True) if own]
-
-
 def resized_blocks(layouts: list[tuple[layout.Layout, ...]]) -> list[str]:
     shapes: dict[str, set[layout.Layout]] = {}
     for slots in layouts:

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..linalg.forecast import guess
+from ..linalg.transfer import later
 
 # ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
 # ("apart", name) stands for rows that are a penalty in the loss, and ("largest", (), name) for such
@@ -92,6 +95,13 @@ def spans(slots: tuple[Layout, ...]) -> dict[str, tuple[slice, Layout]]:
         for name, leaf in leaves(slot, slot_name):
             found[name] = slice(start, start := start + size(leaf)), leaf
     return found
+
+
+def marked(slots: tuple[Layout, ...], marks: Tensor) -> list[str]:
+    """The names of the tensors that have a marked row."""
+    places = spans(slots)
+    found = later(*(marks[span].any() for span, _ in places.values()))
+    return guess("marked blocks", lambda: list(compress(places, found.numbers)))
 
 
 def moved(old: tuple[Layout, ...], new: tuple[Layout, ...], rows: Tensor, dim: int = -1) -> Tensor:

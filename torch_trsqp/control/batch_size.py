@@ -1,7 +1,6 @@
 """The batch size and the chunk size. The other parts say what they saw, and every rule is here."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -73,13 +72,13 @@ class BatchSize:
         needed = constant / max(chance * accuracy**2, constant / cap / 2)
         return min(cap, max(math.ceil(needed), limits.first or 1))
 
-    def to_choose_among(self, limits: Limits, wanted: Callable[[], int], most: int) -> int:
+    def to_choose_among(self, limits: Limits, wanted: int, most: int) -> int:
         """Points for a subsampled step: all if they are at `most` so many, or else `wanted`."""
         most = min(filter(None, (limits.most, limits.chunk, self.chunk, most)))
         if limits.total and limits.total <= most:
             return limits.total
         # Powers of two, because a change in the number of points costs a call of the closure.
-        return min(2 ** math.ceil(math.log2(wanted())), most)
+        return min(2 ** math.ceil(math.log2(wanted)), most)
 
     def chunk_size(self, limits: Limits) -> int | None:
         return min(filter(None, (self.chunk, limits.chunk or self.fitting)), default=None)

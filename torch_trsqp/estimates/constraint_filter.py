@@ -13,11 +13,10 @@ from torch import Tensor
 
 from ..closure import layout
 from ..closure.layout import Layout
-from ..linalg.forecast import guess, holds
+from ..linalg.forecast import holds
 from ..linalg.gram_estimate import GramEstimate
 from ..linalg.host import nonzero
 from ..linalg.operators import Dense, Support
-from ..linalg.transfer import later
 from ..problem.point import Point
 from .linearization import Linearization
 
@@ -88,13 +87,10 @@ class ConstraintFilter:
 
     def kept(self, slots: Slots) -> set[str]:
         """The names of the blocks that a batch may leave out."""
-        spans = layout.spans(slots)
-        if self.rows is None or not spans:
+        if self.rows is None or not layout.spans(slots):
             return set()
         live = self.rows if self.counts is None else self.rows & ~_gone(self.counts)
-        readout = later(*(live[span].any() for span, _ in spans.values()))
-        found = guess("noisy blocks", lambda: readout.numbers)
-        return {name for name, own in zip(spans, found, strict=True) if own}
+        return set(layout.marked(slots, live))
 
     def apply(
         self, linear: Linearization, point: Point, last_step: Tensor | None

@@ -54,7 +54,7 @@ class Tolerances(NamedTuple):
         precision, unit = point.constraint_precision, nonzero(norms) if scale is None else scale
         # Absolute for a constraint in large units, and relative for one in small units.
         wanted = precision**FEASIBLE * unit.clamp(max=1)
-        rounding = 2 * precision * (point.position_norm if weights is None else weights) * norms
+        rounding = 2 * precision * (point.length if weights is None else weights) * norms
         return cls(GOAL_SHARE * wanted, wanted.maximum(rounding).clamp(min=chosen or 0))
 
 

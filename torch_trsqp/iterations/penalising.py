@@ -112,7 +112,7 @@ class Penalising(Streaming):
         if found.rows is not None and (
             unseen := layout.spans(slots).keys() - own.penalty.by_sample
         ):
-            changed = [n for n in recognition.changed_blocks(point, found.rows) if n in unseen]
+            changed = [n for n in layout.marked(slots, found.rows) if n in unseen]
         if not (resized or changed):
             return []
         kinds = self.problem.ranks.share(recognition.by_sample(point.outputs(), resized + changed))

@@ -101,12 +101,8 @@ class Subsampled(Narrowing):
 
     def _estimate(self, record: Subsampling) -> tuple[Subsampling, Estimate]:
         problem, parameters, step = self.problem, self.problem.parameters, self.state.clock.step
-        wanted = partial(record.pool.to_choose_among, record.pace.rows)
-        size = (
-            0
-            if problem.sampler is None
-            else self.state.batch.to_choose_among(self.limits, wanted, POOL_POINTS)
-        )
+        wanted = record.pool.to_choose_among(record.pace.rows)
+        size = self.state.batch.to_choose_among(self.limits, wanted, POOL_POINTS)
         reader_of = partial(Reader, problem, problem.batch(size, None).pieces[0])
         earlier = self.state.rows.violations
         try:

@@ -32,9 +32,9 @@ class WrongGuessError(BaseException):
 
 @dataclass
 class _Branch:
+    name: str
     outcome: Any = None
     streak: int = 0
-    needed: int = TRUSTED
 
     def note(self, outcome: Any) -> None:
         self.streak = self.streak + 1 if outcome == self.outcome else 1
@@ -45,7 +45,8 @@ class Forecast:
     """How each branch and loop has gone. Each is known by its name and its turn in the step."""
 
     def __init__(self) -> None:
-        self._branches: dict[tuple[str, int], _Branch] = defaultdict(_Branch)
+        self._branches: dict[tuple[str, int], _Branch] = {}
+        self._needed: dict[str, int] = defaultdict(lambda: TRUSTED)
         self._rounds: dict[tuple[str, int], list[int]] = defaultdict(list)
         self._turns: Counter[str] = Counter()
         self._unchecked: list[tuple[_Branch, Any, Callable[[], Any]]] = []
@@ -79,16 +80,18 @@ class Forecast:
         for branch, guessed, decide in unchecked:
             branch.note(decide())
             if branch.outcome != guessed:
-                branch.needed, self._missed = min(WARINESS * branch.needed, WARIEST), True
+                self._needed[branch.name] = min(WARINESS * self._needed[branch.name], WARIEST)
+                self._missed = True
                 raise WrongGuessError
 
     def _key(self, name: str) -> tuple[str, int]:
         self._turns[name] += 1
         return name, self._turns[name]
 
-    def guess(self, name: str, decide: Callable[[], Item]) -> Item:
-        branch = self._branches[self._key(name)]
-        if branch.streak >= branch.needed and not self._missed:
+    def guess(self, name: str, decide: Callable[[], Item], only_true: bool = False) -> Item:
+        branch = self._branches.setdefault(self._key(name), _Branch(name))
+        trusted = branch.streak >= self._needed[name] and not self._missed
+        if trusted and (branch.outcome or not only_true):
             self._unchecked.append((branch, branch.outcome, decide))
         else:
             branch.note(decide())
@@ -111,6 +114,12 @@ def guess(name: str, decide: Callable[[], Item]) -> Item:
     """What `decide` gives. It may look only at readouts that exist already, and changes nothing."""
     forecast = _FORECAST.get()
     return decide() if forecast is None else forecast.guess(name, decide)
+
+
+def hope(name: str, decide: Callable[[], bool]) -> bool:
+    """The same, where the host must wait anyway if that is false, and so gains by no such guess."""
+    forecast = _FORECAST.get()
+    return decide() if forecast is None else forecast.guess(name, decide, only_true=True)
 
 
 def holds(name: str, condition: Tensor) -> bool:

@@ -49,7 +49,7 @@ class DampedSystem(ABC):
 
     def __init__(self, operator: Operator, kernel: Tensor) -> None:
         self.operator, self.kernel = operator, kernel
-        self.trace = kernel.diagonal().sum().item()
+        (self.trace,) = to_host(kernel.diagonal().sum())
 
     @abstractmethod
     def solver(self, shift: float) -> Product:
@@ -65,7 +65,8 @@ class DampedSystem(ABC):
         while True:
             solver = self.solver(shift)
             step = solver(residuals)
-            length = step.norm().item()
+            image = self.operator.apply(step)
+            length, slope, bend = to_host(step.norm(), residuals @ image, image @ image)
             if not math.isfinite(length):
                 if shift > self.trace:
                     return Solution(torch.zeros_like(step), 0.0, 0.0)
@@ -76,10 +77,9 @@ class DampedSystem(ABC):
             if fits or not length or len(tried) == self.attempts:
                 break
             shift = max(floor, _next_shift(tried, radius))
-        step = step * min(1.0, radius / (length or radius))
-        image = self.operator.apply(step)
-        slope, bend = to_host(residuals @ image, image @ image)
-        return Solution(step, min(length, radius), slope + bend / 2, shift, solver)
+        share = min(1.0, radius / (length or radius))
+        change = share * (slope + share * bend / 2)
+        return Solution(share * step, min(length, radius), change, shift, solver)
 
 
 def _next_shift(tried: list[tuple[float, float]], radius: float) -> float:

@@ -1,18 +1,20 @@
 """Linearised constraints, and the projection on the set that they describe."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .faces import Decomposition, DenseFace, Face, MatrixFreeFace, WholeSpace, stored_face
-from .forecast import holds
+from .fixed_rounds import multipliers_of
+from .forecast import holds, hope
 from .gram_estimate import GramEstimate
 from .host import FEW_ROUNDINGS, nonzero
-from .operators import Dense, Operator, Selected, Weighted
+from .operators import Dense, Operator, Selected, Weighted, gram
 from .reduction import Reduction
-from .transfer import Readout, to_device
+from .transfer import Readout, to_device, to_host
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
@@ -57,6 +59,11 @@ class Projection:
     step: Tensor
     multipliers: Tensor
     working_set: WorkingSet
+    known_length: float | None = None
+
+    @property
+    def length(self) -> float:
+        return to_host(self.step.norm())[0] if self.known_length is None else self.known_length
 
 
 class Polyhedron:
@@ -81,6 +88,8 @@ class Polyhedron:
         self.has_inequalities = equalities < jacobian.height
         self._stored, self._faces = isinstance(jacobian, Dense), faces
         self._by_the_host = self._stored and self.has_inequalities and not scale.is_cpu
+        # Orthogonal rows, such as bounds, need neither a list nor a search.
+        self._by_masks = estimate.trusted and self.has_inequalities and not scale.is_cpu
 
     @cached_property
     def is_equality(self) -> Tensor:
@@ -94,13 +103,28 @@ class Polyhedron:
 
     def working_set(self, held: Tensor | None = None) -> WorkingSet:
         """The equalities, and the inequalities marked in `held`."""
+        if held is None and self._by_the_host:
+            return self._listed(self._twin.is_equality)
+        return self.holding(held)()
+
+    def holding(self, held: Tensor | None) -> Callable[[], WorkingSet]:
+        """`working_set`, put off, so that the mask comes to the host with an earlier wait."""
         if not self.has_inequalities:
-            return WorkingSet(None, self._face(b"", None))
+            return lambda: WorkingSet(None, self._face(b"", None))
         mask = self.is_equality if held is None else self.is_equality | held
         if self._stored:
-            return self._listed(Readout(mask).tensor)
-        index = mask.nonzero()[:, 0]  # no list of rows is worth sending to the host
-        return WorkingSet(mask, self._factorise(index), index)
+            sent = Readout(mask)
+            return lambda: self._listed(sent.tensor)
+
+        def unlisted() -> WorkingSet:  # no list of rows is worth sending to the host
+            if self._by_masks and holds("held rows", mask.any()):
+                norms = self.estimate.norms / self.scale
+                weights = (mask & (norms > 0)) / nonzero(norms).square()
+                return WorkingSet(mask, MatrixFreeFace(self.rows, weights.mul, trusted=True))
+            index = mask.nonzero()[:, 0]
+            return WorkingSet(mask, self._factorise(index), index)
+
+        return unlisted
 
     def _listed(self, mask: Tensor) -> WorkingSet:
         """For a mask on the host."""
@@ -153,10 +177,14 @@ class Polyhedron:
         if not self.has_inequalities:
             return self.working_set().nearest(target, offsets, damping)
         if self._by_the_host:
-            rows = self._answered(self._sent(target, offsets, candidates, guess), damping)
-            return rows.nearest(target, offsets, damping)
-        open_rows = ~self.is_equality if candidates is None else candidates & ~self.is_equality
+            return self.projecting(target, offsets, damping, candidates, guess)()
+        open_rows = self._open(candidates)
         held = torch.zeros_like(open_rows) if guess is None else guess & open_rows
+        if self._by_masks:
+            found = self.working_set(held).nearest(target, offsets)
+            violated = open_rows & self._violated(found.step, target, offsets)
+            held = torch.where(held, found.multipliers >= 0, violated)
+            return self.working_set(held).nearest(target, offsets)
         dual, settled = torch.zeros_like(self.scale), None
         for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
             found = self.working_set(held).nearest(target, offsets, damping)
@@ -184,38 +212,66 @@ class Polyhedron:
         levels = self.rows.apply(step) if offsets is None else offsets + self.rows.apply(step)
         return levels > FEW_ROUNDINGS * self.precision * size
 
-    def project_from(self, rows: WorkingSet, target: Tensor, offsets: Tensor) -> Tensor:
-        """The nearest point, where the `rows` that bind are expected to stay the same."""
-        if not self._by_the_host:
-            return self.project(target, offsets, guess=rows.mask).step
-        assert rows.mask is not None
-        found, sent = rows.nearest(target, offsets), self._sent(target, offsets, None, rows.mask)
-        wrong = (found.multipliers < 0).where(
-            rows.mask, self._violated(found.step, target, offsets)
+    def nearest(
+        self,
+        target: Tensor,
+        offsets: Tensor | None,
+        guess: Tensor | None,
+        candidates: Tensor | None = None,
+    ) -> Tensor:
+        """The step that `project` finds, from a good `guess`. A device seldom waits for this."""
+        projected = self.projecting(target, offsets, 0.0, candidates, guess)
+        if not self._by_the_host or guess is None:
+            return projected().step
+        levels = self.rows.apply(target) + (0 if offsets is None else offsets)
+        open_rows = self._open(candidates)
+        multipliers, found = multipliers_of(
+            self._kernel, levels, self.is_equality, open_rows, guess
         )
-        if holds("settled rows", ~(wrong & ~self.is_equality).any()):
-            return found.step
-        return self._answered(sent, 0.0).nearest(target, offsets).step
+        verdict = Readout(found)
+        if hope("projection", lambda: bool(verdict.tensor)):
+            return target - self.rows.apply_transpose(multipliers)
+        return projected().step
+
+    @cached_property
+    def _kernel(self) -> Tensor:
+        return gram(self.rows.rows())
+
+    def _open(self, candidates: Tensor | None) -> Tensor:
+        return ~self.is_equality if candidates is None else candidates & ~self.is_equality
+
+    def projecting(
+        self,
+        target: Tensor | None,
+        offsets: Tensor | None,
+        damping: float = 0.0,
+        candidates: Tensor | None = None,
+        guess: Tensor | None = None,
+    ) -> Callable[[], Projection]:
+        """`project`, put off, so that what the host needs for it comes with an earlier wait."""
+        if not self._by_the_host:
+            return lambda: self.project(
+                target, offsets, damping=damping, candidates=candidates, guess=guess
+            )
+        reduction, take = self._reduction, self.rows.support.take
+        sent = [None if target is None else reduction.reduced(take(target), target.norm())]
+        sent += [None if own is None else Readout(own) for own in (offsets, candidates, guess)]
+
+        def answer() -> Projection:
+            aim, levels, near, held = (None if own is None else own.tensor for own in sent)
+            found = self._twin.project(aim, levels, damping=damping, candidates=near, guess=held)
+            assert found.working_set.mask is not None
+            lifted = self._listed(found.working_set.mask).nearest(target, offsets, damping)
+            return replace(lifted, known_length=found.length)
+
+        return answer
 
     @cached_property
     def _reduction(self) -> Reduction:
         return Reduction(self.rows.rows())
-
-    def _sent(self, target: Tensor | None, *per_row: Tensor | None) -> list[Readout | None]:
-        reduction, take = self._reduction, self.rows.support.take
-        first = None if target is None else reduction.reduced(take(target), target.norm())
-        return [first, *(None if own is None else Readout(own) for own in per_row)]
 
     @cached_property
     def _twin(self) -> "Polyhedron":
         rows = self._reduction.rows
         ones, estimate = rows.new_ones(len(rows)), GramEstimate(rows.norm(dim=1))
         return Polyhedron(Dense(rows), self.equalities, ones, estimate, self.precision, {})
-
-    def _answered(self, sent: list[Readout | None], damping: float) -> WorkingSet:
-        target, offsets, candidates, guess = (None if own is None else own.tensor for own in sent)
-        found = self._twin.project(
-            target, offsets, damping=damping, candidates=candidates, guess=guess
-        )
-        assert found.working_set.mask is not None
-        return self._listed(found.working_set.mask)

@@ -12,9 +12,9 @@ from ..autodiff.differences import Differences
 from ..autodiff.survey import Survey, survey
 from ..closure.outputs import Outputs, constraint_blocks, join, residual_blocks
 from ..closure.parameters import Parameters, as_real
+from ..linalg.forecast import holds
 from ..linalg.lanczos import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
-from ..linalg.transfer import to_host
 from ..pointwise.jacobian import point_jacobian
 from ..pointwise.per_point import recipe_of
 from .fusion import FusedError
@@ -50,8 +50,7 @@ class Graph:
         constant = [pair for pair in named if not (reached and pair[1].requires_grad)]
         constant += [(n, rows) for n, (_, rows) in self.outputs.apart.items() if not rows.grad_fn]
         # Zero stands for a row that this batch cannot estimate.
-        others = to_host(*(block.any() for _, block in constant)) if constant else []
-        cut = [name for (name, _), other in zip(constant, others, strict=True) if other]
+        cut = [name for name, block in constant if holds("constant rows", block.any())]
         attached = self.loss_facts.reached and all(r.requires_grad for _, r in self.outputs.squares)
         if not (attached or without_loss):
             cut = ["the loss"]

@@ -66,11 +66,12 @@ class Point:
         most = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
         self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
+        self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
         self._sizes = sizes = later(
             self.values.loss,
             pooled.loss,
             largest(self.values.constraints),
-            torch.linalg.vector_norm(self.position),
+            self.length,
         )
         if self.tally is not None:
             self.tally.pool(self._ranks)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..linalg.faces import ACCURACY
 from ..linalg.host import nonzero
 from ..linalg.polyhedron import WorkingSet
-from ..linalg.transfer import to_host
+from ..linalg.transfer import Readout, later, to_host
 from ..linalg.trust_region import Solution, clip, fraction_to_boundary
 from .model import Model
 
@@ -35,7 +35,7 @@ def pull_inside(model: Model, normal: Tensor, tangential: Tensor, room: float) -
 class _Iterate:
     step: Tensor
     slope: Tensor
-    change: float
+    change: Tensor
 
 
 class _Search:
@@ -45,7 +45,7 @@ class _Search:
         self.model, self.polyhedron = model, model.constraints.polyhedron
         self.normal, self.slope, self.room = normal, slope, room
         self.slack = _slack(model, normal)
-        self.best = _Iterate(torch.zeros_like(slope), slope, 0.0)
+        self.best = _Iterate(torch.zeros_like(slope), slope, slope.new_zeros(()))
 
     def levels(self, step: Tensor) -> Tensor:
         return self.slack + self.polyhedron.rows.apply(step)
@@ -59,23 +59,25 @@ class _Search:
         """The lowest point on the way to `target` within the ball, or `target` if `whole`."""
         start, direction = self.best, target - self.best.step
         image = self.model.curvature.product(direction).nan_to_num(0.0, 0.0, 0.0)
-        reach = fraction_to_boundary(start.step, direction, self.room)
-        descent, bend, fraction = to_host(start.slope @ direction, direction @ image, reach)
-        if whole:
-            fraction = 1.0
-        elif bend > 0:
-            fraction = max(0.0, min(fraction, -descent / bend))
+        descent, bend = start.slope @ direction, direction @ image
+        fraction = torch.ones_like(bend)
+        if not whole:
+            reach = fraction_to_boundary(start.step, direction, self.room)
+            fraction = reach.minimum(-descent / bend).clamp(min=0).where(bend > 0, reach)
         change = start.change + fraction * (descent + fraction * bend / 2)
         return _Iterate(start.step + fraction * direction, start.slope + fraction * image, change)
 
-    def keep(self, *candidates: _Iterate) -> None:
-        self.best = min(*candidates, self.best, key=lambda candidate: candidate.change)
+    def keep(self, candidate: _Iterate) -> Tensor:
+        """Take it unless it is higher than the best, and say whether it was taken."""
+        taken, old = candidate.change <= self.best.change, vars(self.best)
+        self.best = _Iterate(**{k: new.where(taken, old[k]) for k, new in vars(candidate).items()})
+        return taken
 
     def cauchy(self) -> WorkingSet:
         """Search along the projected gradient, and return the rows that stop it."""
         guess = self.model.working_set.mask if self.model.working_set else None
         tight = self.slack >= -self.margin(self.best.step)
-        along = self.polyhedron.project(-self.slope, None, candidates=tight, guess=guess).step
+        along = self.polyhedron.nearest(-self.slope, None, guess, tight)
         length, bend = to_host(along.norm(), along @ self.model.curvature.product(along))
         rate = min(
             self.room / length if length else 0.0, length**2 / bend if bend > 0 else math.inf
@@ -89,48 +91,51 @@ class _Search:
     def newton(self, rows: WorkingSet) -> Solution | None:
         """The minimiser with `rows` on their bounds, or None if the ball does not reach them."""
         base = rows.nearest(None, self.slack).step
-        left = self.room**2 - (base @ base).item()
+        left = self.room**2 - to_host(base @ base)[0]
         if left < 0:
             return None
         slope = self.slope + self.model.curvature.product(base).nan_to_num(0.0, 0.0, 0.0)
         found = self.model.curvature.minimize(slope, self.normal + base, rows.face, math.sqrt(left))
         return replace(found, step=base + found.step)
 
-    def advance(self, target: Tensor) -> bool:
-        """Move as far toward `target` as the inequalities allow, and say whether it was reached."""
+    def advance(self, target: Tensor) -> Readout | None:
+        """Move as far toward `target` as the inequalities allow. If they do, was it reached?"""
         here, there = self.levels(self.best.step), self.levels(target)
         blocked = ~self.polyhedron.is_equality & (there > self.margin(target))
-        if not blocked.any():
-            reached = self.toward(target, whole=True)
-            self.keep(reached)
-            return self.best is reached
+        bending = self.polyhedron.projecting(target, self.slack, guess=blocked)
+        if not Readout(blocked.any()).tensor:
+            return Readout(self.keep(self.toward(target, whole=True)))
         fraction = (-here / nonzero(there - here)).masked_fill(~blocked, 1).min().clamp(0, 1)
-        bent = self.polyhedron.project(target, self.slack, guess=blocked).step
-        self.keep(self.toward(self.best.step.lerp(target, fraction)), self.toward(bent))
-        return False
+        for way in [
+            self.toward(bending().step),
+            self.toward(self.best.step.lerp(target, fraction)),
+        ]:
+            self.keep(way)
+        return None
 
 
 def tangential_within_bounds(
     model: Model, normal: Tensor, slope: Tensor, room: float
 ) -> tuple[Solution, WorkingSet]:
     search = _Search(model, normal, slope, room)
-    polyhedron, rows, refit = search.polyhedron, search.cauchy(), None
+    polyhedron, rows = search.polyhedron, search.cauchy()
     tried: list[WorkingSet] = []
     for _ in range(MOST_FACES if len(slope) <= MANY_WEIGHTS else MOST_LARGE_FACES):
         if any(map(rows.equals, tried)):
             break
         tried.append(rows)
         found = search.newton(rows)
-        reached = found is not None and search.advance(found.step)
-        best, refit = search.best, found.refit if found and reached else None
+        reached = search.advance(found.step) if found else None
+        best = search.best
         tight = search.levels(best.step) >= -search.margin(best.step)
-        if found and reached:  # release the rows whose multipliers have the wrong sign
-            pull = -(best.slope + found.shift * best.step)
-            rows = polyhedron.project(pull, None, candidates=tight, guess=rows.mask).working_set
+        sizes, on_bounds = later(best.step.norm(), best.change), polyhedron.holding(tight)
+        pull = -(best.slope + (found.shift if found else 0.0) * best.step)
+        releasing = polyhedron.projecting(pull, None, candidates=tight, guess=rows.mask)
+        if (
+            found and reached and reached.tensor
+        ):  # release the rows with a wrongly signed multiplier
+            rows, refit = releasing().working_set, found.refit
         else:
-            rows = polyhedron.working_set(tight)
-    best = search.best
-    tight = search.levels(best.step) >= -search.margin(best.step)
-    return Solution(
-        best.step, best.step.norm().item(), best.change, refit=refit
-    ), polyhedron.working_set(tight)
+            rows, refit = on_bounds(), None
+    length, change = sizes.numbers
+    return Solution(best.step, length, change, refit=refit), on_bounds()

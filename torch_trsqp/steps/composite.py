@@ -11,7 +11,7 @@ from ..hessians import Shape
 from ..hessians.gauss_newton import GaussNewton
 from ..linalg.lanczos import Product, Spectrum
 from ..linalg.polyhedron import WorkingSet
-from ..linalg.transfer import later, to_host
+from ..linalg.transfer import later
 from ..linalg.trust_region import clip
 from .active_set import pull_inside, tangential_within_bounds
 from .model import Model, Proposal
@@ -97,7 +97,7 @@ class CompositeStep(Proposal):
             return working_set.nearest(None, error).step
         # Rows of the working set stay on their bound, and any other may reach its own.
         target = working_set.nearest(None, offsets - aim).step
-        return polyhedron.project_from(working_set, target, error)
+        return polyhedron.nearest(target, error, working_set.mask)
 
 
 def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tensor, float]:
@@ -107,7 +107,7 @@ def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tenso
     """
     polyhedron, offsets = model.constraints.polyhedron, model.constraints.offsets
     found, damping = polyhedron.project(None, offsets), 0.0
-    (length,) = to_host(found.step.norm())
+    length = found.length
     if damped and length > radius > 0:
         for _ in range(MOST_ACTIVE_SETS if polyhedron.has_inequalities else 1):
             rows, previous = found.working_set, damping

@@ -62,10 +62,11 @@ class Attempt(NamedTuple):
     step: Tensor
     values: Values
     read: Callable[[], Trial]
+    is_read: bool = False
 
     @classmethod
     def of(cls, trial: Trial) -> "Attempt":
-        return cls(trial.proposal, trial.step, trial.values, lambda: trial)
+        return cls(trial.proposal, trial.step, trial.values, lambda: trial, is_read=True)
 
 
 Measure = Callable[[Tensor], Attempt]
@@ -114,7 +115,11 @@ def _sequence(
                 return
             yield (latest := measure(mixer.advance(latest.step, change)))
 
-    return (own.read() for own in ahead(name, attempts(first), first.step))
+    rounds = attempts(first)
+    if first.is_read:  # it may need no other
+        yield next(rounds).read()
+    for own in ahead(name, rounds, first.step):
+        yield own.read()
 
 
 def correct(first: Attempt, measure: Measure) -> Trial:

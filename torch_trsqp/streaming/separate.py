@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..estimates.linearization import Tolerances
+from ..linalg.forecast import holds
 from ..linalg.host import FEW_ROUNDINGS, epsilon, nonzero
 from ..problem.point import Point
 from .ownership import Owned, Owners, explains, find_owners
@@ -113,7 +114,7 @@ class SeparateRows(Surface):
         overlaps = self._owned.dots(self._normals, self._owned.blocks(self.point.position))
         cosines = overlaps.abs() / (self._squares.sqrt() * self.sizes)
         parallel = cosines >= 1 - FEW_ROUNDINGS * epsilon(cosines)
-        return overlaps / self.sizes.square() if parallel.all() else None
+        return overlaps / self.sizes.square() if holds("radial rows", parallel.all()) else None
 
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)

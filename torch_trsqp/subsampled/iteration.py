@@ -17,7 +17,7 @@ from .drawing import Drawn, NoModelError, draw_rows, verify
 from .penalty import Penalty
 from .reader import OtherTermsError, Reader
 from .record import Subsampling
-from .step import Outcome, Sample, carried_over, descend
+from .step import Outcome, Sample, descend
 from .terms import INEQUALITY, LOSS, Term
 
 REPEATABLE = 0.6  # the power of ε within which a row agrees with itself among other points
@@ -91,6 +91,7 @@ def _model(
     penalty = penalty.balanced(terms, traces)
     weights = penalty.weights(terms, precision)
     sample = Sample(
+        draw,
         jacobian,
         kernel,
         values,
@@ -128,18 +129,20 @@ def advance(
 ) -> tuple[Subsampling, Radius, Outcome]:
     """Propose, measure and judge a step no longer than `longest`."""
     sample, draw, stalled = found.sample, found.drawn.draw, record.pace.stalled
+    concentrations = record.pool.concentrations()
     most_dimensions = record.pace.most_dimensions(len(sample.values))
     outcome, damping, radius = descend(
         sample, record.damping, radius, found.length, longest, most_dimensions
     )
 
-    carried = carried_over(sample, outcome.proposal, draw.chances)
-    pool = record.pool.after(draw, outcome.proposal.factorisation.unexplained)
+    proposal = outcome.proposal
+    unexplained = proposal.factorisation.unexplained
+    pool = record.pool.after(draw, unexplained, proposal.dimensions, concentrations)
     distance = math.sqrt(found.squares[1] / (found.traces[1] or 1)) / max(1.0, found.length)
     penalty = record.penalty.after(*found.squares, distance, stalled, record.precision)
     pace = record.pace.after(
         sum(part.dimension for part in pool.candidates),
-        carried(),
+        proposal.carried_over,
         sample.jacobian.nbytes / len(sample.values),
         hold=stalled and penalty.boost > record.penalty.boost,
     )

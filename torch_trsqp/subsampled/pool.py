@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.host import nonzero
-from ..linalg.transfer import positions, to_host
+from ..linalg.transfer import Readout, later, positions, to_host
 from .parts import Picks
 from .terms import INEQUALITY, Term
 
@@ -34,6 +34,7 @@ class Candidates:
     leverage: negative until the row has been drawn.
     dimension: the sum of the leverages of all the term's rows.
     moving: the last sweep found other points than the step before it.
+    concentration: the rows for each one that has a large residual.
     """
 
     term: Term
@@ -42,6 +43,7 @@ class Candidates:
     leverage: Tensor
     dimension: float = 0.0
     moving: bool = False
+    concentration: float = 1.0
 
     @property
     def capacity(self) -> int:
@@ -49,8 +51,7 @@ class Candidates:
 
     def to_choose_among(self, rows: float) -> int:
         """The new points that it takes to find `rows` that matter: many, if few do."""
-        concentration = max(1.0, len(self.sizes) * to_host(self.sizes.square().sum())[0])
-        return round(SURVEYED * concentration * rows / self.term.columns)
+        return round(SURVEYED * self.concentration * rows / self.term.columns)
 
 
 @dataclass(frozen=True)
@@ -164,22 +165,29 @@ class Pool:
             scales.append((part.term.points / len(part.points) / own_chances[-1]).sqrt())
         return Draw(picks, places, torch.cat(own_chances), torch.cat(scales))
 
-    def after(self, draw: Draw, unexplained: Tensor) -> "Pool":
+    def concentrations(self) -> Readout:
+        return later(*(len(part.sizes) * part.sizes.square().sum() for part in self.candidates))
+
+    def after(
+        self, draw: Draw, unexplained: Tensor, dimensions: Sequence[float], concentrations: Readout
+    ) -> "Pool":
         """Learn the drawn rows' leverage. `unexplained` is one minus that within the sample."""
         # The odds ℓ / (1 − ℓ) leave the row itself out, and so are in proportion to its weight.
         odds = draw.chances * (1 / unexplained - 1).clamp(min=0)
-        found, dimensions = (
-            (odds / (1 + odds)).split(draw.heights),
-            (1 - unexplained).split(draw.heights),
-        )
-        totals = to_host(*map(torch.sum, dimensions))
-        parts = []
-        for part, index, new, total in zip(
-            self.candidates, draw.places, found, totals, strict=True
+        found, parts = (odds / (1 + odds)).split(draw.heights), []
+        for part, index, new, dimension, concentration in zip(
+            self.candidates, draw.places, found, dimensions, concentrations.numbers, strict=True
         ):
             old = part.leverage[index]
             leverage = part.leverage.index_copy(0, index, old.lerp(new, NEWS).where(old >= 0, new))
-            parts.append(replace(part, leverage=leverage, dimension=total))
+            parts.append(
+                replace(
+                    part,
+                    leverage=leverage,
+                    dimension=dimension,
+                    concentration=max(1.0, concentration),
+                )
+            )
         return replace(self, candidates=tuple(parts))
 
 
@@ -203,7 +211,7 @@ def _swept(old: Candidates, term: Term, points: Tensor, values: Tensor) -> Candi
         sizes[:kept] = old.sizes[start:].lerp(sizes[:kept], NEWS)
         leverage[:kept] = old.leverage[start:]
     moving = term != old.term or (old.moving and not len(old.points))
-    return Candidates(term, points, sizes, leverage, old.dimension, moving)
+    return Candidates(term, points, sizes, leverage, old.dimension, moving, old.concentration)
 
 
 def _chances(shares: Tensor, rows: float) -> Tensor:

@@ -20,6 +20,7 @@ from ..linalg.outer_rows import OuterRows
 from ..linalg.row_systems import Factorisation, RowSystem
 from ..linalg.transfer import Readout, later
 from ..steps.stabilized import MOST_ACTIVE_SETS
+from .pool import Draw
 
 MOMENTUM = 0.85  # β. More would amplify the noise of the draws.
 ATTEMPTS = 3  # shifts tried on one sample, since a new one costs a Jacobian
@@ -55,6 +56,7 @@ class Sample:
     measure: the values after a step.
     """
 
+    draw: Draw
     jacobian: OuterRows
     kernel: Tensor
     values: Tensor
@@ -91,6 +93,7 @@ class Proposal(NamedTuple):
     radius: float
     factorisation: Factorisation
     sizes: Readout
+    terms: int
 
     @property
     def gain(self) -> float:
@@ -102,8 +105,14 @@ class Proposal(NamedTuple):
         return self.sizes.numbers[1] > self.radius
 
     @property
-    def dimensions(self) -> float:
-        return self.sizes.numbers[2]
+    def carried_over(self) -> float:
+        """The share of the gain that holds on rows outside the sample."""
+        return 1 - self.sizes.numbers[2] / self.gain if self.gain > 0 else 0.0
+
+    @property
+    def dimensions(self) -> list[float]:
+        """Each term's effective one."""
+        return self.sizes.numbers[-self.terms :]
 
 
 class Trial(NamedTuple):
@@ -137,7 +146,7 @@ def descend(
         proposal = _propose(sample, shift, momentum, bound)
         trial = _correct(sample, proposal, longest)
         factor = _steering(trial.ratio)
-        factor = max(factor, min(MOST_CHANGE, proposal.dimensions / most_dimensions))
+        factor = max(factor, min(MOST_CHANGE, sum(proposal.dimensions) / most_dimensions))
         if proposal.clipped and trial.ratio > GOOD_RATIO:
             radius = radius.after_holding_back(bound, trial.corrected, length)
         if proposal.clipped and radius.on_sample(longest) == bound:
@@ -174,15 +183,16 @@ def _propose(
         length = step.norm()
         step *= (radius / length).clamp(max=1)
         linear = values + jacobian.apply(step)
-        dimensions = (1 - factorisation.unexplained).sum()
-        sizes = later(sample.merit(values) - sample.merit(linear), length, dimensions)
         following = sample.active(linear)
         if active is None or following is None:
             break
         changed, active, system = later(active.ne(following).any()), following, sample.on(following)
         if not changed.numbers[0]:
             break
-    return Proposal(step, linear, radius, factorisation, sizes)
+    gain, unexplained = sample.merit(values) - sample.merit(linear), factorisation.unexplained
+    dimensions = [piece.sum() for piece in (1 - unexplained).split(sample.draw.heights)]
+    sizes = later(gain, length, _optimism(sample, linear, unexplained), *dimensions)
+    return Proposal(step, linear, radius, factorisation, sizes, len(dimensions))
 
 
 def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
@@ -237,16 +247,12 @@ def _restore(sample: Sample, proposal: Proposal, trial: Trial, longest: float) -
     return trial
 
 
-def carried_over(sample: Sample, proposal: Proposal, chances: Tensor) -> Callable[[], float]:
-    """The share of the model's gain that holds on rows outside the sample.
+def _optimism(sample: Sample, linear: Tensor, unexplained: Tensor) -> Tensor:
+    """The part of the model's gain that does not hold on rows outside the sample.
 
     Had a row been left out, its error after the step would be larger by 1 / unexplained. It is
     left out with one minus its chance, so this is a fresh sample's verdict at no cost.
     """
-    if proposal.gain <= 0:
-        return lambda: 0.0
-    fitted = sample.errors(proposal.linear)
-    left_out = fitted / proposal.factorisation.unexplained
-    optimism = (1 - chances) @ (left_out.square() - fitted.square())
-    readout = later(optimism.nan_to_num(0.0))
-    return lambda: 1 - readout.numbers[0] / proposal.gain
+    fitted = sample.errors(linear)
+    missed = (fitted / unexplained).square() - fitted.square()
+    return ((1 - sample.draw.chances) @ missed).nan_to_num(0.0)
