@@ -1,20 +1,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DEVICE ?= cuda
+OLDEST := torch==2.6.0 torchvision==0.21.0
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint gpu
 
 demo: $(VENV)/demo.installed
 	$(BIN)/python examples/digits.py
 	$(BIN)/python examples/pinn_forward.py
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/device
+
+test-oldest: $(VENV)-oldest/installed
+	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist worksteal
+
+gpu: $(VENV)/dev.installed $(VENV)/benchmarks.installed
+	$(BIN)/python -m pytest -q tests/device --device $(DEVICE)
+	$(BIN)/python -m benchmarks.headlines --device $(DEVICE) $(OPTIONS)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+$(VENV)-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet $(OLDEST) --editable ".[dev]"
+	touch $@
 
 $(VENV)/%.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

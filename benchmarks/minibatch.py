@@ -55,6 +55,12 @@ def run(
     return harness.race(stepper(task, solver), task.measure, seconds, marks=40)
 
 
+def rank(end: tuple[float, float, float]) -> tuple[bool, float]:
+    """Cooper's best has the lowest loss among the runs that roughly meet the constraints."""
+    loss, violation, _ = end
+    return violation > 5e-3, loss
+
+
 def time_to(curve: Curve, loss: float) -> float:
     return next(
         (time for time, (now, violation, _) in curve if now <= loss and violation < 1e-5), math.inf
@@ -74,16 +80,13 @@ def main() -> None:
 
     table = []
     for name in args.tasks:
-        # Cooper's best has the lowest loss on seed 0 among those that roughly meet the constraints.
         ends = [curve[-1][1] for curve in curves(name, [(setting, 0) for setting in GRID])]
         print(
             name,
             *(f"  Cooper {setting}: {end}" for setting, end in zip(GRID, ends, strict=True)),
             sep="\n",
         )
-        _, best = min(
-            zip(ends, GRID, strict=True), key=lambda pair: (pair[0][1] > 5e-3, pair[0][0])
-        )
+        _, best = min(zip(ends, GRID, strict=True), key=lambda pair: rank(pair[0]))
         solvers = best, "sampler", "own loop", "own loop, scheduled"
         results = curves(name, list(product(solvers, range(args.seeds))))
         targets = [curve[-1][1][0] for curve in results[: args.seeds]]

@@ -7,15 +7,21 @@ from torch_trsqp.subsampled import adoption
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+collect_ignore = ["device"]  # which needs a process of its own: `pytest tests/device`
 
 
-@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])], autouse=True)
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run on this one, such as cuda")
+
+
+@pytest.fixture(autouse=True)
 def device(request):
-    """Every test runs once a device, with that device and float64 as the defaults."""
+    """Every test has the chosen device and float64 as the defaults."""
+    name = request.config.getoption("--device")
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
-    torch.set_default_device(None if request.param == "cpu" else request.param)
-    yield torch.device(request.param)
+    torch.set_default_device(name)
+    yield torch.device(name or "cpu")
     torch.set_default_device(None)
     torch.set_default_dtype(torch.float32)
 

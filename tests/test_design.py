@@ -94,6 +94,21 @@ def test_only_the_optimizer_and_its_iterations_see_the_whole_state():
     assert readers == {"optimizer.py", "checkpoint.py", "iterations"}
 
 
+def test_only_one_file_uses_the_private_parts_of_torch():
+    """Any other private name must be one that the package itself sets or defines."""
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+    del trees[PACKAGE / "internals.py"]
+    own, used = {"_replace", "_getframe"}, set()  # these two are Python's, and documented
+    for node in (node for tree in trees.values() for node in ast.walk(tree)):
+        if isinstance(node, ast.FunctionDef):
+            own.add(node.name)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            used.update(node.module.split("."), (alias.name for alias in node.names))
+        elif isinstance(node, ast.Attribute):
+            (own if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+    assert not {name for name in used - own if re.fullmatch(r"_[^_].*", name)}
+
+
 def test_no_bare_number_decides_a_branch():
     """Nothing, one, and halving or doubling explain themselves. So do a closure's three items."""
     bare = []

@@ -1,4 +1,4 @@
-"""`fit`, TensorBoard, Lightning and Accelerate."""
+"""`fit` and TensorBoard."""
 
 import io
 import sys
@@ -10,7 +10,7 @@ import torch
 
 from torch_trsqp import TRSQP, Status, fit, log_step
 
-from .support import Run, flat, saddle, unit_rows, variable
+from .support import Run, flat, saddle, variable
 
 
 def test_fit_is_only_a_loop_around_step(capsys):
@@ -89,74 +89,3 @@ def test_tensorboard_events_hold_the_reports_and_the_named_constraints(tmp_path)
     assert read("violation/equalities/first")[0] == 1 and read("violation/inequalities/0")[0] == 0
     assert read("multiplier/equalities/first")[-1] == pytest.approx(-2)
     assert read("multiplier/inequalities/0")[-1] == pytest.approx(4)
-
-
-def lightning_fit(tmp_path, epochs, automatic=False, resume=None):
-    import lightning
-
-    class Module(lightning.LightningModule):
-        def __init__(self):
-            super().__init__()
-            self.model, self.automatic_optimization = run.model, automatic
-
-        def training_step(self, batch):
-            if automatic:
-                return run.closure(batch)[0]
-            self.optimizers().step(closure=lambda: run.closure(batch))
-            return None
-
-        def configure_optimizers(self):
-            return TRSQP(self.parameters(), seed=1)
-
-    run = Run("exact")
-    quiet = dict.fromkeys(
-        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
-    )
-    trainer = lightning.Trainer(
-        max_epochs=epochs,
-        accelerator=run.data[0].device.type,
-        devices=1,
-        default_root_dir=tmp_path,
-        **quiet,
-    )
-    trainer.fit(Module(), batches(run), ckpt_path=resume)
-    return trainer, run.model
-
-
-def batches(run):
-    return torch.utils.data.DataLoader(
-        list(zip(*(t.split(40) for t in run.data), strict=True)), batch_size=None
-    )
-
-
-def plain_loop(epochs):
-    run = Run("exact", seed=1)
-    for batch in list(batches(run)) * epochs:
-        run.optimizer.step(lambda batch=batch: run.closure(batch))
-    return flat(run.model)
-
-
-def test_lightning_matches_the_plain_loop_and_resumes(tmp_path):
-    trainer, model = lightning_fit(tmp_path, 2)
-    assert torch.equal(flat(model).cpu(), plain_loop(2).cpu())
-    trainer.save_checkpoint(tmp_path / "two.ckpt")
-    _, model = lightning_fit(tmp_path, 4, resume=tmp_path / "two.ckpt")
-    assert torch.equal(flat(model).cpu(), plain_loop(4).cpu())
-
-
-def test_lightnings_automatic_optimization_is_shown_the_lines_to_change(tmp_path):
-    with pytest.raises(RuntimeError, match="self.automatic_optimization = False"):
-        lightning_fit(tmp_path, 1, automatic=True)
-
-
-def test_accelerate_prepares_the_optimizer(device):
-    from accelerate import Accelerator
-
-    run = Run("exact", seed=1)
-    run.model, optimizer, loader = Accelerator(cpu=device.type == "cpu").prepare(
-        run.model, run.optimizer, batches(run)
-    )
-    for batch in list(loader) * 2:
-        optimizer.step(lambda batch=batch: run.closure(batch))
-    assert torch.equal(flat(run.model), plain_loop(2))
-    assert unit_rows(run.model[-1]).abs().max() < 1e-11

@@ -177,14 +177,6 @@ def test_several_devices_and_nothing_to_train_are_refused():
         TRSQP([torch.ones(1)]).step(lambda: torch.ones(()))
 
 
-def test_a_grad_scaler_is_refused(device):
-    run, scaler = Run("exact", torch.float32), torch.amp.GradScaler(device.type)
-    scaler.scale(run.closure()[0])
-    with pytest.raises(RuntimeError, match="GradScaler.*bfloat16"):
-        scaler.step(run.optimizer, run.closure)
-    assert run.advance(1).optimizer.report.step == 1
-
-
 @pytest.mark.parametrize(
     ("hessian", "message"), [("averaged", "limited to 1024"), ("gauss-newton", "MeanSquare")]
 )

@@ -16,7 +16,7 @@ from .streaming.record import Stream
 
 # Each part's fields. One that had another name in format 1 is given as new=old.
 _SHARED = {
-    "clock": "step last_change noisy_until",
+    "clock": "step last_change noisy_until scatter",
     "endpoint": "position step=last_step loss checksum",
     "rows": "slots values=constraints violations multipliers",
     "trust": "lost=use_differences agreements",
@@ -48,13 +48,7 @@ _MODELS = {
 
 
 # The parts that format 1 did not have.
-_NEW_SHARED = {
-    "fusion": Fusion,
-    "refusals": Refusals,
-    "scaling": Scaling,
-    "watch": Watch,
-    "scatter": Scatter,
-}
+_NEW_SHARED = {"fusion": Fusion, "refusals": Refusals, "scaling": Scaling, "watch": Watch}
 _NEW_ADAPTIVE = {"stream": Stream, "penalty": SamplePenalty, "smoothing": Smoothing}
 
 
@@ -67,6 +61,7 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     flat = saved | {"sampled": None, "storm_weight": None, "uses": 0, "length": None}
     flat |= {"checksum": None, "probed": None, "share": 1.0, "unrepeatable": False}
     flat["capacity"] = {"share": float("inf"), "product": float("inf"), "stalls": 0}
+    flat["scatter"] = asdict(Scatter())
     if rules == "storm":
         flat |= {"storm_weight": saved["merit_parameter"], "merit_parameter": None}
     if saved["shift"]:

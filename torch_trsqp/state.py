@@ -15,7 +15,6 @@ from .estimates.constraint_filter import ConstraintFilter
 from .estimates.continuity import Clock, Endpoint, Rows
 from .estimates.gradient_average import GradientAverage
 from .estimates.linearization import JacobianMemory
-from .estimates.scatter import Scatter
 from .hessians.choice import ModelChoice
 from .judges.noisy import Jitter
 from .methods.base import Method
@@ -68,7 +67,6 @@ class State:
     clock: Clock = Clock()
     endpoint: Endpoint = Endpoint()
     rows: Rows = Rows()
-    scatter: Scatter = Scatter()
     trust: Trust = Trust()
     fusion: Fusion = Fusion()
     refusals: Refusals = Refusals()

@@ -24,23 +24,30 @@ LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new 
 
 @dataclass(frozen=True)
 class Clock:
-    """The steps taken, the last at which the problem changed, and until when more are expected."""
+    """The steps taken, the last at which the problem changed, and until when more are expected.
+
+    A difference within the `scatter` is no change.
+    """
 
     step: int = 0
     last_change: int = 0
     noisy_until: int = 0
+    scatter: Scatter = Scatter()
 
     @property
     def noisy(self) -> bool:
         return self.step < self.noisy_until
 
     def ticked(self) -> "Clock":
-        return Clock(self.step + 1, self.last_change, self.noisy_until)
+        return Clock(self.step + 1, self.last_change, self.noisy_until, self.scatter)
 
     def after_change(self) -> "Clock":
         gap = self.step - self.last_change
         until = self.step + 2 * gap + 1 if gap <= LONGEST_GAP else self.noisy_until
-        return Clock(self.step, self.step, until)
+        return Clock(self.step, self.step, until, self.scatter)
+
+    def knowing(self, scatter: Scatter) -> "Clock":
+        return self if scatter is self.scatter else replace(self, scatter=scatter)
 
     @property
     def has_just_settled(self) -> bool:

@@ -198,7 +198,7 @@ class Adaptive(Iteration):
         own, point, jitter = self.state.adaptive, proposal.model.point, 0.0
         if self.judge.expects_jitter:
             own.jitter, jitter = own.jitter.measured(point)
-        method, scatter = own.method, self.state.scatter.loss
+        method, scatter = own.method, self.state.clock.scatter.loss
 
         @cache
         def merit() -> Merit:

@@ -120,7 +120,8 @@ class Iteration(ABC):
             return Comparison(same=False)
         expected = point.batch.partial or (state.clock.noisy and not self.problem.verify)
         past = Past(state.endpoint, rows, state.jacobian.scale, state.units.first_loss, expected)
-        found, state.scatter = compare(point, past, state.scatter)
+        found, scatter = compare(point, past, state.clock.scatter)
+        state.clock = state.clock.knowing(scatter)
         if found.moved:
             state.endpoint = state.endpoint.left()
         if found.changed:

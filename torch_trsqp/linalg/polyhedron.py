@@ -1,19 +1,17 @@
 """Linearised constraints, and the projection on the set that they describe."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .faces import Decomposition, DenseFace, Face, MatrixFreeFace, WholeSpace, stored_face
-from .fixed_rounds import multipliers_of
-from .forecast import holds, hope
+from .faces import Face, MatrixFreeFace, WholeSpace, stored_face
 from .gram_estimate import GramEstimate
 from .host import FEW_ROUNDINGS, nonzero
-from .operators import Dense, Operator, Selected, Weighted, gram
-from .reduction import Reduction
+from .operators import Dense, Operator, Selected, Weighted
 from .transfer import Readout, to_device, to_host
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
@@ -66,6 +64,16 @@ class Projection:
         return to_host(self.step.norm())[0] if self.known_length is None else self.known_length
 
 
+class Request(NamedTuple):
+    """The arguments of `Polyhedron.project`."""
+
+    target: Tensor | None
+    offsets: Tensor | None
+    damping: float = 0.0
+    candidates: Tensor | None = None
+    guess: Tensor | None = None
+
+
 class Polyhedron:
     """The steps s for which `offsets + G s` is zero in the first rows and at most zero in the rest.
 
@@ -87,9 +95,6 @@ class Polyhedron:
         self.precision = precision
         self.has_inequalities = equalities < jacobian.height
         self._stored, self._faces = isinstance(jacobian, Dense), faces
-        self._by_the_host = self._stored and self.has_inequalities and not scale.is_cpu
-        # Orthogonal rows, such as bounds, need neither a list nor a search.
-        self._by_masks = estimate.trusted and self.has_inequalities and not scale.is_cpu
 
     @cached_property
     def is_equality(self) -> Tensor:
@@ -103,8 +108,6 @@ class Polyhedron:
 
     def working_set(self, held: Tensor | None = None) -> WorkingSet:
         """The equalities, and the inequalities marked in `held`."""
-        if held is None and self._by_the_host:
-            return self._listed(self._twin.is_equality)
         return self.holding(held)()
 
     def holding(self, held: Tensor | None) -> Callable[[], WorkingSet]:
@@ -117,10 +120,6 @@ class Polyhedron:
             return lambda: self._listed(sent.tensor)
 
         def unlisted() -> WorkingSet:  # no list of rows is worth sending to the host
-            if self._by_masks and holds("held rows", mask.any()):
-                norms = self.estimate.norms / self.scale
-                weights = (mask & (norms > 0)) / nonzero(norms).square()
-                return WorkingSet(mask, MatrixFreeFace(self.rows, weights.mul, trusted=True))
             index = mask.nonzero()[:, 0]
             return WorkingSet(mask, self._factorise(index), index)
 
@@ -142,12 +141,9 @@ class Polyhedron:
 
     def _factorise(self, index: Tensor | None) -> Face:
         rows, norms = self.rows, self.estimate.norms / self.scale
-        if self._by_the_host and index is not None and len(index):
-            decomposition = Decomposition.by_the_host(self._reduction, index, norms.device)
-            return DenseFace(decomposition, rows.support, self.precision)
-        if index is not None and not self._by_the_host:
+        if index is not None:
             rows, norms = Selected(rows, index), norms[index]
-        if not (rows.height if index is None else len(index)):
+        if not rows.height:
             return WholeSpace(rows.support.size, rows.like)
         small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= FEW_BINDING
         if self._stored or (small and not self.estimate.trusted):
@@ -171,20 +167,27 @@ class Polyhedron:
         """The point of the polyhedron nearest to `target`, with its multipliers.
 
         Only inequalities among `candidates` count, and `guess` marks those expected to bind.
-        This is Lawson and Hanson's method on the dual, except that all violated rows enter at
-        once. At first all wrongly signed rows also leave at once, which is fast but could cycle.
         """
+        return self.projecting(Request(target, offsets, damping, candidates, guess))()
+
+    def projecting(self, request: Request) -> Callable[[], Projection]:
+        """`project`, put off, so that what the host needs for it comes with an earlier wait."""
+        return partial(self._search, request)
+
+    def nearest(self, request: Request) -> Tensor:
+        """Only the step that `project` finds, for which a device may not have to wait."""
+        return self._search(request).step
+
+    def _search(self, request: Request) -> Projection:
+        """Lawson and Hanson's method on the dual, except that all violated rows enter at once.
+
+        At first all wrongly signed rows also leave at once, which is fast but could cycle.
+        """
+        target, offsets, damping, candidates, guess = request
         if not self.has_inequalities:
             return self.working_set().nearest(target, offsets, damping)
-        if self._by_the_host:
-            return self.projecting(target, offsets, damping, candidates, guess)()
         open_rows = self._open(candidates)
         held = torch.zeros_like(open_rows) if guess is None else guess & open_rows
-        if self._by_masks:
-            found = self.working_set(held).nearest(target, offsets)
-            violated = open_rows & self._violated(found.step, target, offsets)
-            held = torch.where(held, found.multipliers >= 0, violated)
-            return self.working_set(held).nearest(target, offsets)
         dual, settled = torch.zeros_like(self.scale), None
         for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
             found = self.working_set(held).nearest(target, offsets, damping)
@@ -212,66 +215,5 @@ class Polyhedron:
         levels = self.rows.apply(step) if offsets is None else offsets + self.rows.apply(step)
         return levels > FEW_ROUNDINGS * self.precision * size
 
-    def nearest(
-        self,
-        target: Tensor,
-        offsets: Tensor | None,
-        guess: Tensor | None,
-        candidates: Tensor | None = None,
-    ) -> Tensor:
-        """The step that `project` finds, from a good `guess`. A device seldom waits for this."""
-        projected = self.projecting(target, offsets, 0.0, candidates, guess)
-        if not self._by_the_host or guess is None:
-            return projected().step
-        levels = self.rows.apply(target) + (0 if offsets is None else offsets)
-        open_rows = self._open(candidates)
-        multipliers, found = multipliers_of(
-            self._kernel, levels, self.is_equality, open_rows, guess
-        )
-        verdict = Readout(found)
-        if hope("projection", lambda: bool(verdict.tensor)):
-            return target - self.rows.apply_transpose(multipliers)
-        return projected().step
-
-    @cached_property
-    def _kernel(self) -> Tensor:
-        return gram(self.rows.rows())
-
     def _open(self, candidates: Tensor | None) -> Tensor:
         return ~self.is_equality if candidates is None else candidates & ~self.is_equality
-
-    def projecting(
-        self,
-        target: Tensor | None,
-        offsets: Tensor | None,
-        damping: float = 0.0,
-        candidates: Tensor | None = None,
-        guess: Tensor | None = None,
-    ) -> Callable[[], Projection]:
-        """`project`, put off, so that what the host needs for it comes with an earlier wait."""
-        if not self._by_the_host:
-            return lambda: self.project(
-                target, offsets, damping=damping, candidates=candidates, guess=guess
-            )
-        reduction, take = self._reduction, self.rows.support.take
-        sent = [None if target is None else reduction.reduced(take(target), target.norm())]
-        sent += [None if own is None else Readout(own) for own in (offsets, candidates, guess)]
-
-        def answer() -> Projection:
-            aim, levels, near, held = (None if own is None else own.tensor for own in sent)
-            found = self._twin.project(aim, levels, damping=damping, candidates=near, guess=held)
-            assert found.working_set.mask is not None
-            lifted = self._listed(found.working_set.mask).nearest(target, offsets, damping)
-            return replace(lifted, known_length=found.length)
-
-        return answer
-
-    @cached_property
-    def _reduction(self) -> Reduction:
-        return Reduction(self.rows.rows())
-
-    @cached_property
-    def _twin(self) -> "Polyhedron":
-        rows = self._reduction.rows
-        ones, estimate = rows.new_ones(len(rows)), GramEstimate(rows.norm(dim=1))
-        return Polyhedron(Dense(rows), self.equalities, ones, estimate, self.precision, {})

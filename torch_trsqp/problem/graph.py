@@ -13,6 +13,7 @@ from ..autodiff.survey import Survey, survey
 from ..closure.outputs import Outputs, constraint_blocks, join, residual_blocks
 from ..closure.parameters import Parameters, as_real
 from ..linalg.forecast import holds
+from ..linalg.host import SINGLE
 from ..linalg.lanczos import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
 from ..pointwise.jacobian import point_jacobian
@@ -60,6 +61,12 @@ class Graph:
                 "parameters. Look for detach(), item(), no_grad, torch.tensor(...) or frozen "
                 "weights. For a pure feasibility problem, use `0 * parameter.sum()` as the loss."
             )
+
+    def has_needlessly_coarse_constraints(self) -> bool:
+        """Whether they are coarser than the weights, though they use none of the loss's results."""
+        own = max(torch.finfo(tensor.dtype).eps for tensor in self._parameters.tensors)
+        facts = self.constraint_facts
+        return facts.precision > max(own, SINGLE) and facts.nodes.isdisjoint(self.loss_facts.nodes)
 
     def singular_constraints(self) -> Iterator[str]:
         """The names of the constraints whose gradient is not finite."""

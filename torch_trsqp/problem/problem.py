@@ -1,5 +1,6 @@
 """Calling the closure, for the length of one step."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
@@ -40,6 +41,10 @@ _CALLED_BACKWARD = (
     "Lightning's automatic optimization calls backward() for you. There, set\n"
     "    self.automatic_optimization = False\nin __init__, and make training_step\n"
     "    self.optimizers().step(closure=lambda: (self.loss(batch), self.constraints()))"
+)
+_COARSE_CONSTRAINTS = (
+    "Autocast has computed the constraints in half precision, so they hold only to about 1e-2. "
+    "Return a function in their place, as in (loss, self.constraints), which runs outside autocast."
 )
 
 
@@ -145,6 +150,8 @@ class Problem:
         if self.is_stale(piece, clock, graph.loss_facts, graph.constraint_facts):
             raise ValueError(STALE)
         graph.audit(piece.without_loss)
+        if self._autocast and self.verify and graph.has_needlessly_coarse_constraints():
+            warnings.warn(_COARSE_CONSTRAINTS, stacklevel=2)
         if piece.functions and graph.constraint_facts.readers_before(piece.functions.clock):
             piece.functions = None  # they use the closure's tensors, which only it can renew
         if graph.loss_facts.compiled and self._habits.hidden is None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..linalg.faces import ACCURACY
 from ..linalg.host import nonzero
-from ..linalg.polyhedron import WorkingSet
+from ..linalg.polyhedron import Request, WorkingSet
 from ..linalg.transfer import Readout, later, to_host
 from ..linalg.trust_region import Solution, clip, fraction_to_boundary
 from .model import Model
@@ -77,7 +77,7 @@ class _Search:
         """Search along the projected gradient, and return the rows that stop it."""
         guess = self.model.working_set.mask if self.model.working_set else None
         tight = self.slack >= -self.margin(self.best.step)
-        along = self.polyhedron.nearest(-self.slope, None, guess, tight)
+        along = self.polyhedron.nearest(Request(-self.slope, None, candidates=tight, guess=guess))
         length, bend = to_host(along.norm(), along @ self.model.curvature.product(along))
         rate = min(
             self.room / length if length else 0.0, length**2 / bend if bend > 0 else math.inf
@@ -102,7 +102,7 @@ class _Search:
         """Move as far toward `target` as the inequalities allow. If they do, was it reached?"""
         here, there = self.levels(self.best.step), self.levels(target)
         blocked = ~self.polyhedron.is_equality & (there > self.margin(target))
-        bending = self.polyhedron.projecting(target, self.slack, guess=blocked)
+        bending = self.polyhedron.projecting(Request(target, self.slack, guess=blocked))
         if not Readout(blocked.any()).tensor:
             return Readout(self.keep(self.toward(target, whole=True)))
         fraction = (-here / nonzero(there - here)).masked_fill(~blocked, 1).min().clamp(0, 1)
@@ -130,7 +130,7 @@ def tangential_within_bounds(
         tight = search.levels(best.step) >= -search.margin(best.step)
         sizes, on_bounds = later(best.step.norm(), best.change), polyhedron.holding(tight)
         pull = -(best.slope + (found.shift if found else 0.0) * best.step)
-        releasing = polyhedron.projecting(pull, None, candidates=tight, guess=rows.mask)
+        releasing = polyhedron.projecting(Request(pull, None, candidates=tight, guess=rows.mask))
         if (
             found and reached and reached.tensor
         ):  # release the rows with a wrongly signed multiplier

@@ -10,7 +10,7 @@ from ..batches.pooling import Values
 from ..hessians import Shape
 from ..hessians.gauss_newton import GaussNewton
 from ..linalg.lanczos import Product, Spectrum
-from ..linalg.polyhedron import WorkingSet
+from ..linalg.polyhedron import Request, WorkingSet
 from ..linalg.transfer import later
 from ..linalg.trust_region import clip
 from .active_set import pull_inside, tangential_within_bounds
@@ -97,7 +97,7 @@ class CompositeStep(Proposal):
             return working_set.nearest(None, error).step
         # Rows of the working set stay on their bound, and any other may reach its own.
         target = working_set.nearest(None, offsets - aim).step
-        return polyhedron.nearest(target, error, working_set.mask)
+        return polyhedron.nearest(Request(target, error, guess=working_set.mask))
 
 
 def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tensor, float]:

@@ -1,0 +1,182 @@
+"""A run on another device is the run on the CPU."""
+
+import io
+import pathlib
+import re
+import threading
+
+import pytest
+import torch
+import torch.distributed as dist
+import torchgen
+from torch import nn
+from torch.nn.functional import mse_loss
+
+from torch_trsqp import TRSQP, MeanSquare, log_step, per_point
+from torch_trsqp.batches.ranks import Ranks
+from torch_trsqp.linalg import forecast
+
+from ..support import Run, close, flat, oscillator
+
+# The device's own generator decides these, so only their outcome can be compared.
+RANDOM = "dropout", "subsampled", "subsampled sampler", "network orthogonal", "storm"
+
+
+@pytest.mark.parametrize("regime", Run.REGIMES)
+def test_each_regime_trains_as_on_the_cpu(regime, other):
+    run, twin = Run(regime, device=other).advance(5), Run(regime)
+    with torch.device("meta"):  # which shows a tensor for the host that is made on the default
+        twin.advance(5)
+    found, expected = run.optimizer.report, twin.optimizer.report
+    assert (found.hessian, found.method) == (expected.hessian, expected.method)
+    if regime in RANDOM:
+        assert found.loss < 3 * expected.loss and found.violation < 3 * expected.violation + 1e-9
+    else:
+        close(flat(run.model).cpu(), flat(twin.model), 1e-6)
+
+
+@pytest.mark.parametrize("regime", ["network", "sampler", "subsampled"])
+def test_a_checkpoint_goes_to_the_device_and_on_from_there(regime, other):
+    source, file = Run(regime).advance(3), io.BytesIO()
+    torch.save((source.model.state_dict(), source.optimizer.state_dict()), file)
+    run = Run(regime, device=other)
+    for part, saved in zip(
+        (run.model, run.optimizer), torch.load(io.BytesIO(file.getvalue())), strict=True
+    ):
+        part.load_state_dict(saved)
+    found, expected = run.advance(2).optimizer.report, source.advance(2).optimizer.report
+    assert found.step == 5 and found.loss == pytest.approx(expected.loss, rel=0.5)
+
+
+@pytest.mark.parametrize("regime", ["own loop", "network", "least squares", "subsampled"])
+def test_guesses_and_running_ahead_change_no_result(regime, other, emulation, monkeypatch):
+    def train():
+        run = Run(regime, device=other).advance(5)
+        run.model[
+            0
+        ].bias.data += 0.01  # against the guess that the weights are where they were left
+        return flat(run.advance(2).model).cpu()
+
+    misses = []
+    monkeypatch.setattr(forecast.WrongGuessError, "__init__", lambda self: misses.append(1))
+    found = train()
+    assert misses
+    monkeypatch.setattr(forecast, "TRUSTED", 10**9)
+    monkeypatch.setattr(forecast, "AHEAD_BYTES", 0)
+    assert torch.equal(found, train())
+
+
+@pytest.mark.parametrize("regime", ["own loop", "network", "exact"])
+def test_a_nan_batch_is_reported_and_never_reaches_the_weights(regime, other):
+    run = Run(regime, device=other).advance(4)
+    before, seen = flat(run.model).cpu(), []
+
+    def closure():
+        seen.append(flat(run.model).isfinite().all().item())
+        loss, rows = run.closure()
+        return loss * torch.nan, rows
+
+    with pytest.raises(ValueError, match="the loss is not finite"):
+        run.optimizer.step(closure)
+    assert all(seen) and torch.equal(flat(run.model).cpu(), before)
+
+
+class Slope(nn.Module):
+    """An adaptive activation, whose derivative reads a parameter in the backward thread."""
+
+    def __init__(self):
+        super().__init__()
+        self.slope = nn.Parameter(torch.ones(()))
+
+    def forward(self, inputs):
+        return (self.slope * inputs).tanh()
+
+
+@pytest.mark.parametrize("marked", [False, True])
+def test_derivatives_made_on_the_backward_thread_are_not_stale(marked, other):
+    def train(device):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(1, 6), Slope(), nn.Linear(6, 1)).to(device)
+        times = torch.linspace(0, 1, 16)[:, None].to(device)
+        for _ in range(500):  # which puts this thread's count far ahead of the other's
+            model[1].slope.detach().requires_grad_().neg()
+        optimizer, ends = TRSQP(model.parameters()), times[::15]
+
+        def closure():
+            residuals = per_point(oscillator, model, times) if marked else oscillator(model, times)
+            return MeanSquare(residuals), model(ends) - ends.sin()
+
+        for _ in range(2):
+            optimizer.step(closure)
+        stale = model(times).square().mean()
+        with pytest.raises(ValueError, match="stale"):
+            TRSQP(model.parameters()).step(lambda: closure()[0] + stale)
+        return flat(model).cpu()
+
+    close(train(other), train("cpu"), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The closure has an operation")  # cuDNN's has one derivative
+def test_a_recurrent_network_that_flattens_its_weights_trains(other):
+    model = nn.ModuleList([nn.GRU(2, 3, batch_first=True), nn.Linear(3, 1)])
+    if other.type == "second":
+        pytest.skip("torch gives any device but the CPU a fused cell, which has no CPU kernel")
+    inputs, optimizer = torch.randn(16, 4, 2).to(other), TRSQP(model.to(other).parameters())
+
+    def closure():
+        model[0].flatten_parameters()
+        return mse_loss(model[1](model[0](inputs)[0][:, -1])[:, 0], inputs.sum((1, 2)))
+
+    losses = [optimizer.step(closure).item() for _ in range(10)]
+    assert losses[-1] < losses[0] / 2
+
+
+def test_the_emulation_has_a_gpus_manners(emulation):
+    tensor, threads = torch.ones(3).to(emulation.DEVICE).requires_grad_(), []
+    with pytest.raises(RuntimeError, match="same device"):
+        tensor + torch.ones(3)
+    with pytest.raises(RuntimeError, match="generator"):
+        torch.randn(2, device=emulation.DEVICE, generator=torch.Generator())
+    doubled = 2 * tensor
+    doubled.register_hook(lambda _: threads.append(threading.get_ident()))
+    doubled.sum().backward()
+    assert threads != [threading.get_ident()] and len(emulation.LOG.waits) == 1
+    assert (tensor.grad.tolist(), tensor[tensor > 0].sum().item()) == ([2, 2, 2], 3)
+    assert len(emulation.LOG.waits) == 4
+
+
+def test_ranks_exchange_objects_on_the_weights_device(emulation, monkeypatch):
+    ranks, current = Ranks(False, emulation.DEVICE), []
+    ranks.size = 2
+    monkeypatch.setattr(dist, "all_reduce", lambda *_, **__: None)
+    monkeypatch.setattr(
+        dist, "all_gather_object", lambda *_, **__: current.append(emulation.BACKEND.current)
+    )
+    ranks.share(1)
+    assert current == [emulation.DEVICE] and emulation.BACKEND.current is None
+
+
+def test_a_device_like_mps_needs_no_float64_and_no_kernel_that_it_lacks(emulation):
+    class Writer:
+        def add_scalar(self, *_):
+            pass
+
+    emulation.LOG.has_float64 = False
+    for regime in ("network", "network orthogonal", "inequalities", "subsampled", "absent rows"):
+        log_step(Writer(), Run(regime, torch.float32, emulation.DEVICE).advance(2).optimizer)
+    assert not {kernel.name() for kernel in emulation.LOG.kernels} & lacking_on_mps()
+
+
+def lacking_on_mps():
+    """By the table of kernels that torch ships."""
+
+    table = pathlib.Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    entries = dict(re.findall(r"- func: ([\w.]+)\((.*?)(?=\n- func|\Z)", table.read_text(), re.S))
+    lacking = set()
+    for name, entry in entries.items():
+        delegate = re.search(r"structured_delegate: ([\w.]+)", entry)
+        kernels = entry + (entries[delegate[1]] if delegate else "")
+        if not re.search(r"\bMPS\b|Composite|ufunc_inner_loop", kernels):
+            lacking.add(f"aten::{name}")
+    assert "aten::take" in lacking
+    return lacking
