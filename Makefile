@@ -1,21 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := python -m pytest -q -n 2 --dist worksteal
 DEVICE ?= cuda
 OLDEST := torch==2.6.0 torchvision==0.21.0
 
-.PHONY: demo test test-oldest lint gpu
+.PHONY: demo test test-long test-oldest lint gpu
 
 demo: $(VENV)/demo.installed
 	$(BIN)/python examples/digits.py
 	$(BIN)/python examples/pinn_forward.py
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/device
+	$(BIN)/$(PYTEST) -m "not long"
+	$(BIN)/$(PYTEST) tests/device
+
+test-long: $(VENV)/dev.installed
+	$(BIN)/$(PYTEST) -m long
 
 test-oldest: $(VENV)-oldest/installed
-	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist worksteal
+	$(VENV)-oldest/bin/$(PYTEST)
 
 gpu: $(VENV)/dev.installed $(VENV)/benchmarks.installed
 	$(BIN)/python -m pytest -q tests/device --device $(DEVICE)

@@ -2,12 +2,18 @@
 
 import copy
 
+import pytest
 import torch
 from torch import nn
 from torch.nn.functional import mse_loss
 from torch.utils._pytree import tree_flatten
 
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, per_point
+
+
+def long(*cases):
+    """Cases of a slow test that only `make test-long` runs."""
+    return [pytest.param(case, marks=pytest.mark.long) for case in cases]
 
 
 def variable(*values, dtype=None):

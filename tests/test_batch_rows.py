@@ -223,7 +223,9 @@ def groups_problem(form, count):
     return model, closure, (x, y, groups)
 
 
-@pytest.mark.parametrize(("form", "count"), [("zeros", 300), ("dict", 40)])
+@pytest.mark.parametrize(
+    ("form", "count"), [pytest.param("zeros", 300, marks=pytest.mark.long), ("dict", 40)]
+)
 def test_many_groups_hold_on_all_the_data(form, count):
     model, closure, data = groups_problem(form, count)
     train(model.parameters(), closure, data, "loop", epochs=1)

@@ -31,6 +31,7 @@ def test_the_gradient_noise_has_the_papers_covariance():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_every_method_solves_a_problem_with_little_noise_and_resumes(method, tmp_path, device):
     case = Case("HS42", 1e-8, "given", 0, method, 300)
     rows = run(case, tmp_path, None, device)

@@ -10,10 +10,11 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.support import Run, assert_identical, close, flat, variable
+from tests.support import Run, assert_identical, close, flat, long, variable
 from torch_trsqp import TRSQP, TensorSampler, fit
 
 REGIMES = [regime for regime in Run.REGIMES if regime != "dropout"]
+FEW = ["least squares", "network sampler", "absent rows", "sample rows", "subsampled"]
 
 
 def train(regime, rank=None, wrap=False):
@@ -90,13 +91,14 @@ def failures(rank):
     return found
 
 
-def test_two_ranks_act_as_one(tmp_path, device):
+@pytest.mark.parametrize("which", ["few", *long("others")])
+def test_two_ranks_act_as_one(which, tmp_path, device):
     if device.type != "cpu":
         pytest.skip("the ranks run on the CPU")
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     subprocess.run(
-        [*launcher, *loopback, "-m", "tests.test_distributed", tmp_path],
+        [*launcher, *loopback, "-m", "tests.test_distributed", tmp_path, which],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         check=True,
@@ -122,9 +124,10 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo")
     rank = dist.get_rank()
-    cases = [(regime, False) for regime in REGIMES] + [
-        (regime, True) for regime in ("exact", "stabilized", "sampler", "subsampled")
-    ]
+    few = sys.argv[2] == "few"
+    wrapped = ["sampler"] if few else ["exact", "stabilized", "subsampled"]
+    cases = [(regime, False) for regime in REGIMES if (regime in FEW) == few]
+    cases += [(regime, True) for regime in wrapped]
     weights = {(regime, wrap): train(regime, rank, wrap) for regime, wrap in cases}
     torch.save({"weights": weights, **failures(rank)}, Path(sys.argv[1]) / f"{rank}.pt")
     dist.destroy_process_group()

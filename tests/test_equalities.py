@@ -6,7 +6,7 @@ from torch import nn
 
 from torch_trsqp import TRSQP, MeanSquare, Status
 
-from .support import Run, close, flat, saddle, solve, unit_rows, variable
+from .support import Run, close, flat, long, saddle, solve, unit_rows, variable
 
 
 @pytest.mark.parametrize("rules", ["adaptive", "storm"])
@@ -26,7 +26,7 @@ def test_first_order_stops_at_the_saddle_point():
 
 @pytest.mark.parametrize("method", ["composite", "stabilized"])
 @pytest.mark.parametrize(
-    "hessian", ["auto", "exact", "gauss-newton", "identity", "sr1", "averaged", "diagonal"]
+    "hessian", ["auto", "exact", "gauss-newton", "identity", "sr1", "averaged", *long("diagonal")]
 )
 def test_every_model_and_method_finds_the_nearest_point_of_a_sphere(method, hessian):
     x, target = variable(0.3, -1.0, 2.0), torch.tensor([1.0, 2.0, 2.0])
@@ -102,7 +102,7 @@ def test_degenerate_shapes_of_problem(closure, start, expected):
     close(x.abs(), torch.tensor(expected).abs(), 1e-6)
 
 
-@pytest.mark.parametrize("shape", [(4, 12), (40, 900)], ids=["stored", "matrix-free"])
+@pytest.mark.parametrize("shape", [(4, 12), *long((40, 900))], ids=["stored", "matrix-free"])
 def test_orthonormal_rows_nearest_to_a_matrix_are_its_polar_factor(shape):
     target = torch.randn(shape)
     x = (target / shape[1] ** 0.5 + 0.01 * torch.randn(shape)).requires_grad_()

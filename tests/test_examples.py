@@ -1,7 +1,7 @@
 """The examples and the code in the docs run as they are written."""
 
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
+LONG = pytest.mark.long
 
 
 @pytest.mark.parametrize(
@@ -17,23 +18,29 @@ ROOT = Path(__file__).parents[1]
         ("digits.py", {"test accuracy:": (95, 100), "violation:": (0, 1e-5), "->": (1000, 1400)}),
         ("pinn_forward.py --steps 80", {"error:": (0, 1e-3)}),
         ("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}),
-        ("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}),
+        pytest.param("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}, marks=LONG),
         ("mnist.py --offline --epochs 10", {"accuracy": (90, 100), "violation": (0, 1e-5)}),
-        ("finetune.py --offline --steps 2", {"step 1: loss": (0, 3), "violation": (0, 1e-5)}),
+        pytest.param(
+            "finetune.py --offline --steps 2",
+            {"step 1: loss": (0, 3), "violation": (0, 1e-5)},
+            marks=LONG,
+        ),
         ("fairness.py", {"data:": (0.01, 0.025), "accuracy:": (75, 100)}),
         ("with_lightning.py", {"violation:": (0, 1e-5)}),
     ],
     ids=lambda value: value.split()[0] if isinstance(value, str) else "",
 )
-def test_an_example_prints_a_good_result(command, bounds, tmp_path, device, monkeypatch):
+def test_an_example_prints_a_good_result(command, bounds, tmp_path, device, monkeypatch, capsys):
     script, *options = command.split()
     if script == "mnist.py":
         pytest.importorskip("torchvision")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    arguments = [sys.executable, ROOT / "examples" / script, *options, "--device", device.type]
-    printed = subprocess.run(
-        arguments, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
+    torch.set_default_dtype(torch.float32)
+    torch.set_default_device(None)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [script, *options, "--device", device.type])
+    runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+    printed = capsys.readouterr().out
     for label, (low, high) in bounds.items():
         assert low <= float(re.findall(rf"{label} ([-+.e\d]+)", printed)[-1]) <= high
     assert len(list(tmp_path.glob("*.png"))) == script.startswith("pinn")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torch_trsqp import TRSQP, MeanSquare, Status
 
-from .support import close, solve, variable
+from .support import close, long, solve, variable
 
 methods = pytest.mark.parametrize("method", ["composite", "stabilized"])
 
@@ -92,7 +92,7 @@ def test_contradictory_inequalities_end_infeasible(method):
 
 
 @methods
-@pytest.mark.parametrize("kind", ["equality", "inequality"])
+@pytest.mark.parametrize("kind", [*long("equality"), "inequality"])
 @pytest.mark.parametrize("sampled", [False, True])
 def test_a_constraint_from_the_batch_holds_on_average_and_is_not_chased(method, kind, sampled):
     """Minimise ‖x − (2, 1)‖² while x₀ is at most the mean, 1, of very noisy data."""

@@ -7,7 +7,7 @@ from torch.utils.data import TensorDataset
 from torch_trsqp import TRSQP, DatasetSampler, MeanSquare, TensorSampler
 from torch_trsqp.control import batch_size
 
-from .support import Run, close, flat, regression, solve, unit_rows, variable
+from .support import Run, close, flat, long, regression, solve, unit_rows, variable
 
 
 class Linear:
@@ -48,7 +48,7 @@ def test_auto_moves_from_the_cheap_model_to_hessian_products():
     assert optimizer.converged and models[0] == "diagonal" and models[-1] == "exact"
 
 
-@pytest.mark.parametrize("hessian", ["auto", "exact"])
+@pytest.mark.parametrize("hessian", ["auto", *long("exact")])
 def test_a_users_own_loop_nears_the_solution_of_all_the_data(hessian):
     problem = Linear()
     optimizer, sampler = (

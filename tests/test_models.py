@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_trsqp import TRSQP, MeanSquare
 
-from .support import Run, close, flat, regression, saddle, solve, unit_rows, variable
+from .support import Run, close, flat, long, regression, saddle, solve, unit_rows, variable
 
 
 @pytest.mark.parametrize("draw", [lambda: torch.rand(()).item(), random.random, np.random.rand])
@@ -102,7 +102,7 @@ BODIES = {
 
 
 @pytest.mark.parametrize("body", BODIES)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
 def test_architectures_train(body, dtype):
     torch.set_default_dtype(dtype)
     model, (inputs, targets) = (
@@ -122,6 +122,7 @@ def test_architectures_train(body, dtype):
     assert fallbacks == (body in ("reentrant", "bag")) or (body == "lstm" and inputs.is_cuda)
 
 
+@pytest.mark.long
 def test_kinks_do_not_end_a_relu_run():
     model, (inputs, targets) = (
         nn.Sequential(nn.Linear(3, 8), nn.ReLU(), nn.Linear(8, 2)),
@@ -318,6 +319,7 @@ def test_every_container_and_shape_comes_back_in_the_multipliers(pack, shape_los
     torch.testing.assert_close(optimizer.multipliers, pack(-levels))
 
 
+@pytest.mark.long
 def test_memory_is_flat_over_2000_steps():
     def held():
         gc.collect()

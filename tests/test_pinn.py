@@ -25,7 +25,7 @@ from torch_trsqp.linalg import least_squares
 from torch_trsqp.pointwise import jacobian as point_jacobian
 from torch_trsqp.pointwise.per_point import recipe_of
 
-from .support import close, oscillator, solve, variable
+from .support import close, long, oscillator, solve, variable
 
 marking = importlib.import_module("torch_trsqp.pointwise.per_point")
 
@@ -187,7 +187,7 @@ def closure_of(problem, wrap=MeanSquare, marked=True):
     return closure
 
 
-@pytest.mark.parametrize("way", ["direct", "matrix-free", "sampler", "own loop"])
+@pytest.mark.parametrize("way", ["direct", *long("matrix-free", "sampler", "own loop")])
 def test_auto_takes_the_stabilized_step_and_solves_the_equation(way, monkeypatch):
     problem = laplace()
     if way == "matrix-free":
@@ -213,6 +213,7 @@ def test_ill_conditioning_is_found_in_a_jacobian_too_large_to_store(monkeypatch)
     assert history[0].method == "stabilized" and problem.error() < 1e-3
 
 
+@pytest.mark.long
 def test_a_plain_scalar_loss_also_trains():
     problem = laplace()
     history = solve(TRSQP(problem.model.parameters()), closure_of(problem, torch.square, False), 80)
@@ -244,6 +245,7 @@ def test_few_constraints_keep_the_composite_step_and_the_coefficient_is_found():
     close(stiffness, [1], 1e-5)
 
 
+@pytest.mark.long
 def test_noisy_data_under_an_equation_ends_feasible():
     problem = laplace()
     sensors = torch.rand(60, 2)
@@ -255,6 +257,7 @@ def test_noisy_data_under_an_equation_ends_feasible():
     assert optimizer.report.loss < 0.012
 
 
+@pytest.mark.long
 def test_the_fit_is_not_traded_for_conditions_that_are_all_but_met():
     """The boundary values are off in the eighth digit, which this network cannot follow."""
     torch.manual_seed(1)

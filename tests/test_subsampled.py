@@ -14,7 +14,7 @@ from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
 from torch_trsqp.subsampled import pool
 from torch_trsqp.subsampled.terms import EQUALITY, LOSS, Term
 
-from .support import assert_identical, close, flat, solve, variable
+from .support import assert_identical, close, flat, long, solve, variable
 
 pytestmark = pytest.mark.usefixtures("small_is_large")
 
@@ -54,7 +54,7 @@ class Laplace:
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "way", ["fixed", "own loop", "own count", "sampler", "endless sampler", "float32"]
+    "way", ["fixed", "own loop", "sampler", *long("own count", "endless sampler", "float32")]
 )
 def test_an_equation_is_solved_on_a_few_rows_a_step(way):
     torch.set_default_dtype(torch.float32 if way == "float32" else torch.float64)
@@ -323,6 +323,7 @@ def test_a_draw_has_the_rows_asked_for_and_an_unbiased_sum(seed, rows):
 
 
 @pytest.mark.parametrize("count", [200, 300], ids=["all rows", "subsampled"])
+@pytest.mark.long
 def test_an_equation_that_the_network_meets_only_nearly_leaves_the_fit_alone(count):
     model, points, places = network(7, 7), torch.rand(count, 2), torch.rand(100, 2)
     readings = harmonic(places) + 0.1 * torch.randn(100, 1)

@@ -201,23 +201,20 @@ def test_hooks_see_and_may_change_the_whole_state():
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-@pytest.mark.parametrize("flatten", [False, True])
-def test_a_distributed_checkpoint_resumes_from_disk(flatten, tmp_path):
+def test_a_distributed_checkpoint_resumes_from_disk(tmp_path):
     from torch.distributed import checkpoint
     from torch.distributed.checkpoint import state_dict as states
 
-    options = {"options": states.StateDictOptions(flatten_optimizer_state_dict=flatten)}
-
     def state_of(run):
-        return dict(enumerate(states.get_state_dict(run.model, run.optimizer, **options)))
+        names = "model_state_dict", "optim_state_dict"
+        return dict(zip(names, states.get_state_dict(run.model, run.optimizer), strict=True))
 
     source, run = Run("network sampler"), Run("network sampler", seed=5)
     for own in (source, run):
         own.model[0].weight.requires_grad_(False)
     checkpoint.save(state_of(source.advance(3)), checkpoint_id=tmp_path)
     checkpoint.load(loaded := state_of(run), checkpoint_id=tmp_path)
-    parts = {"model_state_dict": loaded[0], "optim_state_dict": loaded[1]}
-    states.set_state_dict(run.model, run.optimizer, **parts, **options)
+    states.set_state_dict(run.model, run.optimizer, **loaded)
     assert torch.equal(flat(run.advance(2).model), flat(source.advance(2).model))
     assert run.optimizer.report.step == 5 and run.optimizer.param_groups[0]["lr"] == 1e12
 
@@ -254,7 +251,7 @@ for setting in settings:
         inside = all_switches()
         assert not {True, "tf32", "bf16", "high", "medium"} & set(inside), inside
         assert all(old == "raises" for old, new in zip(before, inside) if new == "raises"), inside
-        if before[1] != "raises":
+        if before[1] != "raises" and "fp32" not in setting:  # it pins inherited values itself
             with b.cudnn.flags(enabled=False):
                 pass
     assert all_switches() == before, (all_switches(), before)

@@ -162,6 +162,7 @@ def test_a_device_like_mps_needs_no_float64_and_no_kernel_that_it_lacks(emulatio
             pass
 
     emulation.LOG.has_float64 = False
+    torch.set_default_dtype(torch.float32)
     for regime in ("network", "network orthogonal", "inequalities", "subsampled", "absent rows"):
         log_step(Writer(), Run(regime, torch.float32, emulation.DEVICE).advance(2).optimizer)
     assert not {kernel.name() for kernel in emulation.LOG.kernels} & lacking_on_mps()

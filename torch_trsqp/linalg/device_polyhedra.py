@@ -1,7 +1,6 @@
 """The projections of `Polyhedron` for a device, where each round of its search would be a wait."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -65,8 +64,7 @@ class ByTheHost(Polyhedron):
             aim, levels, near, held = (None if own is None else own.tensor for own in sent)
             found = self._twin.project(aim, levels, damping=damping, candidates=near, guess=held)
             assert found.working_set.mask is not None
-            lifted = self._listed(found.working_set.mask).nearest(target, offsets, damping)
-            return replace(lifted, known_length=found.length)
+            return self._listed(found.working_set.mask).nearest(target, offsets, damping)
 
         return answer
 

@@ -12,7 +12,7 @@ from .faces import Face, MatrixFreeFace, WholeSpace, stored_face
 from .gram_estimate import GramEstimate
 from .host import FEW_ROUNDINGS, nonzero
 from .operators import Dense, Operator, Selected, Weighted
-from .transfer import Readout, to_device, to_host
+from .transfer import Readout, to_device
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
@@ -57,11 +57,6 @@ class Projection:
     step: Tensor
     multipliers: Tensor
     working_set: WorkingSet
-    known_length: float | None = None
-
-    @property
-    def length(self) -> float:
-        return to_host(self.step.norm())[0] if self.known_length is None else self.known_length
 
 
 class Request(NamedTuple):

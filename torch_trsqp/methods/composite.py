@@ -13,7 +13,7 @@ from ..steps import composite
 from ..steps.composite import CompositeStep
 from ..steps.correction import GOOD, HOPELESS, Attempt, Measure, Trial, restore
 from ..steps.model import Constraints, Model, Proposal
-from .base import SLACK, Averaged, Dual, Merit, Method
+from .base import SLACK, Averaged, Circumstances, Dual, Merit, Method, Prepared
 
 NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
 GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
@@ -55,6 +55,11 @@ class Composite(Method):
         multipliers = found.multipliers if included is None else included + found.multipliers
         dual = Dual(multipliers, found.gradient + share, found.working_set)
         return Averaged(average.recentred(found.gradient), dual, latest, latest)
+
+    def prepare(self, model: Model, circumstances: Circumstances) -> Prepared:
+        if not isinstance(model.curvature, Shape):
+            _ = model.constraints.shortest  # whose length then comes to the host with the residuals
+        return super().prepare(model, circumstances)
 
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float

@@ -106,8 +106,8 @@ def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tenso
     Without `damped` the shortest step to feasibility is only cut short, as in the paper.
     """
     polyhedron, offsets = model.constraints.polyhedron, model.constraints.offsets
-    found, damping = polyhedron.project(None, offsets), 0.0
-    length = found.length
+    found, readout = model.constraints.shortest
+    (length,), damping = readout.numbers, 0.0
     if damped and length > radius > 0:
         for _ in range(MOST_ACTIVE_SETS if polyhedron.has_inequalities else 1):
             rows, previous = found.working_set, damping

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
 from ..batches.pooling import Values
 from ..hessians.base import Curvature
 from ..linalg.lanczos import Product
-from ..linalg.polyhedron import Polyhedron, WorkingSet
+from ..linalg.polyhedron import Polyhedron, Projection, WorkingSet
+from ..linalg.transfer import Readout, later
 from ..problem.point import Point
 
 
@@ -25,6 +27,12 @@ class Constraints:
     goal: Tensor
     allowed: Tensor
     noisy: Tensor | None = None
+
+    @cached_property
+    def shortest(self) -> tuple[Projection, Readout]:
+        """The shortest step that meets their linearisation, and its length."""
+        found = self.polyhedron.project(None, self.offsets)
+        return found, later(found.step.norm())
 
     def linear(self, step: Tensor) -> Tensor:
         return self.offsets + self.polyhedron.rows.apply(step)
