@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 import torch
 from hypothesis import settings
@@ -20,9 +22,8 @@ def device(request):
     name = request.config.getoption("--device")
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
-    torch.set_default_device(name)
-    yield torch.device(name or "cpu")
-    torch.set_default_device(None)
+    with torch.device(name) if name else contextlib.nullcontext():
+        yield torch.device(name or "cpu")
     torch.set_default_dtype(torch.float32)
 
 

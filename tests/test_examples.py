@@ -35,7 +35,6 @@ def test_an_example_prints_a_good_result(command, bounds, tmp_path, device, monk
     if script == "mnist.py":
         pytest.importorskip("torchvision")
     torch.set_default_dtype(torch.float32)
-    torch.set_default_device(None)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [script, *options, "--device", device.type])
