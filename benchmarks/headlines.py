@@ -1,4 +1,4 @@
-"""The README's comparisons on one device, as one table, for one seed. It takes about 20 minutes."""
+"""The README's main comparisons on one device and one seed, as a table. It takes 20 minutes."""
 
 from pathlib import Path
 from statistics import fmean

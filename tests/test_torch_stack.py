@@ -87,6 +87,15 @@ def test_sums_in_any_order_are_not_taken_for_new_batches(dtype):
     assert steps[1] <= steps[0] + 2
 
 
+def test_the_scatter_of_a_vanished_loss_does_not_hide_the_batches_that_follow():
+    layer, _, closure = pooling_problem(torch.float64, shuffled=True)
+    optimizer = TRSQP(layer.parameters())
+    assert [optimizer.step(closure) for _ in range(12)][-1] < 1e-25
+    for step in range(6):
+        optimizer.step(lambda: closure()[0] + 1 + 1e-3 * (step % 2))
+    assert optimizer.report.hessian == "diagonal"
+
+
 def test_batches_that_differ_very_slightly_are_still_batches():
     x, history = variable(1.0, 2.0, dtype=torch.float32), []
     optimizer = TRSQP([x])

@@ -14,7 +14,7 @@ from typing import Any
 from .problem.problem import Closure
 
 _FABRIC = "lightning.fabric.wrappers", "lightning_fabric.wrappers"
-NEAR_CALLERS = 12  # frames, within which lie a wrapper and all that torch puts between
+NEAR_CALLERS = 16  # frames, within which lie a wrapper and all that torch puts between
 
 
 @contextmanager

@@ -208,6 +208,8 @@ def compare(point: Point, past: Past, scatter: Scatter) -> tuple[Comparison, Sca
     doubt = partial(scatter.may_explain, precision=precision, fall=fall, expected=past.expected)
     if guess("scatter", lambda: doubt(gap.change())):
         scatter = scatter.measured(repeat, precision, fall)
+    elif scatter.loss and (moved or scatter.is_outdated_by(gap.change())):
+        return compare(point, past, Scatter())
     limits = scatter.limits(precision)
     in_loss, in_rows = guess("changed values", lambda: tuple(map(gt, gap.change(), limits)))
     changed, marks = in_loss or in_rows, gap.rows > limits.rows if in_rows else None

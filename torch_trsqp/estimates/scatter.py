@@ -51,6 +51,10 @@ class Scatter:
             )
         )
 
+    def is_outdated_by(self, change: Change) -> bool:
+        """Relative to a loss that had all but vanished, it says nothing of a new one."""
+        return 0 < FAR * self.loss < change.loss
+
     def measured(self, repeat: Callable[[], Change], precision: float, fall: float) -> "Scatter":
         """Any more than reordering can cause is noise that no replay repeats."""
         loss, rows = map(max, zip(*(repeat() for _ in range(REPEATS)), strict=True))

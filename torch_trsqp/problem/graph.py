@@ -51,7 +51,10 @@ class Graph:
         constant = [pair for pair in named if not (reached and pair[1].requires_grad)]
         constant += [(n, rows) for n, (_, rows) in self.outputs.apart.items() if not rows.grad_fn]
         # Zero stands for a row that this batch cannot estimate.
-        cut = [name for name, block in constant if holds("constant rows", block.any())]
+        nonzero = [block.any() for _, block in constant]
+        cut = []
+        if constant and holds("constant rows", torch.stack(nonzero).any()):
+            cut = [name for (name, _), own in zip(constant, nonzero, strict=True) if own]
         attached = self.loss_facts.reached and all(r.requires_grad for _, r in self.outputs.squares)
         if not (attached or without_loss):
             cut = ["the loss"]
