@@ -11,6 +11,8 @@ demo: $(VENV)/demo.installed
 	$(BIN)/python examples/digits.py
 	$(BIN)/python examples/pinn_forward.py
 
+test test-long test-oldest: export OMP_NUM_THREADS := 1
+
 test: lint
 	$(BIN)/$(PYTEST) -m "not long"
 	$(BIN)/$(PYTEST) tests/device

@@ -45,6 +45,7 @@ def profile(
     with ExitStack() as stack:
         for owner, method, part in (
             (Reader, "read", "closure"),
+            (Reader, "values", "closure"),
             (OuterRows, "gram", "Gram matrix"),
             (RowSystem, "factorised", "factorisation"),
         ):

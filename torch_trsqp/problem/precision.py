@@ -1,7 +1,7 @@
 """Whole float32 products for the length of a step.
 
 TF32 rounds at 1e-3 and bfloat16 at 1e-2, which the ratio test and the projections would take for
-float32. torch has an older set of switches, and from 2.9 a newer one. Readout an older switch
+float32. torch has an older set of switches, and from 2.9 a newer one. Reading an older switch
 raises while the two disagree, as `cudnn.flags` does in a closure, so both sets move together.
 """
 

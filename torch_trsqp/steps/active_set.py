@@ -106,10 +106,8 @@ class _Search:
         if not Readout(blocked.any()).tensor:
             return Readout(self.keep(self.toward(target, whole=True)))
         fraction = (-here / nonzero(there - here)).masked_fill(~blocked, 1).min().clamp(0, 1)
-        for way in [
-            self.toward(bending().step),
-            self.toward(self.best.step.lerp(target, fraction)),
-        ]:
+        ends = bending().step, self.best.step.lerp(target, fraction)
+        for way in list(map(self.toward, ends)):  # both start from the best so far
             self.keep(way)
         return None
 
@@ -131,9 +129,7 @@ def tangential_within_bounds(
         sizes, on_bounds = later(best.step.norm(), best.change), polyhedron.holding(tight)
         pull = -(best.slope + (found.shift if found else 0.0) * best.step)
         releasing = polyhedron.projecting(Request(pull, None, candidates=tight, guess=rows.mask))
-        if (
-            found and reached and reached.tensor
-        ):  # release the rows with a wrongly signed multiplier
+        if found and reached and reached.tensor:  # release the wrongly signed rows
             rows, refit = releasing().working_set, found.refit
         else:
             rows, refit = on_bounds(), None

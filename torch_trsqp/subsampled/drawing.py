@@ -74,7 +74,6 @@ def verify(drawn: Drawn, rounding: Tensor) -> None:
     if drawn.swept is not None:
         pairs = zip(drawn.swept, drawn.draw.places, strict=True)
         earlier = torch.cat([table.flatten()[places] for table, places in pairs])
-        if holds(
-            "coupled points", ((earlier - torch.cat(drawn.reading.values)).abs() > rounding).any()
-        ):
+        differs = (earlier - torch.cat(drawn.reading.values)).abs() > rounding
+        if holds("coupled points", differs.any()):
             raise UnsuitableError
