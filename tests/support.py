@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch import nn
 from torch.nn.functional import mse_loss
-from torch.utils._pytree import tree_flatten
 
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, per_point
 
@@ -44,10 +43,15 @@ def close(actual, expected, atol=1e-7):
 
 
 def assert_identical(first, second):
-    (ones, shape), (others, other_shape) = tree_flatten(first), tree_flatten(second)
-    assert shape == other_shape
-    for one, other in zip(ones, others, strict=True):
-        assert torch.equal(one, other) if isinstance(one, torch.Tensor) else one == other
+    assert type(first) is type(second)
+    if isinstance(first, dict):
+        assert list(first) == list(second)
+        first, second = list(first.values()), list(second.values())
+    if isinstance(first, (list, tuple)):
+        for one, other in zip(first, second, strict=True):
+            assert_identical(one, other)
+    else:
+        assert torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second
 
 
 def regression(rows=200):
@@ -104,6 +108,20 @@ class Run:
         "subsampled": {},
         "subsampled sampler": {"max_batch_size": 512},
     }
+
+    SLOW = (
+        "averaged",
+        "inequalities",
+        "sampled newton",
+        "storm",
+        "sample rows in chunks",
+        "subsampled sampler",
+    )
+
+    @classmethod
+    def cases(cls):
+        """The regimes, for a test that takes many steps in each."""
+        return [*(regime for regime in cls.REGIMES if regime not in cls.SLOW), *long(*cls.SLOW)]
 
     def __init__(self, regime, dtype=torch.float64, device=None, **options):
         torch.manual_seed(1)

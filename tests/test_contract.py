@@ -12,7 +12,7 @@ from torch_trsqp import TRSQP, TensorSampler
 from .support import Run, assert_identical, close, flat, long, saddle, solve, variable
 
 
-@pytest.mark.parametrize("regime", Run.REGIMES)
+@pytest.mark.parametrize("regime", Run.cases())
 @pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
 def test_a_run_resumed_from_disk_at_every_step_matches_bit_for_bit(regime, dtype, tmp_path):
     expected, run = Run(regime, dtype).advance(16).snapshot(), Run(regime, dtype)

@@ -14,7 +14,7 @@ from tests.support import Run, assert_identical, close, flat, long, variable
 from torch_trsqp import TRSQP, TensorSampler, fit
 
 REGIMES = [regime for regime in Run.REGIMES if regime != "dropout"]
-FEW = ["least squares", "network sampler", "absent rows", "sample rows", "subsampled"]
+FEW = ["stabilized", "network", "absent rows", "subsampled"]
 
 
 def train(regime, rank=None, wrap=False):

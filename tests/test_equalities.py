@@ -122,7 +122,7 @@ def test_thousands_of_row_norms_need_no_stored_jacobian():
 @pytest.mark.parametrize(
     "regime", ["exact", "own loop", "sampler", "sampled newton", "inequalities"]
 )
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
 def test_once_feasible_every_step_ends_feasible(regime, dtype):
     run, bound = Run(regime, dtype), 2 * torch.finfo(dtype).eps ** 0.75
     violations = [unit_rows(run.advance(1).model[-1]).abs().max() for _ in range(60)]

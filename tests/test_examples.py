@@ -17,7 +17,7 @@ LONG = pytest.mark.long
     [
         ("digits.py", {"test accuracy:": (95, 100), "violation:": (0, 1e-5), "->": (1000, 1400)}),
         ("pinn_forward.py --steps 80", {"error:": (0, 1e-3)}),
-        ("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}),
+        pytest.param("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}, marks=LONG),
         pytest.param("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}, marks=LONG),
         ("mnist.py --offline --epochs 10", {"accuracy": (90, 100), "violation": (0, 1e-5)}),
         pytest.param(

@@ -92,7 +92,7 @@ def test_no_closure(closure):
         TRSQP([variable(1.0)]).step(closure)
 
 
-@pytest.mark.parametrize("regime", Run.REGIMES)
+@pytest.mark.parametrize("regime", Run.cases())
 def test_an_exception_at_any_call_resumes_to_the_unbroken_result(regime):
     expected, run, failures = Run(regime).advance(4).snapshot(), Run(regime), 0
     for _ in range(4):

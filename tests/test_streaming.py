@@ -14,7 +14,7 @@ from torch_trsqp.linalg.gram_estimate import repeated_rows
 from torch_trsqp.streaming import ownership
 from torch_trsqp.streaming.ownership import Owned, explains, find_owners
 
-from .support import Run, close, flat, orthonormal_rows, solve, unit_rows
+from .support import Run, close, flat, long, orthonormal_rows, solve, unit_rows
 
 
 class Student:
@@ -52,7 +52,7 @@ KINDS = {  # equalities and inequalities of a layer
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
 def test_from_an_infeasible_start_every_step_ends_feasible(kind, dtype):
     torch.set_default_dtype(dtype)
     student, (equal, under) = Student(), KINDS[kind]

@@ -100,7 +100,7 @@ def test_the_work_does_not_grow_with_the_points(monkeypatch):
     assert work[1] < 1.5 * work[0]
 
 
-@pytest.mark.parametrize("constraints", [0, 5, 280])
+@pytest.mark.parametrize("constraints", [0, *long(5), 280])
 @pytest.mark.parametrize("sampled", [False, True])
 def test_a_noisy_fit_ends_at_the_solution_of_the_dense_kkt_system(constraints, sampled):
     size = 300 if constraints > 5 else 40
