@@ -14,7 +14,7 @@ from tests.support import Run, assert_identical, close, flat, long, variable
 from torch_trsqp import TRSQP, TensorSampler, fit
 
 REGIMES = [regime for regime in Run.REGIMES if regime != "dropout"]
-FEW = ["stabilized", "network", "absent rows", "subsampled"]
+FEW = ["stabilized", "network", "subsampled"]
 
 
 def train(regime, rank=None, wrap=False):

@@ -19,7 +19,11 @@ LONG = pytest.mark.long
         ("pinn_forward.py --steps 80", {"error:": (0, 1e-3)}),
         pytest.param("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}, marks=LONG),
         pytest.param("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}, marks=LONG),
-        ("mnist.py --offline --epochs 10", {"accuracy": (90, 100), "violation": (0, 1e-5)}),
+        pytest.param(
+            "mnist.py --offline --epochs 10",
+            {"accuracy": (90, 100), "violation": (0, 1e-5)},
+            marks=LONG,
+        ),
         pytest.param(
             "finetune.py --offline --steps 2",
             {"step 1: loss": (0, 3), "violation": (0, 1e-5)},

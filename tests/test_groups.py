@@ -6,7 +6,7 @@ from torch.optim import lr_scheduler
 
 from torch_trsqp import TRSQP, MeanSquare, fit
 
-from .support import Run, close, flat, solve, variable
+from .support import Run, close, flat, long, solve, variable
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,9 @@ def test_a_smaller_lr_gives_proportionally_shorter_steps(hessian, rates):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"hessian": "sr1"}, {"method": "stabilized"}, {"rules": "storm"}], ids=str
+    "options",
+    [{}, {"hessian": "sr1"}, {"method": "stabilized"}, *long({"rules": "storm"})],
+    ids=str,
 )
 @pytest.mark.parametrize("squares", [False, True])
 def test_rates_and_decays_by_group_reach_the_kkt_systems_solution(options, squares):

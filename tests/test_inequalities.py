@@ -93,7 +93,7 @@ def test_contradictory_inequalities_end_infeasible(method):
 
 @methods
 @pytest.mark.parametrize("kind", [*long("equality"), "inequality"])
-@pytest.mark.parametrize("sampled", [False, *long(True)])
+@pytest.mark.parametrize("sampled", [*long(False), True])
 def test_a_constraint_from_the_batch_holds_on_average_and_is_not_chased(method, kind, sampled):
     """Minimise ‖x − (2, 1)‖² while x₀ is at most the mean, 1, of very noisy data."""
     x, path = variable(0.5, 0.5), []

@@ -11,7 +11,7 @@ from torch_trsqp.estimates.gradient_average import GradientAverage, Recipe
 from torch_trsqp.hessians.kronecker import Factors, Kronecker
 from torch_trsqp.linalg.whitening import DAMPING
 
-from .support import Run, close, solve
+from .support import Run, close, long, solve
 
 seeds, sides = st.integers(0, 1000), st.integers(2, 7)
 
@@ -103,7 +103,7 @@ def test_the_average_is_the_same_in_place(seed, steps):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "stabilized"}, {"rules": "storm", "order": 1}], ids=str
+    "options", [{}, *long({"method": "stabilized"}, {"rules": "storm", "order": 1})], ids=str
 )
 def test_without_noise_it_nears_the_closed_form(options):
     target = torch.randn(4, 3)

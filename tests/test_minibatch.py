@@ -98,7 +98,7 @@ def test_the_batch_stays_under_its_cap():
     assert (problem.x - problem.solution).norm() < 0.1
 
 
-@pytest.mark.parametrize("hessian", ["exact", "gauss-newton", "diagonal"])
+@pytest.mark.parametrize("hessian", [*long("exact"), "gauss-newton", "diagonal"])
 @pytest.mark.parametrize("cause", ["option", "budget", "out of memory"])
 def test_chunks_give_the_same_result(hessian, cause, monkeypatch):
     def train(chunked):

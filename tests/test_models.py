@@ -170,7 +170,7 @@ def test_missing_second_derivatives_fall_back_with_one_warning(style):
     assert optimizer.report.curvature == pytest.approx(6)
 
 
-@pytest.mark.parametrize("where", ["inside", "around"])
+@pytest.mark.parametrize("where", [*long("inside"), "around"])
 def test_bfloat16_autocast(where, device):
     run = Run("exact", torch.float32)
     inputs, targets = run.data

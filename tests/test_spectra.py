@@ -6,7 +6,7 @@ from torch import linalg
 
 from torch_trsqp import TRSQP
 
-from .support import close, solve
+from .support import close, long, solve
 
 BOUNDS = {
     "all": (lambda w: [linalg.eigvalsh(w) - 1, -1 - linalg.eigvalsh(w)], -1, 1),
@@ -24,7 +24,7 @@ def nearest(spectrum, form, start, steps):
     return optimizer, w, (basis * spectrum.clamp(*limits)) @ basis.T
 
 
-@pytest.mark.parametrize("form", BOUNDS)
+@pytest.mark.parametrize("form", ["norm", *long("all", "smallest")])
 def test_values_that_meet_at_the_solution_get_there(form):
     start = torch.eye(3) / 2 if form == "all" else 0.1 * torch.randn(3, 3)
     _, found, expected = nearest([-2.0, -1.5, 0.3], form, start, 60)

@@ -174,6 +174,7 @@ def test_a_system_with_an_unknown_coefficient_computed_in_the_closure():
     close(log_rate.exp(), [2], 1e-5)
 
 
+@pytest.mark.long
 def test_inequalities_at_points_cut_off_a_peak():
     model, points = network(10, 10, inputs=1), torch.linspace(-1, 1, 500)[:, None]
     optimizer, peak = TRSQP(model.parameters()), 1 - points.square()

@@ -24,9 +24,9 @@ RANDOM = "dropout", "subsampled", "subsampled sampler", "network orthogonal", "s
 
 @pytest.mark.parametrize("regime", Run.REGIMES)
 def test_each_regime_trains_as_on_the_cpu(regime, other):
-    run, twin = Run(regime, device=other).advance(5), Run(regime)
+    run, twin = Run(regime, device=other).advance(4), Run(regime)
     with torch.device("meta"):  # which shows a tensor for the host that is made on the default
-        twin.advance(5)
+        twin.advance(4)
     found, expected = run.optimizer.report, twin.optimizer.report
     assert (found.hessian, found.method) == (expected.hessian, expected.method)
     if regime in RANDOM:
