@@ -101,7 +101,7 @@ def attempt(proposal: Proposal, step: Tensor, values: Values) -> Attempt:
 def _sequence(
     name: str,
     first: Attempt,
-    update: Callable[[Values], Tensor | None],
+    update: Callable[[Attempt], Tensor | None],
     measure: Measure,
     mixer: Anderson,
     most: int,
@@ -111,7 +111,7 @@ def _sequence(
     def attempts(latest: Attempt) -> Iterator[Attempt]:
         yield latest
         for _ in range(most):
-            if (change := update(latest.values)) is None:
+            if (change := update(latest)) is None:
                 return
             yield (latest := measure(mixer.advance(latest.step, change)))
 
@@ -125,9 +125,9 @@ def _sequence(
 def correct(first: Attempt, measure: Measure) -> Trial:
     """Repeat the second-order correction while the ratio is poor and it helps."""
 
-    def update(values: Values) -> Tensor | None:
-        change = first.proposal.correction(values)
-        return None if change is None else clip(change, first.step.norm())
+    def update(last: Attempt) -> Tensor | None:
+        change = last.proposal.correction(last.values)
+        return None if change is None else clip(change, last.step.norm())
 
     mixer = Anderson(CORRECTIONS_MIXED)
     trials = _sequence("corrections", first, update, measure, mixer, MOST_CORRECTIONS)
@@ -161,7 +161,11 @@ def _by_chords(first: Attempt, measure: Measure) -> Trial:
     """The chord method, with Anderson acceleration."""
     proposal, mixer = first.proposal, Anderson(RESTORATIONS_MIXED)
     assert isinstance(proposal, CompositeStep)
-    trials = _sequence("chords", first, proposal.restoration, measure, mixer, MOST_RESTORATIONS)
+
+    def update(last: Attempt) -> Tensor:
+        return proposal.restoration(last.values)
+
+    trials = _sequence("chords", first, update, measure, mixer, MOST_RESTORATIONS)
     trial = next(trials)
     if trial.ratio < HOPELESS or trial.overshoot <= 1:
         return trial
