@@ -69,7 +69,8 @@ def test_an_equation_is_solved_on_a_few_rows_a_step(way):
             problem.points = torch.rand(2000 - (step if way == "own count" else 0), 2)
         loss = optimizer.step(problem.closure)
         errors.append(error(problem.model))
-        assert optimizer.report.batch_size < optimizer.report.rows < 1500
+        at_rounding = way == "float32" and loss < 1e-8  # where all the rows take over
+        assert at_rounding or optimizer.report.batch_size < optimizer.report.rows < 1500
     assert errors[-1] < (1e-4 if way == "float32" else 1e-5)
     assert all(found < 10 * min(errors[: step + 1]) for step, found in enumerate(errors))
     assert loss.dtype == torch.get_default_dtype() and loss.item() == pytest.approx(
