@@ -127,9 +127,12 @@ def test_the_complaints_about_memory_are_known(message):
 
 def test_a_scaler_asks_the_optimizer_before_it_steps(device):
     x, scaler = variable(1.0), torch.amp.GradScaler(device.type)
+    optimizer = TRSQP([x])
     scaler.scale(x.sum())
-    with pytest.raises(RuntimeError, match="TRSQP cannot work with an fp16 GradScaler"):
-        scaler.step(TRSQP([x]), x.sum)
+    with pytest.raises(RuntimeError, match="TRSQP cannot work with an fp16 GradScaler.*bfloat16"):
+        scaler.step(optimizer, x.sum)
+    optimizer.step(x.sum)
+    assert optimizer.report.step == 1
 
 
 def test_sharded_parameters_carry_their_marks():
