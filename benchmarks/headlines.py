@@ -1,4 +1,4 @@
-"""The README's main comparisons on one device and one seed, as a table. It takes 20 minutes."""
+"""The README's main comparisons on one device and one seed, as a table."""
 
 from pathlib import Path
 from statistics import fmean
