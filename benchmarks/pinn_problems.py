@@ -138,14 +138,15 @@ def convection(seed: int, speed: float = 30.0) -> Pinn:
     return Pinn(network(24, 24, 24), equation, box, scatter(1000, box, seed), conditions, exact)
 
 
+def cole_hopf(z: Tensor, viscosity: float) -> Tensor:
+    """The solution of Burgers' equation from -sin(πx), by Gauss-Hermite quadrature."""
+    nodes, weights = map(z.new_tensor, np.polynomial.hermite.hermgauss(200))
+    foot = PI * (z[:, :1] - (4 * viscosity * z[:, 1:]).sqrt() * nodes)
+    return -((weights.log() - foot.cos() / (2 * PI * viscosity)).softmax(1) * foot.sin()).sum(1)
+
+
 def burgers(seed: int, viscosity: float = 0.01 / PI) -> Pinn:
     box = ((-1.0, 0.0), (1.0, 1.0))
-
-    def exact(z: Tensor) -> Tensor:
-        """The Cole-Hopf formula, by Gauss-Hermite quadrature."""
-        nodes, weights = map(z.new_tensor, np.polynomial.hermite.hermgauss(200))
-        foot = PI * (z[:, :1] - (4 * viscosity * z[:, 1:]).sqrt() * nodes)
-        return -((weights.log() - foot.cos() / (2 * PI * viscosity)).softmax(1) * foot.sin()).sum(1)
 
     def equation(model: nn.Module, z: Tensor) -> Tensor:
         u, u_x, u_t, u_xx = derivatives(model, z, 0)
@@ -159,7 +160,7 @@ def burgers(seed: int, viscosity: float = 0.01 / PI) -> Pinn:
         box,
         inside,
         matching(edge, -(PI * edge[:, 0]).sin()),
-        exact,
+        lambda z: cole_hopf(z, viscosity),
     )
 
 

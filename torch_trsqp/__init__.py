@@ -1,5 +1,8 @@
 """A trust-region SQP optimizer for training under constraints."""
 
+import importlib
+from types import ModuleType
+
 from .closure.mean_square import MeanSquare
 from .optimizer import TRSQP
 from .pointwise.per_point import per_point
@@ -18,3 +21,10 @@ __all__ = [
     "log_step",
     "per_point",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`torch_trsqp.deepxde` imports DeepXDE, so it is loaded only when it is first used."""
+    if name == "deepxde":
+        return importlib.import_module(".deepxde", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

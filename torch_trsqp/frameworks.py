@@ -1,4 +1,4 @@
-"""What Lightning, Fabric and Accelerate assume of an optimizer, where that does not hold here.
+"""What Lightning, Fabric, Accelerate and DeepXDE assume of an optimizer that does not hold here.
 
 None of them is imported: one that the program has not imported is not in use.
 """
@@ -21,6 +21,7 @@ NEAR_CALLERS = 16  # frames, within which lie a wrapper and all that torch puts 
 def adapted(closure: Closure) -> Iterator[Closure]:
     """Surround a step, which is to call the closure that this gives."""
     _refuse_accumulation()
+    _refuse_deepxdes_closure(closure)
     with ExitStack() as stack:
         # Under mixed precision a Fabric module refuses any backward pass but Fabric's own.
         for wrappers in filter(None, map(sys.modules.get, _FABRIC)):
@@ -57,6 +58,14 @@ def _refuse_accumulation() -> None:
             "TRSQP cannot work with Accelerate's gradient accumulation, which skips step(closure) "
             "for most batches, so that they are never used. Pass gradient_accumulation_steps=1. "
             "For a batch that does not fit in memory, give TRSQP a sampler and a chunk_size."
+        )
+
+
+def _refuse_deepxdes_closure(closure: Closure) -> None:
+    if getattr(closure, "__module__", None) == "deepxde.model":
+        raise RuntimeError(
+            "DeepXDE's model.compile cannot drive TRSQP: it adds the conditions to the loss and "
+            "calls backward(). In its place, call torch_trsqp.deepxde.compile(model)."
         )
 
 

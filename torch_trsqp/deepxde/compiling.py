@@ -1,0 +1,102 @@
+"""The stand-in for `Model.compile`."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import deepxde as dde
+import torch
+from torch import Tensor
+
+from ..optimizer import TRSQP
+from . import limits
+from .formulation import Formulation, Roles
+from .stepping import TrainStep
+
+VARIABLES = "external_trainable_variables"  # their key in the optimizer's `state_dict`
+
+
+def compile(
+    model: dde.Model,
+    metrics: Sequence[Any] | None = None,
+    external_trainable_variables: Tensor | Sequence[Tensor] | None = None,
+    *,
+    data: Any = (),
+    constraints: Any = (),
+    loss_weights: Sequence[float] | None = None,
+    verbose: int = 1,
+    **options: Any,
+) -> None:
+    """Stands in for `model.compile(...)`. Each iteration of `model.train` is then a TRSQP step.
+
+    The equation and the point sets, which may be noisy, are the loss. The other conditions are
+    constraints. `model.opt` is the optimizer. If this raises, the model is as it was.
+
+    Args:
+        model: A `dde.Model` of `PDE` or `TimePDE` data, on the PyTorch backend.
+        metrics: As in `model.compile`.
+        external_trainable_variables: As in `model.compile`. `model.save` keeps them too.
+        data: Conditions to fit in the loss, instead of meeting them.
+        constraints: Point sets to meet, instead of fitting them. The equation's function may be
+            among them.
+        loss_weights: As in `model.compile`, with one for each equation and then each condition.
+            Zero leaves a term out. Any other weight of a constraint scales only the loss history.
+        verbose: As in `model.compile`.
+        **options: For `TRSQP`.
+    """
+    limits.check_model(model)
+    limits.check_arguments(metrics, options)
+    metrics = [dde.metrics.get(metric) for metric in metrics or ()]
+    variables = _listed(external_trainable_variables)
+    optimizer = TRSQP(_groups(model.net, variables, options), **options)
+    formulation = Formulation(model, Roles.of(model.data, _listed(data), _listed(constraints)))
+    formulation.check(loss_weights)
+    if dde.config.default_float() != "float64":
+        warnings.warn(f"In float32 the error stops falling early. {limits.FLOAT64}", stacklevel=2)
+
+    optimizer.register_state_dict_post_hook(partial(_save, variables))
+    _load_with(optimizer, variables)
+    model.compile(
+        optimizer,
+        metrics=metrics,
+        loss_weights=loss_weights,
+        external_trainable_variables=variables,
+        verbose=verbose,
+    )
+    model.train_step = TrainStep(model, formulation)
+
+
+def _listed(items: Any) -> list[Any]:
+    return [] if items is None else list(items) if isinstance(items, (list, tuple)) else [items]
+
+
+def _groups(net: Any, variables: list[Tensor], options: dict[str, Any]) -> list[dict[str, Any]]:
+    """As in DeepXDE, the network's weights may decay and the variables never do."""
+    weights: dict[str, Any] = {"params": list(net.parameters())}
+    if net.regularizer is not None:
+        weights["weight_decay"] = net.regularizer[1] + options.get("weight_decay", 0)
+    own = set(map(id, weights["params"]))
+    outside = [variable for variable in variables if id(variable) not in own]
+    return [weights, {"params": outside, "weight_decay": 0}] if outside else [weights]
+
+
+def _save(variables: list[Tensor], _: object, saved: dict[str, Any]) -> None:
+    """`model.save` writes only the network and the optimizer, so the variables go with that."""
+    saved[VARIABLES] = [variable.detach().clone() for variable in variables]
+
+
+def _load_with(optimizer: TRSQP, variables: list[Tensor]) -> None:
+    """The variables take their saved values once the optimizer has accepted the checkpoint."""
+    values: list[Tensor] = []
+
+    def read(_: object, saved: dict[str, Any]) -> None:
+        values[:] = saved.get(VARIABLES, ())
+
+    @torch.no_grad()
+    def install(_: object) -> None:
+        for variable, value in zip(variables, values, strict=False):
+            variable.copy_(value)
+
+    optimizer.register_load_state_dict_pre_hook(read)
+    optimizer.register_load_state_dict_post_hook(install)
