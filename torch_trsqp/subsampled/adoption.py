@@ -145,8 +145,15 @@ def _examine(
 
 
 def _independent(jacobian: Operator) -> bool:
-    """Whether the rows are well conditioned, apart from any that repeat."""
-    count = min(jacobian.height, FEW_CONSTRAINTS)
+    """Whether the rows are well conditioned, apart from any that repeat.
+
+    A few rows of a boundary show that it is not, and spare a wide network an SVD of them all.
+    """
+    counts = {min(jacobian.height, most) for most in (PROBED_POINTS, FEW_CONSTRAINTS)}
+    return all(_well_conditioned(jacobian, count) for count in sorted(counts))
+
+
+def _well_conditioned(jacobian: Operator, count: int) -> bool:
     rows = jacobian.rows(jacobian.row_numbers()[:count] * jacobian.height // count)
     rows = rows / nonzero(rows.norm(dim=1, keepdim=True))
     return DenseFace(rows, jacobian.support, epsilon(rows)).well_conditioned

@@ -76,8 +76,10 @@ def _model(
         roles.count(LOSS),
         (kernel.diagonal() * draw.scales.square()).split(draw.heights),
     )
-    *traces, total, length = to_host(*map(torch.sum, diagonals), values.sum(), position.norm())
-    if not (math.isfinite(sum(traces) + total) and any(traces[:losses])):
+    squared = (values * draw.scales).square().split(draw.heights)
+    *sums, length = to_host(*map(torch.sum, diagonals + squared), position.norm())
+    traces, squares = sums[: len(terms)], sums[len(terms) :]
+    if not (math.isfinite(sum(sums)) and any(traces[:losses])):
         raise NoModelError
     verify(
         drawn, precision**REPEATABLE * (values.abs() + kernel.diagonal().sqrt() * max(1.0, length))
@@ -88,8 +90,8 @@ def _model(
             [values.new_full([n], item) for item, n in zip(items, draw.heights, strict=True)]
         )
 
-    penalty = penalty.balanced(terms, traces)
-    weights = penalty.weights(terms, precision)
+    penalty = penalty.balanced(terms, traces).stiffened(terms, squares, precision)
+    weights, binding = penalty.weights(terms), penalty.is_binding(precision)
     sample = Sample(
         draw,
         jacobian,
@@ -97,7 +99,7 @@ def _model(
         values,
         draw.scales * by_row(weights).sqrt(),
         by_row([role == INEQUALITY for role in roles]).bool() if INEQUALITY in roles else None,
-        by_row([role != LOSS for role in roles]).bool() if penalty.firm else None,
+        by_row([role != LOSS for role in roles]).bool() if binding else None,
         partial(_measure, drawn),
     )
     errors, height = sample.errors(values), sum(draw.heights[:losses])

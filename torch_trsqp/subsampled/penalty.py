@@ -1,5 +1,6 @@
 """The weights of the constraints in the merit function f + Σ weight ‖c‖²."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -22,7 +23,8 @@ FIRM_BOOST, MOST_BOOST = 0.25, 0.4
 class Penalty:
     """A term's weight is `boost` times its `balance`, which gives it its share of the loss's trace.
 
-    firm: the constraints are few and independent, so every step takes them all and meets them.
+    firm: the constraints are few and independent, so every step takes them all. Once the boost
+        has risen to its limit, every step meets them too.
     """
 
     balance: tuple[float, ...]
@@ -33,10 +35,28 @@ class Penalty:
     def unbalanced(cls, terms: Sequence[Term], firm: bool) -> "Penalty":
         return cls((0.0,) * len(terms), firm)
 
-    def weights(self, terms: Sequence[Term], precision: float) -> list[float]:
-        boost = EMPHASIS * self.boost * (precision**-FIRM_BOOST if self.firm else 1)
-        pairs = zip(terms, self.balance, strict=True)
+    def weights(self, terms: Sequence[Term]) -> list[float]:
+        boost, pairs = EMPHASIS * self.boost, zip(terms, self.balance, strict=True)
         return [1.0 if term.role == LOSS else boost * balance for term, balance in pairs]
+
+    def is_binding(self, precision: float) -> bool:
+        return self.firm and self.boost >= precision**-FIRM_BOOST
+
+    def stiffened(
+        self, terms: Sequence[Term], squares: Sequence[float], precision: float
+    ) -> "Penalty":
+        """Raise firm rows' boost as fast as they are met. `squares` are the terms' sums of them.
+
+        A penalty that dwarfed the loss would accept any step towards the constraints, whatever it
+        did to the loss, and such steps saturate the activations.
+        """
+        if not self.firm:
+            return self
+        parts = [weight * own for weight, own in zip(self.weights(terms), squares, strict=True)]
+        loss = sum(part for part, term in zip(parts, terms, strict=True) if term.role == LOSS)
+        penalty = sum(part for part, term in zip(parts, terms, strict=True) if term.role != LOSS)
+        factor = max(GROWTH, MOST_SHARE * loss / penalty) if penalty else math.inf
+        return replace(self, boost=min(factor * self.boost, precision**-FIRM_BOOST))
 
     def balanced(self, terms: Sequence[Term], traces: Sequence[float]) -> "Penalty":
         """`traces` are those of each term's Gauss-Newton matrix, before it is weighted."""
