@@ -132,8 +132,11 @@ def convection(seed: int, speed: float = 30.0) -> Pinn:
         _, u_x, u_t = derivatives(model, z)
         return u_t + speed * u_x
 
-    def conditions(model: nn.Module) -> Tensor:
-        return torch.cat([model(start)[:, 0] - exact(start), (model(left) - model(right))[:, 0]])
+    def conditions(model: nn.Module) -> list[Tensor]:
+        return [
+            per_point(lambda model, z: model(z)[:, 0] - exact(z), model, start),
+            per_point(lambda model, a, b: model(a) - model(b), model, left, right),
+        ]
 
     return Pinn(network(24, 24, 24), equation, box, scatter(1000, box, seed), conditions, exact)
 

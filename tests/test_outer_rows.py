@@ -66,7 +66,14 @@ def test_products_and_the_gram_matrix_are_the_dense_ones(seed, shapes):
     right, left, size = torch.randn(132), torch.randn(len(matrix)), 1 + matrix.norm().item()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(outer_rows, "TILE_ROWS", 4)
-        close(rows.gram(), matrix @ matrix.T, 1e-13 * size**2)
+        close(rows.gram({}), matrix @ matrix.T, 1e-13 * size**2)
+        scales = {0: torch.tensor(3.0), 1: torch.tensor(0.5)}
+        diagonal = torch.tensor([3.0] * 72 + [0.5] * 9 + [1.0] * 51)
+        close(rows.gram(scales), matrix * diagonal @ matrix.T, 1e-12 * size**2)
+    close(rows.diagonal(scales), diagonal, 0)
+    for number, span in enumerate(spans):
+        trace = rows.traces().get(number, torch.tensor(0.0))
+        close(trace, matrix[:, slice(*span)].square().sum(), 1e-13 * size**2)
     close(rows.formed(), matrix, 1e-13 * size)
     close(rows.apply(right), matrix @ right, 1e-13 * size)
     close(rows.apply_transpose(left), left @ matrix, 1e-13 * size)
@@ -78,10 +85,12 @@ def test_a_damped_solve_matches_the_svd_even_below_the_gram_matrixs_rounding(shi
     torch.manual_seed(seed)
     left, right = (torch.linalg.qr(torch.randn(n, 30))[0] for n in (30, 80))
     values, weights, errors = torch.logspace(0, -13, 30), 0.5 + torch.rand(30), torch.randn(30)
-    matrix = (left * values) @ right.T / weights[:, None]
+    root = 0.5 + torch.rand(80)
+    matrix = (left * values) @ right.T / weights[:, None] / root
     rows = OuterRows([(30, {0: Outer.of(matrix)})], [(0, 80)], torch.zeros(80))
-    found = RowSystem(rows, rows.gram(), weights).factorised(shift)
-    expected = -right @ (values / (values**2 + shift) * (errors @ left))
+    found = RowSystem(rows, (matrix * root) @ (matrix * root).T, weights, root**2)
+    found = found.factorised(shift)
+    expected = -root[:, None] * right @ (values / (values**2 + shift) * (errors @ left))
     assert found.shift == shift
     close(found.solve(errors), expected, 1e-4 * expected.norm().item())
     close(found.unexplained, left.square() @ (shift / (values**2 + shift)), 1e-4)

@@ -106,7 +106,7 @@ class Subsampled(Narrowing):
         reader_of = partial(Reader, problem, problem.batch(size, None).pieces[0])
         earlier = self.state.rows.violations
         try:
-            return estimate(record, reader_of, parameters.position, earlier, step, self.generator)
+            return estimate(record, reader_of, parameters, earlier, step, self.generator)
         except Exception as error:
             if record.anchor is None or not (
                 isinstance(error, NoModelError) or problem.is_outside(error)
@@ -114,9 +114,7 @@ class Subsampled(Narrowing):
                 raise
         # The steps since the last sweep left the domain of a row that they did not draw.
         parameters.stand_at(record.anchor)
-        return estimate(
-            record.retreated(), reader_of, parameters.position, earlier, step, self.generator
-        )
+        return estimate(record.retreated(), reader_of, parameters, earlier, step, self.generator)
 
     def _conclude_sample(
         self, record: Subsampling, found: Estimate, known: Tensor, outcome: Outcome | None

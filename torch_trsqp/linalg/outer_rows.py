@@ -49,6 +49,10 @@ class Outer(NamedTuple):
     def sides(self) -> tuple[int, int]:
         return self.left.shape[2], self.right.shape[2]
 
+    def trace(self) -> Tensor:
+        """That of the rows' Gram matrix."""
+        return (self.left @ self.left.mT).mul_(self.right @ self.right.mT).sum()
+
     def formed(self) -> Tensor:
         if self.terms == 1:
             return (self.left.mT * self.right).flatten(1)
@@ -103,10 +107,11 @@ class OuterRows:
     ) -> None:
         self.height, self._like = sum(height for height, _ in blocks), like
         self.width = len(like)
-        self._factored: list[tuple[slice, Outer]] = []
-        self._formed: list[slice] = []
+        self._spans = [slice(*span) for span in spans]
+        self._factored: dict[int, Outer] = {}
+        self._formed: list[int] = []
         columns = [like.new_zeros(self.height, 0)]
-        for number, span in enumerate(spans):
+        for number in range(len(spans)):
             parts = [block.get(number) for _, block in blocks]
             shapes = {part.sides for part in parts if part is not None}
             if not shapes:
@@ -121,9 +126,9 @@ class OuterRows:
                 ]
                 terms = sum(len(part.left) * part.terms for part in whole)
                 if terms**2 * (a + b) < (self.height**2 + FORMING_COST * terms) * a * b:
-                    self._factored.append((slice(*span), Outer.joined(whole)))
+                    self._factored[number] = Outer.joined(whole)
                     continue
-            self._formed.append(slice(*span))
+            self._formed.append(number)
             columns.append(
                 torch.cat(
                     [
@@ -136,51 +141,72 @@ class OuterRows:
 
     @property
     def nbytes(self) -> int:
-        return self._matrix.nbytes + sum(f.nbytes for _, layer in self._factored for f in layer)
+        factors = (factor for layer in self._factored.values() for factor in layer)
+        return self._matrix.nbytes + sum(factor.nbytes for factor in factors)
 
     def formed(self) -> Tensor:
         rows = self._like.new_zeros(self.height, self.width)
-        for span, columns in self._split(self._matrix):
-            rows[:, span] = columns
-        for span, layer in self._factored:
-            rows[:, span] = layer.formed()
+        for number, columns in self._split(self._matrix):
+            rows[:, self._spans[number]] = columns
+        for number, layer in self._factored.items():
+            rows[:, self._spans[number]] = layer.formed()
         return rows
 
-    def _split(self, columns: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        widths = [span.stop - span.start for span in self._formed]
+    def _split(self, columns: Tensor) -> Iterator[tuple[int, Tensor]]:
+        widths = [self._spans[n].stop - self._spans[n].start for n in self._formed]
         return zip(self._formed, columns.split(widths, -1) if widths else (), strict=True)
 
     def apply(self, vector: Tensor) -> Tensor:
-        image = self._matrix @ torch.cat([vector[:0], *(vector[span] for span in self._formed)])
-        for span, layer in self._factored:
-            image += (layer.left @ vector[span].view(layer.sides)).mul_(layer.right).sum((1, 2))
+        pieces = (vector[self._spans[number]] for number in self._formed)
+        image = self._matrix @ torch.cat([vector[:0], *pieces])
+        for number, layer in self._factored.items():
+            matrix = vector[self._spans[number]].view(layer.sides)
+            image += (layer.left @ matrix).mul_(layer.right).sum((1, 2))
         return image
 
     def apply_transpose(self, vector: Tensor) -> Tensor:
         image = torch.zeros_like(self._like)
-        for span, piece in self._split(vector @ self._matrix):
-            image[span] = piece
-        for span, (left, right) in self._factored:
+        for number, piece in self._split(vector @ self._matrix):
+            image[self._spans[number]] = piece
+        for number, (left, right) in self._factored.items():
             weighted = (left * vector[:, None, None]).flatten(0, 1)
-            image[span] = (weighted.T @ right.flatten(0, 1)).flatten()
+            image[self._spans[number]] = (weighted.T @ right.flatten(0, 1)).flatten()
         return image
 
-    def gram(self) -> Tensor:
-        """A Aᵀ. For two outer products, ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩ ⟨b, d⟩."""
+    def traces(self) -> dict[int, Tensor]:
+        """Each parameter's part in that of the Gram matrix."""
+        formed = {number: columns.norm().square() for number, columns in self._split(self._matrix)}
+        return formed | {number: layer.trace() for number, layer in self._factored.items()}
+
+    def diagonal(self, scales: Mapping[int, Tensor]) -> Tensor:
+        """That of D, which has these `scales` for some parameters, and otherwise ones."""
+        diagonal = torch.ones_like(self._like)
+        for number, scale in scales.items():
+            diagonal[self._spans[number]] = scale
+        return diagonal
+
+    def gram(self, scales: Mapping[int, Tensor]) -> Tensor:
+        """A D Aᵀ. For two outer products, ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩ ⟨b, d⟩."""
         result = gram(self._matrix)
+        for number, columns in self._split(self._matrix):
+            if number in scales:  # few columns, so this spares a copy of the matrix
+                result.addmm_(columns * (scales[number] - 1), columns.T)
         if not self._factored:
             return result
         # With the rows in order of their number of terms, those with a k-th term come first.
-        terms = torch.stack([layer.right.any(2).sum(1) for _, layer in self._factored]).amax(0)
+        layers = self._factored.values()
+        terms = torch.stack([layer.right.any(2).sum(1) for layer in layers]).amax(0)
         terms, order = terms.sort(descending=True, stable=True)
-        most = max(layer.terms for _, layer in self._factored)
+        most = max(layer.terms for layer in layers)
         heights = [self.height] * most  # a device multiplies the zeros sooner than it reports them
         if terms.is_cpu:
             heights = [int((terms > k).sum()) for k in range(most)]
         half = torch.zeros_like(result)
         scratch = result.new_empty(2, min(TILE_ROWS, self.height) ** 2)
-        for _, layer in self._factored:
+        for number, layer in self._factored.items():
             left, right = (factor.transpose(0, 1).index_select(1, order) for factor in layer)
+            if number in scales:
+                left *= scales[number].sqrt()
             tiles = [
                 (rows, left[k, rows], right[k, rows])
                 for k in range(layer.terms)

@@ -1,4 +1,4 @@
-"""Damped least squares, min ‖e + A s‖² + shift ‖s‖², for a matrix A with few rows."""
+"""Damped least squares, min ‖e + A s‖² + shift sᵀD⁻¹s, for A with few rows and D diagonal."""
 
 import math
 from typing import NamedTuple
@@ -28,15 +28,16 @@ class Factorisation(NamedTuple):
 
 
 class RowSystem:
-    """A is `rows`, each times its weight. `kernel` is the Gram matrix of `rows` alone.
+    """A is `rows`, each times its weight. `kernel` is `rows` D `rows`ᵀ, without the weights.
 
-    AAᵀ is rounded at ε times its trace, and a smaller shift is lost in that. So below it the rows
-    are first made nearly orthogonal by the factor at that shift, and then factorised again, as in
-    shifted CholeskyQR (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020).
+    The Gram matrix is rounded at ε times its trace, and a smaller shift is lost in that. So below
+    it the rows are first made nearly orthogonal by the factor at that shift, and then factorised
+    again, as in shifted CholeskyQR (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020).
     """
 
-    def __init__(self, rows: OuterRows, kernel: Tensor, weights: Tensor) -> None:
+    def __init__(self, rows: OuterRows, kernel: Tensor, weights: Tensor, diagonal: Tensor) -> None:
         self._rows, self.weights, self._unweighted = rows, weights, kernel
+        self._diagonal = diagonal
         self._trace = later((kernel.diagonal() * weights * weights).sum())
         self._storable = rows.height <= rows_within(MATRIX_BYTES, rows.width, kernel)
 
@@ -49,21 +50,23 @@ class RowSystem:
         if shift >= safe or not self._storable:
 
             def solve(errors: Tensor) -> Tensor:
-                return self._rows.apply_transpose(-self.weights * cholesky_solve(factor, errors))
+                duals = -self.weights * cholesky_solve(factor, errors)
+                return self._rows.apply_transpose(duals).mul_(self._diagonal)
 
             return Factorisation(safe, solve, safe * _inverse(factor).square_().sum(1))
         return self._refined(factor, safe, max(shift, epsilon(factor) ** 0.5 * safe))
 
     def _refined(self, first: Tensor, safe: float, shift: float) -> Factorisation:
-        """With R the `first` factor and B = R⁻ᵀA, AAᵀ + shift I is Rᵀ (BBᵀ + shift R⁻ᵀR⁻¹) R."""
-        inverse, basis = _inverse(first), self._rows.formed().mul_(self.weights[:, None])
+        """With R the `first` factor and B = R⁻ᵀA√D, ADAᵀ + shift I = Rᵀ(BBᵀ + shift R⁻ᵀR⁻¹)R."""
+        inverse, root = _inverse(first), self._diagonal.sqrt()
+        basis = self._rows.formed().mul_(self.weights[:, None]).mul_(root)
         torch.linalg.solve_triangular(first, basis.T, upper=True, left=False, out=basis.T)
         kernel = gram(basis).add_(gram(inverse.T), alpha=shift)
         second, _ = _factor(kernel, epsilon(kernel))
 
         def solve(errors: Tensor) -> Tensor:
             half = torch.linalg.solve_triangular(first.mT, errors[:, None], upper=False)
-            return -cholesky_solve(second, half[:, 0]) @ basis
+            return (-cholesky_solve(second, half[:, 0]) @ basis).mul_(root)
 
         whole = torch.linalg.solve_triangular(second, inverse, upper=True, left=False)
         return Factorisation(shift, solve, shift * whole.square_().sum(1))

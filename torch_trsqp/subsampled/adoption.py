@@ -24,8 +24,8 @@ from .calls import Call, Calls, ordinary
 from .pace import FEWEST_ROWS
 from .terms import LOSS, Block, Term, blocks_of, identified, joined
 
-# With fewer weights an exact step, solved in their space, is as fast but for very many points.
-MANY_WEIGHTS, MANY_POINTS, VERY_MANY_POINTS = 1500, 256, 4096
+# With fewer weights an exact step, solved in their space, is as fast until the Jacobian is large.
+MANY_WEIGHTS, MANY_POINTS, LARGE_JACOBIAN = 1500, 256, 800_000
 FEW_CONSTRAINTS = 256  # rows that every step can afford to take
 FEW_PLAIN_ROWS = 100  # each takes a backward pass
 PROBED_POINTS = 32  # enough to show a coupling or a poor conditioning, and cheap
@@ -65,7 +65,8 @@ def many_points(options: Options, problem: Problem) -> int | None:
     if weights >= MANY_WEIGHTS:
         return MANY_POINTS
     # A sampler's batch reaches that size only where noise has called for it.
-    return VERY_MANY_POINTS if weights >= FEWEST_ROWS and problem.sampler is None else None
+    suits = weights >= FEWEST_ROWS and problem.sampler is None
+    return LARGE_JACOBIAN // weights if suits else None
 
 
 def scout(problem: Problem, many: int, may_be_firm: bool, piece: Piece) -> Returned:

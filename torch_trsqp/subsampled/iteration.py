@@ -8,16 +8,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..closure.parameters import Parameters
 from ..control.radius import Radius
 from ..linalg.host import largest
 from ..linalg.transfer import to_host
 from ..problem.point import CHANGED_SHAPE
 from . import violations
 from .drawing import Drawn, NoModelError, draw_rows, verify
+from .mobility import mobilities
 from .penalty import Penalty
 from .reader import OtherTermsError, Reader
 from .record import Subsampling
-from .step import Outcome, Sample, descend
+from .step import Outcome, Sample, counted, descend
 from .terms import INEQUALITY, LOSS, Term
 
 REPEATABLE = 0.6  # the power of ε within which a row agrees with itself among other points
@@ -52,7 +54,7 @@ class Estimate:
 def estimate(
     record: Subsampling,
     reader_of: Callable[[Sequence[Term]], Reader],
-    position: Tensor,
+    parameters: Parameters,
     earlier: Tensor | None,
     step: int,
     generator: torch.Generator,
@@ -61,44 +63,47 @@ def estimate(
     drawn = draw_rows(
         reader_of, record.pool, record.pace.rows, record.penalty.firm, step, generator
     )
-    found = _model(drawn, record.penalty, record.precision, position, earlier)
-    return record.after_drawing(drawn, found.penalty, position), found
+    found = _model(drawn, record.penalty, record.precision, parameters, earlier)
+    return record.after_drawing(drawn, found.penalty, parameters.position), found
 
 
 def _model(
-    drawn: Drawn, penalty: Penalty, precision: float, position: Tensor, earlier: Tensor | None
+    drawn: Drawn, penalty: Penalty, precision: float, parameters: Parameters, earlier: Tensor | None
 ) -> Estimate:
     draw, jacobian, terms = drawn.draw, drawn.reading.jacobian, drawn.pool.terms
     assert jacobian is not None
-    kernel, values = jacobian.gram(), torch.cat(drawn.reading.values)
+    mobility = mobilities(jacobian, [tensor.shape for tensor in parameters.tensors])
+    kernel, values = jacobian.gram(mobility), torch.cat(drawn.reading.values)
     roles = [term.role for term in terms]
-    losses, diagonals = (
-        roles.count(LOSS),
-        (kernel.diagonal() * draw.scales.square()).split(draw.heights),
-    )
-    squared = (values * draw.scales).square().split(draw.heights)
-    *sums, length = to_host(*map(torch.sum, diagonals + squared), position.norm())
-    traces, squares = sums[: len(terms)], sums[len(terms) :]
-    if not (math.isfinite(sum(sums)) and any(traces[:losses])):
-        raise NoModelError
-    verify(
-        drawn, precision**REPEATABLE * (values.abs() + kernel.diagonal().sqrt() * max(1.0, length))
-    )
 
     def by_row(items: list[float] | list[bool]) -> Tensor:
         return torch.cat(
             [values.new_full([n], item) for item, n in zip(items, draw.heights, strict=True)]
         )
 
+    def by_term(rows: Tensor) -> list[Tensor]:
+        return [piece.sum() for piece in (rows * draw.scales.square()).split(draw.heights)]
+
+    one_sided = by_row([r == INEQUALITY for r in roles]).bool() if INEQUALITY in roles else None
+    sums = by_term(kernel.diagonal()) + by_term(counted(values, one_sided).square())
+    *found, length = to_host(*sums, parameters.position.norm())
+    traces, squares, losses = found[: len(terms)], found[len(terms) :], roles.count(LOSS)
+    if not (math.isfinite(sum(found)) and any(traces[:losses])):
+        raise NoModelError
+    verify(
+        drawn, precision**REPEATABLE * (values.abs() + kernel.diagonal().sqrt() * max(1.0, length))
+    )
+
     penalty = penalty.balanced(terms, traces).stiffened(terms, squares, precision)
     weights, binding = penalty.weights(terms), penalty.is_binding(precision)
     sample = Sample(
         draw,
         jacobian,
+        jacobian.diagonal(mobility),
         kernel,
         values,
         draw.scales * by_row(weights).sqrt(),
-        by_row([role == INEQUALITY for role in roles]).bool() if INEQUALITY in roles else None,
+        one_sided,
         by_row([role != LOSS for role in roles]).bool() if binding else None,
         partial(_measure, drawn),
     )

@@ -47,10 +47,15 @@ class Damping:
         return Damping(self.shift and RETREAT * self.shift)
 
 
+def counted(values: Tensor, one_sided: Tensor | None) -> Tensor:
+    return values if one_sided is None else values.where(~one_sided, values.relu())
+
+
 @dataclass(frozen=True)
 class Sample:
     """Rows of a Jacobian, their Gram matrix and their values, all before `weights` scale them.
 
+    mobility: of each weight, which divides its damping. The Gram matrix includes it.
     one_sided: the inequalities, which count only while they are positive.
     firm: the rows that the step must bring to zero, if there are any.
     measure: the values after a step.
@@ -58,6 +63,7 @@ class Sample:
 
     draw: Draw
     jacobian: OuterRows
+    mobility: Tensor
     kernel: Tensor
     values: Tensor
     weights: Tensor
@@ -66,8 +72,7 @@ class Sample:
     measure: Callable[[Tensor], Tensor]
 
     def errors(self, values: Tensor) -> Tensor:
-        counted = values if self.one_sided is None else values.where(~self.one_sided, values.relu())
-        return self.weights * counted
+        return self.weights * counted(values, self.one_sided)
 
     def merit(self, values: Tensor) -> Tensor:
         return self.errors(values).square().sum()
@@ -77,7 +82,7 @@ class Sample:
 
     def on(self, active: Tensor | None) -> RowSystem:
         weights = self.weights if active is None else self.weights * active
-        return RowSystem(self.jacobian, self.kernel, weights)
+        return RowSystem(self.jacobian, self.kernel, weights, self.mobility)
 
     @cached_property
     def system(self) -> RowSystem:

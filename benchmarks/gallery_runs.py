@@ -1,0 +1,88 @@
+"""One timed run on one problem of DeepXDE's gallery, through `model.train`."""
+
+import json
+import math
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import deepxde as dde
+import torch
+
+import torch_trsqp
+
+from .gallery_problems import GALLERY, Exhibit
+
+RECIPE, ADAPTER = "DeepXDE", "TRSQP"
+NEVER = 10**9  # iterations: the clock ends a run, and nothing is displayed before that
+LBFGS_CHUNK = 25  # iterations between looks at the clock. DeepXDE's own 1,000 would overrun it.
+
+
+class Case(NamedTuple):
+    problem: str
+    solver: str
+    dtype: str
+    seed: int
+    seconds: float
+
+
+class Clock(dde.callbacks.Callback):
+    """Times the iterations, and stops before one that would pass `limit`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.spent, self.limit, self._began = 0.0, math.inf, 0.0
+
+    def on_epoch_begin(self) -> None:
+        self._began = time.perf_counter()
+
+    def on_epoch_end(self) -> None:
+        took = time.perf_counter() - self._began
+        self.spent += took
+        self.model.stop_training |= self.spent + took > self.limit
+
+    def train(self, model: dde.Model, iterations: int | None, limit: float) -> None:
+        self.limit = limit
+        model.train(iterations, display_every=NEVER, callbacks=[self], verbose=0)
+
+
+def build(problem: str, dtype: str, seed: int) -> tuple[Exhibit, dde.Model]:
+    getattr(dde.config.real, f"set_{dtype}")()  # as `set_default_float`, without its printing
+    torch.set_default_dtype(getattr(torch, dtype))
+    dde.config.set_random_seed(seed)
+    exhibit = GALLERY[problem]()
+    return exhibit, dde.Model(exhibit.data, exhibit.net)
+
+
+def follow_recipe(exhibit: Exhibit, model: dde.Model, clock: Clock, seconds: float) -> None:
+    """Where L-BFGS follows, Adam leaves it half of the time."""
+    recipe = exhibit.recipe
+    shared = {
+        "loss_weights": recipe.loss_weights,
+        "external_trainable_variables": list(exhibit.unknowns),
+        "verbose": 0,
+    }
+    model.compile("adam", recipe.lr, **shared)
+    clock.train(model, recipe.iterations, seconds / 2 if recipe.lbfgs else seconds)
+    if recipe.lbfgs:
+        dde.optimizers.LBFGS_options["iter_per_step"] = LBFGS_CHUNK
+        model.compile("L-BFGS", **shared)
+        clock.train(model, None, seconds)
+
+
+def run(case: Case, folder: Path) -> dict[str, float]:
+    """The run's final error, seconds and iterations, kept in `folder`."""
+    path = folder / ("_".join(map(str, case)) + ".json")
+    if not path.exists():
+        (exhibit, model), clock = build(case.problem, case.dtype, case.seed), Clock()
+        if case.solver == RECIPE:
+            follow_recipe(exhibit, model, clock, case.seconds)
+        else:
+            warnings.filterwarnings("ignore", ".*float64")
+            torch_trsqp.deepxde.compile(model, None, list(exhibit.unknowns), verbose=0)
+            clock.train(model, NEVER, case.seconds)
+        found = exhibit.error(model), clock.spent, model.train_state.step
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(dict(zip(("error", "seconds", "steps"), found, strict=True))))
+    return json.loads(path.read_text())
