@@ -16,14 +16,18 @@ from ..linalg.outer_rows import OuterRows
 def mobilities(jacobian: OuterRows, shapes: Sequence[torch.Size]) -> dict[int, Tensor]:
     """Those that may be over one, by the parameter's number.
 
-    A layer with a k-th of the largest one's weights gets k, but no more than gives it as much of
-    the Gauss-Newton matrix's trace as all the other parameters have.
+    A layer with a k-th of the largest layers' weights gets k, but no more than brings its part in
+    the Gauss-Newton matrix's trace up to the greatest of theirs. This is Marquardt's scaling by
+    layers. Without the second bound, a first layer with large inputs would take the whole step.
     """
-    layers = {number: shape.numel() for number, shape in enumerate(shapes) if len(shape) > 1}
-    largest, traces = max(layers.values(), default=0), jacobian.traces()
-    total = sum(traces.values())
+    traces = {n: trace for n, trace in jacobian.traces().items() if len(shapes[n]) > 1}
+    if not traces:
+        return {}
+    sizes = {number: shapes[number].numel() for number in traces}
+    largest = max(sizes.values())
+    level = torch.stack([traces[n] for n in traces if sizes[n] == largest]).max()
     return {
-        number: ((total - trace) / nonzero(trace)).clamp(1, largest / layers[number])
+        number: (level / nonzero(trace)).clamp(1, largest / sizes[number])
         for number, trace in traces.items()
-        if 0 < layers.get(number, largest) < largest
+        if 0 < sizes[number] < largest
     }
