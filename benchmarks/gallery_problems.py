@@ -242,6 +242,18 @@ def oscillator() -> Exhibit:
     )
 
 
+def lotka_volterra() -> Exhibit:
+    start, net = (0.5, 0.075), network(7, *[64] * 6, 2, spread="normal")
+    net.apply_feature_transform(lambda t: torch.cat([t, (t * torch.arange(1, 7)).sin()], 1))
+    net.apply_output_transform(lambda t, y: y * t.tanh() + y.new_tensor(start))
+
+    def rates(prey: Any, hunters: Any) -> tuple[Any, Any]:
+        return prey * (40 - 160 * hunters), hunters * (80 * prey - 21.2)
+
+    data = dde.data.PDE(geometry.TimeDomain(0, 1), system(rates), [], 3000, 2)
+    return Exhibit(data, net, Recipe(50000, lbfgs=True), trajectory(rates, start, 1))
+
+
 def lorenz_inverse() -> Exhibit:
     """The 25 readings are from our own integration."""
     domain, start, truth = geometry.TimeDomain(0, 3), (-8, 7, 27), (10, 15, 8 / 3)
@@ -327,6 +339,6 @@ GALLERY = {
     make.__name__: make
     for make in (
         *(burgers, kovasznay, helmholtz, helmholtz_hole, l_shape, disk, beam, oscillator),
-        *(lorenz_inverse, diffusion_inverse, source_inverse, brinkman_inverse),
+        *(lotka_volterra, lorenz_inverse, diffusion_inverse, source_inverse, brinkman_inverse),
     )
 }

@@ -3,7 +3,6 @@
 import json
 import math
 import time
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import torch_trsqp
 from .gallery_problems import GALLERY, Exhibit
 
 RECIPE, ADAPTER = "DeepXDE", "TRSQP"
+DTYPES = "float32", "float64"
 NEVER = 10**9  # iterations: the clock ends a run, and nothing is displayed before that
 LBFGS_CHUNK = 25  # iterations between looks at the clock. DeepXDE's own 1,000 would overrun it.
 
@@ -28,7 +28,7 @@ class Case(NamedTuple):
 
 
 class Clock(dde.callbacks.Callback):
-    """Times the iterations, and stops before one that would pass `limit`."""
+    """Times the iterations, and stops at a final status or before one that would pass `limit`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -40,7 +40,9 @@ class Clock(dde.callbacks.Callback):
     def on_epoch_end(self) -> None:
         took = time.perf_counter() - self._began
         self.spent += took
-        self.model.stop_training |= self.spent + took > self.limit
+        report = getattr(self.model.opt, "report", None)
+        ended = report is not None and report.status is not torch_trsqp.Status.RUNNING
+        self.model.stop_training |= ended or self.spent + took > self.limit
 
     def train(self, model: dde.Model, iterations: int | None, limit: float) -> None:
         self.limit = limit
@@ -79,10 +81,17 @@ def run(case: Case, folder: Path) -> dict[str, float]:
         if case.solver == RECIPE:
             follow_recipe(exhibit, model, clock, case.seconds)
         else:
-            warnings.filterwarnings("ignore", ".*float64")
             torch_trsqp.deepxde.compile(model, None, list(exhibit.unknowns), verbose=0)
             clock.train(model, NEVER, case.seconds)
         found = exhibit.error(model), clock.spent, model.train_state.step
         folder.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(dict(zip(("error", "seconds", "steps"), found, strict=True))))
     return json.loads(path.read_text())
+
+
+def duel(problem: str, seed: int, seconds: float, folder: Path) -> list[dict[str, float]]:
+    """The recipe in the better precision, and then TRSQP for no longer than that took."""
+    recipes = [run(Case(problem, RECIPE, dtype, seed, seconds), folder) for dtype in DTYPES]
+    best = min(recipes, key=lambda found: (math.isnan(found["error"]), found["error"]))
+    limit = min(seconds, math.floor(best["seconds"] * 10) / 10)
+    return [best, run(Case(problem, ADAPTER, "float64", seed, limit), folder)]

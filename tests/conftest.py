@@ -1,4 +1,5 @@
 import contextlib
+import os
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch_trsqp.subsampled import adoption
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+os.environ["DDE_BACKEND"] = "pytorch"  # or DeepXDE would write its choice to the home folder
 collect_ignore = ["device"]  # which needs a process of its own: `pytest tests/device`
 
 

@@ -31,6 +31,7 @@ LONG = pytest.mark.long
         ),
         ("fairness.py", {"data:": (0.01, 0.025), "accuracy:": (75, 100)}),
         ("with_lightning.py", {"violation:": (0, 1e-5)}),
+        ("with_deepxde.py --iterations 30", {"diffusivity:": (0.095, 0.105)}),
     ],
     ids=lambda value: value.split()[0] if isinstance(value, str) else "",
 )
@@ -41,7 +42,8 @@ def test_an_example_prints_a_good_result(command, bounds, tmp_path, device, monk
     torch.set_default_dtype(torch.float32)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [script, *options, "--device", device.type])
+    options += [] if "deepxde" in script else ["--device", device.type]  # DeepXDE chooses its own
+    monkeypatch.setattr(sys, "argv", [script, *options])
     runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
     printed = capsys.readouterr().out
     for label, (low, high) in bounds.items():

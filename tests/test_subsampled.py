@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from itertools import accumulate, pairwise
 
 import pytest
 import torch
@@ -11,7 +12,9 @@ from torch import nn
 
 from benchmarks.pinn_problems import UNIT_SQUARE, derivatives, network, perimeter
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
+from torch_trsqp.linalg.outer_rows import Outer, OuterRows
 from torch_trsqp.subsampled import pool
+from torch_trsqp.subsampled.mobility import mobilities
 from torch_trsqp.subsampled.terms import EQUALITY, LOSS, Term
 
 from .support import assert_identical, close, flat, long, solve, variable
@@ -356,7 +359,7 @@ def test_a_constraint_from_the_batch_goes_to_the_steps_that_filter_it():
 
 def test_a_small_network_is_subsampled_only_on_very_many_points(monkeypatch):
     monkeypatch.undo()
-    for points, subsampled in ((1000, False), (5000, True)):
+    for points, subsampled in ((2000, False), (3000, True)):
         problem = Laplace(points)
         report = solve(TRSQP(problem.model.parameters()), problem.closure, 1)[0]
         assert (report.rows < points) == subsampled
@@ -392,3 +395,29 @@ def test_many_models_and_shapes_are_fitted():
     history = solve(TRSQP(model.parameters()), closure, 25)
     assert history[-1].rows < 2400 and closure().item() - 1 < 1e-5
     assert history[-1].loss == pytest.approx(1, abs=1e-4)
+
+
+def test_far_constraints_are_not_reached_by_saturating_the_network():
+    """With their full weight from the start, the steps take the weights' norm from 6 to over 50."""
+    model, inputs = network(16, 16, inputs=1), torch.rand(1000, 1)
+
+    def closure():
+        start = per_point(misfit, model, torch.zeros(1, 1), torch.full((1, 1), 30.0))
+        return MeanSquare(per_point(misfit, model, inputs, 30 * (9 * inputs).cos())), start
+
+    history = solve(TRSQP(model.parameters()), closure, 25)
+    print("NORM", flat(model).norm(), history[-1].loss, history[-1].violation)
+    assert history[-1].violation < 1e-9
+
+
+def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_but_by_no_more_than_their_size():
+    shapes = [torch.Size(shape) for shape in ((6, 2), (6,), (6, 6), (6, 6), (3, 6), (1, 6))]
+    traces = 5.0, 0.1, 4.0, 10.0, 20.0, 0.1
+    sizes = [shape.numel() for shape in shapes]
+    block = {
+        number: Outer.of(torch.full((2, size), (trace / size / 2) ** 0.5))
+        for number, (size, trace) in enumerate(zip(sizes, traces, strict=True))
+    }
+    spans = list(pairwise(accumulate(sizes, initial=0)))
+    found = mobilities(OuterRows([(2, block)], spans, torch.zeros(sum(sizes))), shapes)
+    assert {n: value.item() for n, value in found.items()} == pytest.approx({0: 2, 4: 1, 5: 6})

@@ -50,7 +50,8 @@ def compile(
     metrics = [dde.metrics.get(metric) for metric in metrics or ()]
     variables = _listed(external_trainable_variables)
     optimizer = TRSQP(_groups(model.net, variables, options), **options)
-    formulation = Formulation(model, Roles.of(model.data, _listed(data), _listed(constraints)))
+    roles = Roles.of(model.data, _listed(data), _listed(constraints))
+    formulation = Formulation(model, variables, roles)
     formulation.check(loss_weights)
     if dde.config.default_float() != "float64":
         warnings.warn(f"In float32 the error stops falling early. {limits.FLOAT64}", stacklevel=2)

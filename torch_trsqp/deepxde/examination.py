@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..internals import is_out_of_memory
+from .poles import Poles
 from .residuals import Points, Tables
 
 PROBED_POINTS = 32  # enough to show a coupling, and cheap
@@ -35,8 +36,10 @@ def side_by_side(errors: Tensor | Sequence[Tensor]) -> Tensor:
     return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
 
 
-def examine(net: nn.Module, data: Any, points: Points, tables: Tables) -> list[Term]:
-    """The terms in the order of DeepXDE's losses."""
+def examine(
+    net: nn.Module, data: Any, variables: Sequence[Tensor], points: Points, tables: Tables
+) -> tuple[list[Term], Poles]:
+    """The terms are in the order of DeepXDE's losses."""
     names: dict[int | None, str] = {None: "the equation"} if data.pde is not None else {}
     names |= {n: f"condition {n} ({type(bc).__name__})" for n, bc in enumerate(data.bcs)}
     counts = {None: len(points.inputs) - points.starts[-1]} | dict(enumerate(data.num_bcs))
@@ -46,8 +49,13 @@ def examine(net: nn.Module, data: Any, points: Points, tables: Tables) -> list[T
                 f"No training point falls to {name}. Check its on_boundary function, and "
                 "num_domain, num_boundary and num_initial."
             )
+
+    def is_finite() -> bool:
+        return all(part.isfinite().all() for number in names for part in points.whole(number))
+
     with _at_other_weights(net), torch.enable_grad():
-        return [_examined(number, name, points, tables) for number, name in names.items()]
+        terms = [_examined(number, name, points, tables) for number, name in names.items()]
+        return terms, Poles.among(variables, is_finite)
 
 
 def _examined(number: int | None, name: str, points: Points, tables: Tables) -> Term:

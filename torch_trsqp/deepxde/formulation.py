@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..closure.mean_square import MeanSquare
 from ..pointwise.per_point import per_point
 from . import limits
 from .examination import Term, examine, side_by_side
+from .poles import Poles
 from .residuals import Points, Tables
 
 Closure = Callable[[], tuple[MeanSquare, dict[str, Tensor]]]
@@ -50,11 +50,11 @@ class Roles:
 class Formulation:
     """Makes the closure of each step from what the model holds then, which callbacks may change."""
 
-    def __init__(self, model: Any, roles: Roles) -> None:
-        self._model, self._roles = model, roles
+    def __init__(self, model: Any, variables: Sequence[Tensor], roles: Roles) -> None:
+        self._model, self._variables, self._roles = model, variables, roles
         self._examined: tuple[object, ...] = ()
         self._terms: list[Term] = []
-        self._tables = Tables()
+        self._tables, self._poles = Tables(), Poles()
 
     def check(self, loss_weights: Sequence[float] | None) -> None:
         data = self._model.data
@@ -69,7 +69,8 @@ class Formulation:
         points = Points(net, data, inputs, auxiliary)
         if self._examined != (parts := (data.pde, *data.bcs)):
             self._tables = Tables()
-            self._terms, self._examined = examine(net, data, points, self._tables), parts
+            self._terms, self._poles = examine(net, data, self._variables, points, self._tables)
+            self._examined = parts
 
         fitted, held = [], {}
         for term, weights in zip(self._terms, self._by_column(loss_weights), strict=True):
@@ -102,22 +103,18 @@ class Formulation:
             )
         remaining = iter(given)
         return [
-            [
-                weight / width
-                for width, weight in zip(
-                    term.widths, islice(remaining, len(term.widths)), strict=True
-                )
-                for _ in range(width)
-            ]
+            [share for width in term.widths for share in [next(remaining) / width] * width]
             for term in self._terms
         ]
 
     def _errors(self, points: Points, term: Term, shares: list[float]) -> Callable[[], Tensor]:
         """The term's errors, with each column's square weighted by its share."""
         scales = None if min(shares) == 1 else points.rows.new_tensor(shares).sqrt()
+        fenced = self._poles.fence()
 
         def scaled(errors: Any) -> Tensor:
-            return side_by_side(errors) if scales is None else side_by_side(errors) * scales
+            table = fenced(side_by_side(errors))
+            return table if scales is None else table * scales
 
         residual = points.residual(term.number, self._tables) if term.pointwise else None
         if residual is None:
