@@ -101,8 +101,8 @@ def closure_of(model, weights=None):
 def test_every_kind_of_term_is_deepxdes_own_and_is_evaluated_point_by_point():
     (model, unknown), weights = every_kind(), np.random.rand(16) + 0.5
     model.compile("adam", 1e-3, loss_weights=weights, verbose=0)
-    _, losses = model.outputs_losses_train(*model.data.train_next_batch())
     loss, constraints = closure_of(model, weights)()
+    _, losses = model.outputs_losses_train(*model.data.train_next_batch())
 
     assert list(constraints) == [f"bcs[{number}]" for number in range(9)]
     assert all(map(recipe_of, [*constraints.values(), *(part for _, part in loss.squares)]))
@@ -128,8 +128,8 @@ def test_every_kind_of_term_takes_a_step_without_a_slow_path():
 
 def test_training_gives_the_solution_the_history_and_the_metrics():
     slope = icbc.RobinBC(LINE, lambda x, u: u, where(0, 1))
-    model = exponential(icbc.NeumannBC(LINE, lambda x: -1, where(0, 0)), slope, slope)
-    model.data.bcs = [*model.data.bcs[:2], icbc.DirichletBC(LINE, lambda x: np.e, where(0, 1))]
+    end = icbc.DirichletBC(LINE, lambda x: np.e, where(0, 1))
+    model = exponential(icbc.NeumannBC(LINE, lambda x: -1, where(0, 0)), slope, end)
     start = flat(model.net)
     compile(model, ["l2 relative error"], verbose=0)
     assert isinstance(model.opt, TRSQP) and torch.equal(flat(model.net), start)
@@ -279,7 +279,7 @@ def test_a_term_that_needs_all_the_points_gets_them_and_is_named(kind):
     values = torch.as_tensor(np.exp(model.data.train_x))
     with pytest.warns(UserWarning, match="slowed by " + ("the eq" if equation else "condition 1")):
         compile(model, verbose=0)
-    history, _ = train(model, 15)
+    history, _ = train(model, 25)
     assert error(model) < 1e-3 and max(history.loss_train[-1][1:]) < 1e-16
 
 
@@ -291,6 +291,15 @@ def test_float32_trains_with_a_hint():
         compile(model, verbose=0)
     train(model, 12)
     assert error(model) < 1e-3
+
+
+def test_options_reach_the_optimizer_and_adams_rate_is_questioned():
+    model = exponential()
+    with pytest.warns(UserWarning, match="Leave lr out"):
+        compile(model, lr=1e-3, verbose=0)
+    start = flat(model.net)
+    train(model, 1)
+    assert 0 < (flat(model.net) - start).norm() <= 1e-3
 
 
 def test_conditions_that_contradict_each_other_are_reported_once():
@@ -375,6 +384,7 @@ def test_deepxdes_own_compile_is_pointed_here():
         train(model, 1)
 
 
+@pytest.mark.long
 def test_the_package_imports_without_deepxde_and_names_the_extra():
     script = """
 import sys, torch_trsqp

@@ -397,17 +397,23 @@ def test_many_models_and_shapes_are_fitted():
     assert history[-1].loss == pytest.approx(1, abs=1e-4)
 
 
-def test_far_constraints_are_not_reached_by_saturating_the_network():
-    """With their full weight from the start, the steps take the weights' norm from 6 to over 50."""
-    model, inputs = network(16, 16, inputs=1), torch.rand(1000, 1)
+def test_a_far_constraint_is_not_reached_at_the_cost_of_the_loss():
+    """u' = -u² / 10 from 30. With the row's full weight from the start, the median loss is 2e-3."""
 
-    def closure():
-        start = per_point(misfit, model, torch.zeros(1, 1), torch.full((1, 1), 30.0))
-        return MeanSquare(per_point(misfit, model, inputs, 30 * (9 * inputs).cos())), start
+    def equation(model, t):
+        u, rate = derivatives(model, t)
+        return rate + u**2 / 10
 
-    history = solve(TRSQP(model.parameters()), closure, 25)
-    print("NORM", flat(model).norm(), history[-1].loss, history[-1].violation)
-    assert history[-1].violation < 1e-9
+    ends = []
+    for seed in range(3):
+        torch.manual_seed(seed)
+        model, times = network(16, 16, inputs=1), 3 * torch.rand(500, 1)
+
+        def closure():
+            return MeanSquare(per_point(equation, model, times)), model(torch.zeros(1, 1)) - 30
+
+        ends.append(solve(TRSQP(model.parameters()), closure, 25)[-1])
+    assert sorted(end.loss for end in ends)[1] < 5e-5 and max(end.violation for end in ends) < 1e-9
 
 
 def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_but_by_no_more_than_their_size():

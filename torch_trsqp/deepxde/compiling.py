@@ -53,8 +53,8 @@ def compile(
     roles = Roles.of(model.data, _listed(data), _listed(constraints))
     formulation = Formulation(model, variables, roles)
     formulation.check(loss_weights)
-    if dde.config.default_float() != "float64":
-        warnings.warn(f"In float32 the error stops falling early. {limits.FLOAT64}", stacklevel=2)
+    for hint in limits.hints(options.get("lr")):
+        warnings.warn(hint, stacklevel=2)
 
     optimizer.register_state_dict_post_hook(partial(_save, variables))
     _load_with(optimizer, variables)

@@ -1,7 +1,7 @@
-"""What the adapter refuses, each with its remedy."""
+"""What the adapter refuses or warns of, each with its remedy."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import deepxde as dde
@@ -9,6 +9,7 @@ import deepxde as dde
 from ..optimizer import TRSQP
 
 FLOAT64 = 'Call dde.config.set_default_float("float64") before making the data and the network.'
+ADAMS_RATES = 0.01  # and under: far shorter than the steps that train a network
 _USE_DEEPXDE = "Train this model with model.compile and one of DeepXDE's optimizers."
 _UNSUITED = {
     "loss": "The loss is always the mean square.",
@@ -72,3 +73,10 @@ def check_arguments(metrics: Any, options: Mapping[str, Any]) -> None:
             raise TypeError(f"Leave out the argument {name}. {_UNSUITED[name]}")
         if name not in inspect.signature(TRSQP).parameters:
             raise TypeError(f"{name} is an argument of neither this function nor TRSQP.")
+
+
+def hints(lr: float | None) -> Iterator[str]:
+    if dde.config.default_float() != "float64":
+        yield f"In float32 the error stops falling early. {FLOAT64}"
+    if lr and lr <= ADAMS_RATES:
+        yield f"lr={lr} bounds the length of each whole step, so training will crawl. Leave lr out."

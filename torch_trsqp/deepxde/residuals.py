@@ -46,7 +46,9 @@ class Points:
         self.inputs, self._net, self._data = inputs, net, data
         self.starts = np.cumsum([0, *data.num_bcs]).tolist()
         self.rows, self._auxiliary_shape = torch.as_tensor(inputs), None
+        self._passes_auxiliary = False
         if auxiliary is not None:
+            self._passes_auxiliary = data.pde is not None and dde.utils.get_num_args(data.pde) > 2
             self._auxiliary_shape = auxiliary.shape[1:]
             columns = torch.as_tensor(auxiliary).reshape(len(inputs), -1)
             self.rows = torch.cat([self.rows, columns], 1)
@@ -59,7 +61,7 @@ class Points:
 
     @contextmanager
     def _surroundings(self, rows: Tensor) -> Iterator[None]:
-        before, shape = self._net.auxiliary_vars, self._auxiliary_shape
+        before, shape = getattr(self._net, "auxiliary_vars", None), self._auxiliary_shape
         if shape is not None:
             self._net.auxiliary_vars = rows[:, self.inputs.shape[1] :].reshape(len(rows), *shape)
         try:
@@ -69,8 +71,8 @@ class Points:
             self._net.auxiliary_vars = before
 
     def equations(self, x: Tensor, y: Tensor) -> list[Tensor]:
-        takes_auxiliary = dde.utils.get_num_args(self._data.pde) > 2
-        found = self._data.pde(x, y, *[self._net.auxiliary_vars] * takes_auxiliary)
+        auxiliary = [self._net.auxiliary_vars] if self._passes_auxiliary else []
+        found = self._data.pde(x, y, *auxiliary)
         return list(found) if isinstance(found, (list, tuple)) else [found]
 
     def whole(self, number: int | None) -> list[Tensor]:
