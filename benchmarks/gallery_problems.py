@@ -185,8 +185,11 @@ def l_shape() -> Exhibit:
         return sparse.linalg.spsolve(matrix, np.ones(inside.sum()))[tested, None]
 
     wall = icbc.DirichletBC(domain, zero, anywhere)
+    data = dde.data.PDE(domain, lambda z, u: laplacian(u, z) + 1, wall, 1200, 120)
+    # A polygon's points come as float64, whatever the default is.
+    data.train_x = data.test_x = data.train_x.astype(dde.config.default_float())
     return Exhibit(
-        dde.data.PDE(domain, lambda z, u: laplacian(u, z) + 1, wall, 1200, 120),
+        data,
         network(2, 50, 50, 50, 50, 1),
         Recipe(50000, lbfgs=True),
         exact,

@@ -231,6 +231,7 @@ def test_a_restored_run_goes_on_bit_for_bit_with_its_variables(tmp_path):
     assert torch.equal(flat(resumed.net), flat(model.net)) and torch.equal(resumed_rate, rate)
 
 
+@pytest.mark.long
 def test_another_optimizer_can_come_before_and_after():
     model = exponential()
     for stage in "adam", None, "sgd":
@@ -239,7 +240,7 @@ def test_another_optimizer_can_come_before_and_after():
     assert error(model) < 1e-3 and isinstance(model.opt, torch.optim.SGD)
 
 
-@pytest.mark.parametrize("shape", [(), (2,)])
+@pytest.mark.parametrize("shape", [(2,), pytest.param((), marks=pytest.mark.long)])
 def test_a_divisor_keeps_its_sign_and_a_factor_need_not(shape):
     """Gauss-Newton's first step on 1 / divisor = 100 would go from 0.1 to -0.8."""
     divisor, factor = dde.Variable(np.full(shape, 0.1)), dde.Variable(0.1)
@@ -261,7 +262,7 @@ class Doubled(icbc.DirichletBC):
         return 2 * super().error(*arguments)
 
 
-@pytest.mark.parametrize("kind", ["own class", "integral", "own array", "equation"])
+@pytest.mark.parametrize("kind", ["own class", "equation", *long("integral", "own array")])
 def test_a_term_that_needs_all_the_points_gets_them_and_is_named(kind):
     ends = icbc.DirichletBC(LINE, lambda x: np.exp(x), anywhere)
 
@@ -404,10 +405,12 @@ def test_the_benchmarks_direct_closure_is_the_adapters(name):
     close(torch.cat(list(held.values()))[:, 0], torch.cat(by_hand), 1e-12)
 
 
-@pytest.mark.parametrize(("name", "bound"), [("disk", 1e-3), ("brinkman_inverse", 1e-3)])
+@pytest.mark.parametrize(
+    ("name", "steps"), [("disk", 20), ("brinkman_inverse", 150), ("helmholtz", 55)]
+)
 @pytest.mark.long
-def test_a_gallery_problem_is_solved(name, bound):
+def test_a_gallery_problem_is_solved(name, steps):
     exhibit, model = gallery_runs.build(name, "float64", 0)
     compile(model, None, list(exhibit.unknowns), verbose=0)
-    train(model, 150 if exhibit.unknowns else 20)
-    assert exhibit.error(model) < bound
+    train(model, steps)
+    assert exhibit.error(model) < 1e-3
