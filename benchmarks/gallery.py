@@ -23,8 +23,9 @@ def compare(args: Namespace) -> None:
         gains.append(geometric_mean(errors[0]) / geometric_mean(errors[1]))
         listed = (", ".join(f"{error:.1e}" for error in seeds) for seeds in errors)
         steps = (round(geometric_mean(run["steps"] for run in runs)) for runs in (theirs, ours))
-        table.append((name, *listed, f"{float(f'{gains[-1]:.2g}'):,g}", *steps))
-    harness.print_table(("problem", "recipe", "TRSQP", "gain", "its steps", "TRSQP's"), table)
+        table.append((name, *listed, f"{float(f'{gains[-1]:.2g}'):,.10g}", *steps))
+    header = "problem", "recipe", "TRSQP", "gain", "recipe's steps", "TRSQP's steps"
+    harness.print_table(header, table)
     print(f"\nGeometric mean of the gains: {geometric_mean(gains):.3g}")
 
 
