@@ -236,7 +236,7 @@ def test_another_optimizer_can_come_before_and_after():
     model = exponential()
     for stage in "adam", None, "sgd":
         compile(model, verbose=0) if stage is None else model.compile(stage, 1e-9, verbose=0)
-        train(model, 2 if stage else 15)
+        train(model, 2 if stage else 25)
     assert error(model) < 1e-3 and isinstance(model.opt, torch.optim.SGD)
 
 
@@ -290,8 +290,8 @@ def test_float32_trains_with_a_hint():
     model = exponential()
     with pytest.warns(UserWarning, match=r'set_default_float\("float64"\)'):
         compile(model, verbose=0)
-    train(model, 12)
-    assert error(model) < 1e-3
+    train(model, 24)
+    assert error(model) < 1e-4
 
 
 def test_options_reach_the_optimizer_and_adams_rate_is_questioned():
