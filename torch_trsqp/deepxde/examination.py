@@ -104,8 +104,8 @@ def _agree(found: Tensor, expected: Tensor, places: Tensor) -> bool:
     if found.shape[1] not in (1, expected.shape[1]):
         return False
     tolerance = torch.finfo(expected.dtype).eps ** 0.5 * expected.nan_to_num(0, 0, 0).abs().max()
-    pair = torch.broadcast_tensors(found.to(expected), expected[places])
-    return torch.allclose(*pair, rtol=0, atol=tolerance.item(), equal_nan=True)
+    found = found.to(expected).expand(-1, expected.shape[1])
+    return torch.allclose(found, expected[places], 0, tolerance.item(), equal_nan=True)
 
 
 @contextmanager
