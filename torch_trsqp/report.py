@@ -21,6 +21,9 @@ class Status(StrEnum):
         return _MESSAGES[self]
 
 
+# A loop warns of any other status that it meets. `step` itself has warned of the last.
+QUIET = Status.RUNNING, Status.CONVERGED, Status.DIVERGED
+
 _MESSAGES = {
     Status.RUNNING: "Not converged yet. Take more steps.",
     Status.CONVERGED: "The weights are feasible and stationary, within the tolerance.",

@@ -14,7 +14,7 @@ from .linalg.transfer import to_host
 from .optimizer import TRSQP
 from .options import integer, number
 from .problem.problem import Closure
-from .report import Status, StepReport
+from .report import QUIET, Status, StepReport
 
 
 class Writer(Protocol):
@@ -104,8 +104,7 @@ def fit(
             inner._remaining = None
     if writer is not None:
         writer.flush()
-    quiet = Status.RUNNING, Status.CONVERGED, Status.DIVERGED  # `step` has warned of the last
-    if history and history[-1].status not in quiet:
+    if history and history[-1].status not in QUIET:
         last = history[-1]
         stopped = f"fit stopped as {last.status}, with a violation of {last.violation:.1e}."
         warnings.warn(f"{stopped} {last.status.message}", stacklevel=2)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ..internals import is_out_of_memory
+from ..subsampled.adoption import PROBED_POINTS
 from .poles import Poles
 from .residuals import Points, Tables
 
-PROBED_POINTS = 32  # enough to show a coupling, and cheap
 # The weights are moved for the comparison. Trained ones would leave only rounding to compare.
 STRETCH, SHIFT = 1.25, 0.01
 

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..report import Status
+from ..report import QUIET, Status
 from .formulation import Formulation
 from .limits import FLOAT64
-
-_QUIET = Status.RUNNING, Status.CONVERGED, Status.DIVERGED  # `step` has warned of the last
 
 
 class TrainStep:
@@ -20,7 +18,7 @@ class TrainStep:
 
     def __init__(self, model: Any, formulation: Formulation) -> None:
         self._model, self._formulation = model, formulation
-        self._told = set(_QUIET)
+        self._told = set(QUIET)
 
     def __call__(self, inputs: np.ndarray, targets: object, auxiliary: np.ndarray | None) -> None:
         model = self._model
