@@ -13,6 +13,8 @@ from torch_trsqp import TRSQP, Status
 
 from . import harness
 from .cutest_problems import Array, Problem, names
+from .formats import HEADLINE, Table
+from .records import Record
 
 STEPS = 1000
 SUITES = {  # collection and variation
@@ -106,24 +108,31 @@ def main() -> None:
     parser.add_argument("--skip", nargs="+", default=[], metavar="NAME")
     parser.add_argument("--verbose", action="store_true")
     args = parser.parse_args()
-    table = []
+    record, table, headlines = Record("cutest", parser, args), [], []
     for suite in args.suites:
         collection, variation = SUITES[suite]
         problems = [name for name in names(collection) if name not in args.skip]
+        counts, times = {}, {}
         for solver in args.solvers:
             jobs = [(name, variation, solver, args.seconds, args.device) for name in problems]
-            results = dict(zip(problems, harness.run_all(solve, jobs, args.workers), strict=True))
+            results = dict(zip(problems, record.run(solve, jobs), strict=True))
             if args.verbose:
                 print(*(f"{name}: {result}" for name, result in results.items()), sep="\n")
             steps = [count for solved, count, _, _ in results.values() if solved]
             failed = ", ".join(f"{name} ({r[2]})" for name, r in results.items() if not r[0])
             print(f"{suite}, {solver}: not solved: {failed}", flush=True)
-            seconds = median(result[3] for result in results.values() if result[0])
+            seconds = [took for solved, _, _, took in results.values() if solved]
+            counts[solver], times[solver] = len(steps), f"{median(seconds or [np.nan]):.2f}"
             false = sum(not ok and status == "converged" for ok, _, status, _ in results.values())
-            solved = f"{len(steps)} of {len(problems)}"
-            table.append((suite, solver, solved, false, median(steps), f"{seconds:.2f}"))
+            solved, usual = f"{len(steps)} of {len(problems)}", f"{median(steps or [np.nan]):g}"
+            table.append((f"`{suite}`", solver, solved, false, usual, times[solver]))
+        if suite == "hs" and "TRSQP" in counts and len(counts) > 1:
+            best = max((own for own in counts if own != "TRSQP"), key=counts.__getitem__)
+            ours, theirs = (f"{counts[own]}; {times[own]}" for own in ("TRSQP", best))
+            title = f"{len(problems)} Hock-Schittkowski problems"
+            headlines.append((title, "solved; median seconds", ours, f"{theirs} ({best})"))
     header = "suite", "solver", "solved", "false successes", "median steps", "median seconds"
-    harness.print_table(header, table)
+    record.save({"suites": Table(header, table), "headline": Table(HEADLINE, headlines)})
 
 
 if __name__ == "__main__":

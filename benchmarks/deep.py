@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from statistics import fmean, median
 from typing import NamedTuple
@@ -13,10 +13,13 @@ from torch_trsqp import TRSQP
 
 from . import harness
 from .deep_tasks import SMALL, TASKS, Rows, Task, adam
+from .formats import HEADLINE, Table, scientific
+from .records import Record
 
 Step = Callable[[Rows, float], object]
 Solver = str | float  # one of `OURS`, or Adam's rate
 OURS = "linear schedule", "no schedule", "plain tensors"
+TITLES = {"conv": "ConvNet", "text": "Transformer", "resnet": "Fine-tuning ResNet-18"}
 TURN = 10  # steps that a solver takes before the next one's turn, so that all meet the same noise
 
 
@@ -89,8 +92,12 @@ def run(name: str, seed: int, sources: Sources, ours: list[str]) -> dict[Solver,
     return {solver: runner.outcome() for solver, runner in runners.items()}
 
 
+def mean_losses(results: list[dict[Solver, Outcome]]) -> dict[Solver, float]:
+    return {solver: fmean(found[solver].loss for found in results) for solver in results[0]}
+
+
 def rows(name: str, results: list[dict[Solver, Outcome]]) -> list[tuple[str, ...]]:
-    losses = {solver: fmean(found[solver].loss for found in results) for solver in results[0]}
+    losses = mean_losses(results)
     rates = [solver for solver in losses if not isinstance(solver, str)]
     print(name, "Adam:", *(f"{losses[rate]:.3f} at {rate:g}" for rate in rates), sep="  ")
     best, table = min(rates, key=losses.__getitem__), []
@@ -100,16 +107,24 @@ def rows(name: str, results: list[dict[Solver, Outcome]]) -> list[tuple[str, ...
         step = fmean(fmean(outcome.seconds) for outcome in own)
         table.append(
             (
-                name,
+                f"`{name}`",
                 f"Adam at {best:g}" if solver == best else f"TRSQP, {solver}",
                 f"{fmean(len(outcome.seconds) for outcome in own):.0f}",
                 f"{losses[solver]:.3f}",
-                f"{max(outcome.violation for outcome in own):.0e}",
+                scientific(max(outcome.violation for outcome in own), 0),
                 f"{1e3 * step:.1f} ({step / unit:.1f}×)",
                 f"{1e3 * median(outcome.seconds[0] for outcome in own):.0f}",
             )
         )
     return table
+
+
+def headline(name: str, results: list[dict[Solver, Outcome]]) -> tuple[str, ...]:
+    losses = mean_losses(results)
+    rival = min(loss for solver, loss in losses.items() if not isinstance(solver, str))
+    ours = f"{losses[OURS[0]]:.3g}; {losses['equal time']:.3g}"
+    title, figure = f"{TITLES[name]}, fixed norms", "test loss at equal steps; at equal time"
+    return title, figure, ours, f"{rival:.3g} (Adam, tuned and projected)"
 
 
 def main() -> None:
@@ -118,19 +133,22 @@ def main() -> None:
         "--tasks", nargs="+", choices=TASKS, default=[task.__name__ for task in SMALL]
     )
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--text", type=Path, help="a text file to fine-tune on")
+    parser.add_argument("--text", type=Path, metavar="FILE", help="a text file to fine-tune on")
     parser.add_argument("--variants", nargs="+", choices=OURS, default=list(OURS))
     args = parser.parse_args()
     sources = Sources(args.data, args.text, args.device)
     jobs = list(product(args.tasks, range(args.seeds), [sources], [args.variants]))
-    results = list(harness.run_all(run, jobs, args.workers))
-    table = [
-        row
-        for number, name in enumerate(args.tasks)
-        for row in rows(name, results[number * args.seeds :][: args.seeds])
-    ]
+    record = Record("deep", parser, args)
+    done = iter(record.run(run, jobs))
+    results = {name: list(islice(done, args.seeds)) for name in args.tasks}
     header = "task", "solver", "steps", "test loss", "worst violation", "ms a step", "first step"
-    harness.print_table(header, table)
+    titled = [name for name in results if name in TITLES and OURS[0] in args.variants]
+    record.save(
+        {
+            "losses": Table(header, [row for task in results.items() for row in rows(*task)]),
+            "headline": Table(HEADLINE, [headline(name, results[name]) for name in titled]),
+        }
+    )
 
 
 if __name__ == "__main__":

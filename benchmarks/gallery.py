@@ -1,41 +1,46 @@
-"""DeepXDE's gallery: `torch_trsqp.deepxde.compile` beside each problem's recipe, at equal time.
+"""DeepXDE's gallery: `torch_trsqp.deepxde.compile` beside each problem's recipe, at equal time."""
 
-Each run is kept in the output folder and not repeated. Delete its file to measure it again.
-"""
-
-from argparse import Namespace
 from statistics import geometric_mean
 
 from . import harness
+from .formats import HEADLINE, Table, rounded, scientific
 from .gallery_overhead import BY_HAND, overhead
 from .gallery_problems import GALLERY
 from .gallery_runs import duel
+from .records import Record
 
 
-def compare(args: Namespace) -> None:
+def compare(record: Record) -> dict[str, Table]:
+    args = record.args
     pairs = [(name, seed) for seed in range(args.seeds) for name in args.problems]
-    jobs = [(*pair, args.seconds, args.output / "gallery") for pair in pairs]
-    done = dict(zip(pairs, harness.run_all(duel, jobs, args.workers), strict=True))
-    table, gains = [], []
+    done = dict(zip(pairs, record.run(duel, [(*own, args.seconds) for own in pairs]), strict=True))
+    rows, means = [], []
     for name in args.problems:
         theirs, ours = zip(*(done[name, seed] for seed in range(args.seeds)), strict=True)
         errors = [[run["error"] for run in runs] for runs in (theirs, ours)]
-        gains.append(geometric_mean(errors[0]) / geometric_mean(errors[1]))
-        listed = (", ".join(f"{error:.1e}" for error in seeds) for seeds in errors)
+        means.append(list(map(geometric_mean, errors)))
+        listed = (", ".join(map(scientific, seeds)) for seeds in errors)
         steps = (round(geometric_mean(run["steps"] for run in runs)) for runs in (theirs, ours))
-        table.append((name, *listed, f"{float(f'{gains[-1]:.2g}'):,.10g}", *steps))
+        rows.append((f"`{name}`", *listed, rounded(means[-1][0] / means[-1][1]), *steps))
+    recipe, adapter = map(geometric_mean, zip(*means, strict=True))
     header = "problem", "recipe", "TRSQP", "gain", "recipe's steps", "TRSQP's steps"
-    harness.print_table(header, table)
-    print(f"\nGeometric mean of the gains: {geometric_mean(gains):.3g}")
+    note = f"The geometric mean of the gains is {rounded(recipe / adapter)}."
+    headline = (
+        f"{len(rows)} PINNs of DeepXDE's gallery",
+        f"error after {args.seconds:g} s, geometric mean",
+        scientific(adapter),
+        f"{scientific(recipe)} (their own recipes)",
+    )
+    return {"errors": Table(header, rows, note), "headline": Table(HEADLINE, [headline])}
 
 
-def print_overheads(steps: int, workers: int) -> None:
-    times = harness.run_all(overhead, [(name, steps) for name in BY_HAND], workers)
-    table = [
-        (name, f"{1e3 * direct:.0f}", f"{1e3 * adapted:.0f}", f"{adapted / direct - 1:+.0%}")
+def overheads(record: Record) -> dict[str, Table]:
+    times = record.run(overhead, [(name, record.args.overhead) for name in BY_HAND])
+    rows = [
+        (f"`{name}`", f"{1e3 * direct:.0f}", f"{1e3 * adapted:.0f}", f"{adapted / direct - 1:.0%}")
         for name, (direct, adapted) in zip(BY_HAND, times, strict=True)
     ]
-    harness.print_table(("problem", "ms a step, directly", "by the adapter", "added"), table)
+    return {"overhead": Table(("problem", "ms a step, directly", "by the adapter", "added"), rows)}
 
 
 def main() -> None:
@@ -47,10 +52,8 @@ def main() -> None:
     args = parser.parse_args()
     if args.device != "cpu":
         parser.error("DeepXDE chooses the device itself, so leave out --device.")
-    if args.overhead:
-        print_overheads(args.overhead, args.workers)
-    else:
-        compare(args)
+    record = Record("gallery", parser, args)
+    record.save(overheads(record) if args.overhead else compare(record))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """One timed run on one problem of DeepXDE's gallery, through `model.train`."""
 
-import json
 import math
 import time
-from pathlib import Path
 from typing import NamedTuple
 
 import deepxde as dde
@@ -73,25 +71,19 @@ def follow_recipe(exhibit: Exhibit, model: dde.Model, clock: Clock, seconds: flo
         clock.train(model, None, seconds)
 
 
-def run(case: Case, folder: Path) -> dict[str, float]:
-    """The run's final error, seconds and iterations, kept in `folder`."""
-    path = folder / ("_".join(map(str, case)) + ".json")
-    if not path.exists():
-        (exhibit, model), clock = build(case.problem, case.dtype, case.seed), Clock()
-        if case.solver == RECIPE:
-            follow_recipe(exhibit, model, clock, case.seconds)
-        else:
-            torch_trsqp.deepxde.compile(model, None, list(exhibit.unknowns), verbose=0)
-            clock.train(model, NEVER, case.seconds)
-        found = exhibit.error(model), clock.spent, model.train_state.step
-        folder.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(dict(zip(("error", "seconds", "steps"), found, strict=True))))
-    return json.loads(path.read_text())
+def run(case: Case) -> dict[str, float]:
+    (exhibit, model), clock = build(case.problem, case.dtype, case.seed), Clock()
+    if case.solver == RECIPE:
+        follow_recipe(exhibit, model, clock, case.seconds)
+    else:
+        torch_trsqp.deepxde.compile(model, None, list(exhibit.unknowns), verbose=0)
+        clock.train(model, NEVER, case.seconds)
+    return {"error": exhibit.error(model), "seconds": clock.spent, "steps": model.train_state.step}
 
 
-def duel(problem: str, seed: int, seconds: float, folder: Path) -> list[dict[str, float]]:
+def duel(problem: str, seed: int, seconds: float) -> list[dict[str, float]]:
     """The recipe in the better precision, and then TRSQP for no longer than that took."""
-    recipes = [run(Case(problem, RECIPE, dtype, seed, seconds), folder) for dtype in DTYPES]
+    recipes = [run(Case(problem, RECIPE, dtype, seed, seconds)) for dtype in DTYPES]
     best = min(recipes, key=lambda found: (math.isnan(found["error"]), found["error"]))
     limit = min(seconds, math.floor(best["seconds"] * 10) / 10)
-    return [best, run(Case(problem, ADAPTER, "float64", seed, limit), folder)]
+    return [best, run(Case(problem, ADAPTER, "float64", seed, limit))]

@@ -1,11 +1,11 @@
-"""What the benchmarks share: their command line, their workers and their tables."""
+"""What the benchmarks share: their command line, their workers and their clock."""
 
 import argparse
 import multiprocessing
 import resource
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description)
     arguments.add_argument("--device", default="cpu")
     arguments.add_argument("--workers", type=int, default=2, help="runs at once, one thread each")
-    arguments.add_argument("--data", type=Path, help="a folder of data sets, instead of downloads")
+    arguments.add_argument("--data", type=Path, metavar="FOLDER", help="instead of downloads")
     arguments.add_argument("--output", type=Path, default=Path("results"))
+    arguments.add_argument("--fresh", action="store_true", help="repeat the runs that are kept")
     return arguments
 
 
@@ -43,14 +44,11 @@ def run_all(
         workers, context, _prepare_worker, max_tasks_per_child=1 if isolate else None
     ) as pool:
         futures = [pool.submit(function, *job) for job in jobs]
-        for future in tqdm(futures, disable=None, leave=False):
-            yield future.result()
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print()
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        try:
+            for future in tqdm(futures, disable=None, leave=False):
+                yield future.result()
+        finally:  # or an interruption would wait for every job
+            pool.shutdown(cancel_futures=True)
 
 
 def race(

@@ -2,31 +2,26 @@
 
 from pathlib import Path
 from statistics import fmean
-from tempfile import TemporaryDirectory
 
 import torch
 
-from . import deep, harness, minibatch, pinn_runs
+from . import deep, harness, minibatch, pinn, pinn_runs
+from .formats import HEADLINE, Table, markdown
 from .pinn_runs import COOPER, LBFGS, SOAP, Case
 
 Row = tuple[str, str, str, str]
 
-PINNS = {"kovasznay": "Navier-Stokes", "deep_burgers": "Burgers", "poisson5": "Poisson in 5D"}
+PINNS = "kovasznay", "deep_burgers", "poisson5"
 PENALISED = [(SOAP, 1.0), (SOAP, 100.0), (LBFGS, 1.0), (LBFGS, 100.0), (COOPER, 100.0)]
 PINN_SECONDS, MINIBATCH_SECONDS = 60, 10
 
 
 def pinn_row(name: str, share: float, device: str, workers: int) -> Row:
     solvers = [("TRSQP", 0.0), *PENALISED]
-    with TemporaryDirectory() as folder:  # so that no other device's result is read back
-        jobs = [
-            (Case(name, *own, 0, share * PINN_SECONDS), Path(folder), device) for own in solvers
-        ]
-        ours, *errors = (
-            r["curve"][-1][1][0] for r in harness.run_all(pinn_runs.run, jobs, workers)
-        )
+    jobs = [(Case(name, *own, 0, share * PINN_SECONDS), device) for own in solvers]
+    ours, *errors = map(pinn.final_error, harness.run_all(pinn_runs.run, jobs, workers))
     error, (peer, _) = min(zip(errors, PENALISED, strict=True))
-    return f"{PINNS[name]} PINN", "error", f"{ours:.1e}", f"{error:.1e} ({peer})"
+    return f"{pinn.TITLES[name]} PINN", "error", f"{ours:.1e}", f"{error:.1e} ({peer})"
 
 
 def minibatch_row(share: float, data: Path | None, device: str, workers: int) -> Row:
@@ -64,8 +59,8 @@ def main() -> None:
     table += [minibatch_row(args.share, args.data, args.device, args.workers)]
     table += deep_rows(args.data, args.device)
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-    print(f"\nOn {name}, under torch {torch.__version__}:")
-    harness.print_table(("problem", "figure", "TRSQP", "best peer"), table)
+    print(f"\nOn {name}, under torch {torch.__version__}:\n")
+    print(markdown(Table(HEADLINE, table)))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ from torch_trsqp import TRSQP
 
 from . import harness
 from .deep_tasks import adam, resnet
+from .formats import Table
+from .records import Record
 
 STEPS = 6  # the first, some that decompose the factors and some that do not, all with probes
 SOLVERS = "gradient alone", "Adam", "TRSQP", "TRSQP, plain tensors"
@@ -56,10 +58,12 @@ def run(solver: str, batch_size: int, data: Path | None, device: str) -> tuple[o
 
 
 def main() -> None:
-    args = harness.parser(__doc__).parse_args()
+    parser = harness.parser(__doc__)
+    args = parser.parse_args()
+    record = Record("memory", parser, args)
     jobs = [(solver, size, args.data, args.device) for size, solver in product((2, 128), SOLVERS)]
     header = "batch", "solver", "peak MB", "factors MB", "the rest, in copies of the weights"
-    harness.print_table(header, list(harness.run_all(run, jobs, args.workers, isolate=True)))
+    record.save({"memory": Table(header, record.run(run, jobs, isolate=True))})
 
 
 if __name__ == "__main__":

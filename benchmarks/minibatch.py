@@ -10,11 +10,14 @@ import torch
 from torch_trsqp import TRSQP, TensorSampler
 
 from . import harness
+from .formats import HEADLINE, Table, scientific
 from .minibatch_tasks import TASKS, Task
 from .peers import Step, cooper_with_adam
+from .records import Record
 
 # Adam's first rate, which falls linearly to zero; the penalty; the multipliers' rate.
 GRID = [(rate, *dual) for rate, dual in product((1e-3, 3e-3, 1e-2), ((1.0, 0.01), (10.0, 0.1)))]
+TITLES = {"mnist": "MNIST, 56 constraints", "covtype": "Covertype, 192 constraints"}
 Solver = str | tuple[float, float, float]
 Curve = list[tuple[float, tuple[float, float, float]]]
 
@@ -73,12 +76,13 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=10)
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
+    record = Record("minibatch", parser, args)
 
     def curves(name: str, runs: list[tuple[Solver, int]]) -> list[Curve]:
         jobs = [(name, *pair, args.seconds, args.data, args.device) for pair in runs]
-        return list(harness.run_all(run, jobs, args.workers))
+        return record.run(run, jobs)
 
-    table = []
+    table, headlines = [], []
     for name in args.tasks:
         ends = [curve[-1][1] for curve in curves(name, [(setting, 0) for setting in GRID])]
         print(
@@ -96,14 +100,18 @@ def main() -> None:
             reached = median(map(time_to, own, targets))
             table.append(
                 (
-                    name,
+                    f"`{name}`",
                     f"TRSQP, {solver}" if number else f"Cooper {solver}",
                     f"{median(losses):.4f}",
                     f"{median(accuracies):.2%}",
-                    f"{max(violations):.0e}",
+                    scientific(max(violations), 0),
                     f"{reached:.1f}" if reached < math.inf else "not reached" if number else "",
                 )
             )
+        if name in TITLES:
+            cooper, _, ours, _ = (f"{row[4]}; {row[3]}" for row in table[-len(solvers) :])
+            figure = f"violation; accuracy after {args.seconds:g} s"
+            headlines.append((TITLES[name], figure, ours, f"{cooper} (Cooper, tuned)"))
     header = (
         "task",
         "solver",
@@ -112,7 +120,7 @@ def main() -> None:
         "worst violation",
         "seconds to Cooper's loss",
     )
-    harness.print_table(header, table)
+    record.save({"tasks": Table(header, table), "headline": Table(HEADLINE, headlines)})
 
 
 if __name__ == "__main__":

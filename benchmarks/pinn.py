@@ -1,23 +1,27 @@
-"""PINNs: TRSQP's defaults beside SOAP, Adam then L-BFGS, and Cooper, at equal time and threads.
+"""PINNs: TRSQP's defaults beside SOAP, Adam then L-BFGS, and Cooper, at equal time and threads."""
 
-Each run is kept in the output folder and not repeated. Delete its file to measure it again.
-"""
-
-from argparse import Namespace
 from collections import defaultdict
-from pathlib import Path
 from statistics import geometric_mean, median
 from typing import Any
 
-import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
 from . import harness
+from .formats import HEADLINE, Table, rounded, scientific
 from .pinn_profile import profile
 from .pinn_real_size import REAL_SIZE
 from .pinn_runs import COOPER, LBFGS, PROBLEMS, SOAP, WAYS, Case, run
+from .records import Record
 
 PEERS = (SOAP, LBFGS, COOPER)
-Runs = dict[str, dict[str, list[dict[str, Any]]]]  # problem → solver → one result a seed
+TITLES = {
+    "kovasznay": "Navier-Stokes",
+    "deep_burgers": "Burgers",
+    "poisson5": "5D Poisson",
+    "wide": "Helmholtz",
+}
+Results = list[dict[str, Any]]  # one a seed
+Runs = dict[str, dict[Case, Results]]  # by problem, and then by a solver's first case
 
 
 def weights(problem: str, solver: str) -> tuple[float, ...]:
@@ -37,38 +41,78 @@ def final_error(result: dict[str, Any]) -> float:
     return result["curve"][-1][1][0]
 
 
-def plot(runs: Runs, path: Path) -> None:
+def spread(results: Results, measure: int = 0, until: float = float("inf")) -> str:
+    """The median and the worst of the error, or with `measure=1` of the violation."""
+    values = [[ends for t, ends in r["curve"] if t <= until][-1][measure] for r in results]
+    return scientific(median(values)) + f" ({scientific(max(values))})" * (len(values) > 1)
+
+
+def peak(results: Results) -> str:
+    return f"{max(result['peak'] for result in results):.1f}"
+
+
+def plot(runs: Runs) -> Figure:
     columns = min(3, len(runs))
     rows = -(-len(runs) // columns)
-    figure = plt.figure(figsize=(3.6 * columns, 2.9 * rows), layout="constrained")
+    figure = Figure(figsize=(3.9 * columns, 3.1 * rows), layout="constrained")
     for place, (name, solvers) in enumerate(runs.items(), 1):
         axes = figure.add_subplot(
             rows, columns, place, title=name, xlabel="seconds", ylabel="relative L2 error"
         )
-        for colour, (solver, results) in enumerate(solvers.items()):
+        for colour, (case, results) in enumerate(solvers.items()):
             for seed, result in enumerate(results):
                 times, errors = zip(*((t, error) for t, (error, _) in result["curve"]), strict=True)
-                axes.semilogy(times, errors, color=f"C{colour}", label=None if seed else solver)
+                label = None if seed else case.solver
+                axes.semilogy(times, errors, color=f"C{colour}", label=label)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    figure.savefig(path, dpi=90)
+    return figure
 
 
-def print_gains(runs: Runs) -> None:
-    gains = {}
-    for name, solvers in runs.items():
+def by_solver(runs: Runs) -> Table:
+    rows = [
+        (
+            f"`{name}`",
+            case.solver + f", weight {case.weight:g}" * bool(case.weight),
+            case.dtype,
+            f"{case.seconds:g}",
+            spread(results, until=case.seconds / 10),
+            spread(results),
+            spread(results, 1),
+            peak(results),
+        )
+        for name, solvers in runs.items()
+        for case, results in solvers.items()
+    ]
+    figures = "error after a tenth", "at the end", "violation", "peak GB"
+    return Table(("problem", "solver", "dtype", "seconds", *figures), rows)
+
+
+def against_peers(runs: Runs, peers: list[str]) -> dict[str, Table]:
+    rows, headlines, gains = [], [], []
+    for name, cases in runs.items():
+        solvers = {case.solver: results for case, results in cases.items()}
         errors = {solver: median(map(final_error, results)) for solver, results in solvers.items()}
-        if "TRSQP" in errors and (rivals := [errors[peer] for peer in PEERS if peer in errors]):
-            gains[name] = min(rivals) / errors["TRSQP"]
-    if gains:
-        listed = ", ".join(f"{name} {gain:.3g}" for name, gain in gains.items())
-        print(f"\nBest peer's error over TRSQP's: {listed}")
-        print(f"Geometric mean: {geometric_mean(gains.values()):.3g}")
+        ours, best = solvers["TRSQP"], min(peers, key=errors.__getitem__)
+        gains.append(errors[best] / errors["TRSQP"])
+        theirs = (spread(solvers[peer]) for peer in peers)
+        rows.append(
+            (f"`{name}`", spread(ours), spread(ours, 1), peak(ours), *theirs, rounded(gains[-1]))
+        )
+        if name in TITLES:
+            title = f"{TITLES[name]} PINN, {ours[0]['weights']:,} weights"
+            figures = scientific(errors["TRSQP"]), f"{scientific(errors[best])} ({best})"
+            headlines.append((title, f"error after {next(iter(cases)).seconds:g} s", *figures))
+    header = "problem", "TRSQP", "its violation", "its peak GB", *peers, "gain"
+    note = f"The geometric mean of the gains is {rounded(geometric_mean(gains))}."
+    return {"errors": Table(header, rows, note), "headline": Table(HEADLINE, headlines)}
 
 
-def compare(args: Namespace) -> None:
+def compare(record: Record) -> Runs:
+    args = record.args
+
     def results(cases: list[Case]) -> dict[Case, dict[str, Any]]:
-        jobs = [(case, args.output / "pinn", args.device) for case in cases]
-        return dict(zip(cases, harness.run_all(run, jobs, args.workers, True), strict=True))
+        jobs = [(case, args.device) for case in cases]
+        return dict(zip(cases, record.run(run, jobs, isolate=True), strict=True))
 
     # Each peer's weight is the one with the lowest error on seed 0.
     choices = [
@@ -81,29 +125,20 @@ def compare(args: Namespace) -> None:
     ]
     done = results([case for cases in choices for case in cases])
     chosen = [min(cases, key=lambda case: final_error(done[case])) for cases in choices]
-    done |= results([case._replace(seed=seed) for case in chosen for seed in range(1, args.seeds)])
-
-    table, runs = [], defaultdict(dict)
+    done |= results([case._replace(seed=seed) for seed in range(1, args.seeds) for case in chosen])
+    runs: Runs = defaultdict(dict)
     for case in chosen:
-        seeds = [done[case._replace(seed=seed)] for seed in range(args.seeds)]
-        runs[case.problem][case.solver] = seeds
-        measures = zip(*(result["curve"][-1][1] for result in seeds), strict=True)
-        figures = [f"{median(values):.1e} ({max(values):.1e})" for values in measures]
-        solver = f"{case.solver}, weight {case.weight:g}" if case.weight else case.solver
-        table.append((case.problem, solver, *figures, f"{max(r['peak'] for r in seeds):.1f}"))
-    header = "problem", "solver", "error (worst)", "violation (worst)", "peak GB"
-    harness.print_table(header, table)
-    print_gains(runs)
-    plot(runs, args.output / "pinn.png")
+        runs[case.problem][case] = [done[case._replace(seed=seed)] for seed in range(args.seeds)]
+    return runs
 
 
-def print_step_costs(counts: list[int], workers: int, device: str, steps: int = 2) -> None:
-    jobs = [("large", steps, 1, device, {"points": points}) for points in counts]
-    table = [
+def step_costs(record: Record, counts: list[int], steps: int = 2) -> Table:
+    jobs = [("large", steps, 1, record.args.device, {"points": points}) for points in counts]
+    rows = [
         (points, f"{found['all'] / steps:.2f}", f"{found['peak']:.1f}")
-        for points, found in zip(counts, harness.run_all(profile, jobs, workers, True), strict=True)
+        for points, found in zip(counts, record.run(profile, jobs, isolate=True), strict=True)
     ]
-    harness.print_table(("points", "seconds a step", "peak GB"), table)
+    return Table(("points", "seconds a step", "peak GB"), rows)
 
 
 def main() -> None:
@@ -118,10 +153,16 @@ def main() -> None:
         "--step-cost", nargs="+", type=int, metavar="POINTS", help="of the first steps on `large`"
     )
     args = parser.parse_args()
-    if args.problems:
-        compare(args)
+    if not (args.problems or args.step_cost):
+        parser.error("Give --problems or --step-cost.")
+    record, tables = Record("pinn", parser, args), {}
+    if runs := compare(record):
+        tables["solvers"] = by_solver(runs)
+        if "TRSQP" in args.solvers and (peers := [own for own in PEERS if own in args.solvers]):
+            tables |= against_peers(runs, peers)
     if args.step_cost:
-        print_step_costs(args.step_cost, args.workers, args.device)
+        tables["step cost"] = step_costs(record, args.step_cost)
+    record.save(tables, plot(runs) if runs else None)
 
 
 if __name__ == "__main__":

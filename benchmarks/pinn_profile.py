@@ -14,8 +14,10 @@ from torch_trsqp.linalg.row_systems import RowSystem
 from torch_trsqp.subsampled.reader import Reader
 
 from . import harness
+from .formats import Table, scientific
 from .pinn_real_size import REAL_SIZE
 from .pinn_runs import build, trsqp
+from .records import Record
 
 PARTS = "closure", "Jacobian", "Gram matrix", "factorisation"
 
@@ -71,21 +73,22 @@ def main() -> None:
     )
     parser.add_argument("--steps", type=int, default=80)
     args = parser.parse_args()
+    record = Record("pinn_profile", parser, args)
 
     cases = [(name, threads, {}) for name in args.problems for threads in args.threads]
     cases += [("kovasznay", 1, {"points": points}) for points in args.points]
     jobs = [(name, args.steps, threads, args.device, settings) for name, threads, settings in cases]
     table = []
     for (name, threads, settings), found in zip(
-        cases, harness.run_all(profile, jobs, 1, True), strict=True
+        cases, record.run(profile, jobs, isolate=True, workers=1), strict=True
     ):
         seconds = [found[part] for part in PARTS]
         shares = [f"{part / found['all']:.0%}" for part in (*seconds, found["all"] - sum(seconds))]
-        label = f"{name}, {settings['points']:,} points" if settings else name
-        figures = f"{found['error']:.0e}", f"{found['peak']:.1f}"
+        label = f"`{name}`, {settings['points']:,} points" if settings else f"`{name}`"
+        figures = scientific(found["error"], 0), f"{found['peak']:.1f}"
         table.append((label, threads, f"{found['all'] / args.steps:.2f}", *shares, *figures))
     header = "problem", "threads", "seconds a step", *PARTS, "rest", "error", "peak GB"
-    harness.print_table(header, table)
+    record.save({"profile": Table(header, table)})
 
 
 if __name__ == "__main__":

@@ -1,8 +1,6 @@
 """One timed run of one solver on one PINN."""
 
-import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -80,22 +78,17 @@ def peer(problem: Pinn, case: Case) -> peers.Step:
     )
 
 
-def run(case: Case, folder: Path, device: str) -> dict[str, Any]:
-    """The run's curve of (seconds, (error, violation)) and its peak memory, kept in `folder`."""
-    path = folder / ("_".join(map(str, case)).replace(" ", "-") + ".json")
-    if not path.exists():
-        torch.set_default_dtype(getattr(torch, case.dtype))
-        with torch.device(device):
-            problem = build(case.problem, case.seed)
+def run(case: Case, device: str) -> dict[str, Any]:
+    """The run's curve of (seconds, (error, violation)), its peak memory and the model's size."""
+    torch.set_default_dtype(getattr(torch, case.dtype))
+    with torch.device(device):
+        problem = build(case.problem, case.seed)
 
-        def measure() -> tuple[float, float]:
-            constraints = (
-                problem.terms()[1] if problem.swapped else problem.conditions(problem.model)
-            )
-            return problem.error(), flattened(constraints).abs().max().item()
+    def measure() -> tuple[float, float]:
+        constraints = problem.terms()[1] if problem.swapped else problem.conditions(problem.model)
+        return problem.error(), flattened(constraints).abs().max().item()
 
-        step = trsqp(problem, case.solver) if case.solver in WAYS else peer(problem, case)
-        curve = harness.race(step, measure, case.seconds, 30)
-        folder.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps({"curve": curve, "peak": harness.peak_gigabytes()}))
-    return json.loads(path.read_text())
+    step = trsqp(problem, case.solver) if case.solver in WAYS else peer(problem, case)
+    curve = harness.race(step, measure, case.seconds, 30)
+    size = sum(parameter.numel() for parameter in problem.model.parameters())
+    return {"curve": curve, "peak": harness.peak_gigabytes(), "weights": size}

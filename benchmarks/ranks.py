@@ -1,5 +1,10 @@
-"""The time of a full-batch step, and what it communicates. Start it with torchrun."""
+"""The time of a full-batch step, and what it communicates, on one process and on two.
 
+Started by torchrun, it measures the processes that torchrun gives it instead.
+"""
+
+import subprocess
+import sys
 import time
 from unittest.mock import patch
 
@@ -11,12 +16,15 @@ from torch.nn.functional import mse_loss
 from torch_trsqp import TRSQP
 
 from . import harness
+from .formats import Table, markdown
+from .records import Record
 
 STEPS, ROWS = 10, 40_000
+HEADER = "ranks", "seconds a step", "all-reduces a step", "kB a step", "loss"
+LOOPBACK = "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"
 
 
-def main() -> None:
-    device = torch.device(harness.parser(__doc__).parse_args().device)
+def measure(device: torch.device) -> None:
     dist.init_process_group("gloo" if device.type == "cpu" else None)
     rank, size = dist.get_rank(), dist.get_world_size()
     torch.set_num_threads(1)
@@ -46,10 +54,26 @@ def main() -> None:
             f"{sum(sent) / STEPS / 1e3:.0f}",
             f"{optimizer.report.loss:.4f}",
         )
-        harness.print_table(
-            ("ranks", "seconds a step", "all-reduces a step", "kB a step", "loss"), [row]
-        )
+        print(markdown(Table(HEADER, [row])))
     dist.destroy_process_group()
+
+
+def launch(ranks: int, device: str) -> list[str]:
+    torchrun = sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"
+    command = [*torchrun, *LOOPBACK, "-m", "benchmarks.ranks", f"--device={device}"]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return printed.splitlines()[-1].strip("| ").split(" | ")
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    args = parser.parse_args()
+    if dist.is_torchelastic_launched():
+        measure(torch.device(args.device))
+    else:
+        record = Record("ranks", parser, args)
+        rows = record.run(launch, [(ranks, args.device) for ranks in (1, 2)], workers=1)
+        record.save({"ranks": Table(HEADER, rows)})
 
 
 if __name__ == "__main__":

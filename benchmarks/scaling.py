@@ -11,6 +11,8 @@ from torch.nn.functional import cross_entropy
 from torch_trsqp import TRSQP
 
 from . import harness
+from .formats import Table, scientific
+from .records import Record
 
 STEPS = 10
 # Inputs and outputs of a linear layer, and how many of its rows have a fixed norm
@@ -65,16 +67,16 @@ def run(layer: tuple[int, int, int] | None, device: str) -> tuple[object, ...]:
         f"{mean(times):.2f}",
         f"{mean(times) / unit:.0f} ({max(times) / unit:.0f})",
         f"{harness.peak_gigabytes():.1f}",
-        f"{torch.cat(constraints).abs().max().item():.0e}",
-        f"{first:.2f} → {loss.item():.1e}",
+        scientific(torch.cat(constraints).abs().max().item(), 0),
+        f"{first:.2f} → {scientific(loss.item())}",
     )
 
 
 def main() -> None:
-    args = harness.parser(__doc__).parse_args()
-    rows = harness.run_all(
-        run, [(layer, args.device) for layer in (None, *LAYERS)], args.workers, isolate=True
-    )
+    parser = harness.parser(__doc__)
+    args = parser.parse_args()
+    record = Record("scaling", parser, args)
+    rows = record.run(run, [(layer, args.device) for layer in (None, *LAYERS)], isolate=True)
     header = (
         "model",
         "weights",
@@ -85,7 +87,7 @@ def main() -> None:
         "violation",
         "loss",
     )
-    harness.print_table(header, list(rows))
+    record.save({"scaling": Table(header, rows)})
 
 
 if __name__ == "__main__":

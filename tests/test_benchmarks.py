@@ -1,13 +1,21 @@
-"""The benchmarks' own judges, noise model and baselines."""
+"""The benchmarks' own judges, noise model, baselines and statistics."""
 
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.stats
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from benchmarks import cutest
 from benchmarks.cutest_problems import Problem, names
-from benchmarks.paper.problems import Gaussian, Saddle
-from benchmarks.paper.runs import METHODS, Case, run
+from benchmarks.formats import rounded
+from benchmarks.paper.dense import trust_region
+from benchmarks.paper.formulas import CUTEST, load
+from benchmarks.paper.outcomes import ratio
+from benchmarks.paper.problems import Gaussian, Logistic
+from benchmarks.paper.runs import DEFAULT, SEVEN, TRUST_REGION, Case, Setting, build, run
 
 
 def test_the_collections_have_their_stated_sizes():
@@ -21,19 +29,85 @@ def test_the_judge_fails_the_start_and_passes_the_end(name, device):
 
 
 def test_the_judge_fails_a_saddle_point():
-    assert not Saddle().solved(np.array([1.0, 0.0])) and Saddle().solved(np.array([-1.0, 0.0]))
+    assert [load("saddle").solved(np.array([end, 0.0])) for end in (1, -1)] == [False, True]
 
 
-def test_the_gradient_noise_has_the_papers_covariance():
-    problem, x = Gaussian(Saddle(), 4.0, np.zeros(2), 0), torch.zeros(2, requires_grad=True)
-    gradients = [torch.autograd.grad(problem.closure(x, problem(4))[0], x)[0] for _ in range(2000)]
-    assert torch.stack(gradients).T.cov().flatten().tolist() == pytest.approx([2, 1, 1, 2], abs=0.2)
+@pytest.mark.parametrize(
+    "name", [own if own == "BT11" else pytest.param(own, marks=pytest.mark.long) for own in CUTEST]
+)
+def test_a_formula_is_the_problem_of_its_name(name):
+    formula, original = load(name), Problem(name)
+    x = np.random.default_rng(0).normal(size=len(original.start))
+    for order in range(3):
+        expected = original.derivative(order, x)
+        np.testing.assert_allclose(formula.derivative(order, x), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.long
-def test_every_method_solves_a_problem_with_little_noise_and_resumes(method, tmp_path, device):
-    case = Case("HS42", 1e-8, "given", 0, method, 300)
-    rows = run(case, tmp_path, None, device)
-    assert rows[0, 1] > 1 and rows[-1, 1] <= 1e-4
-    np.testing.assert_array_equal(run(case, tmp_path, None, "no such device"), rows)
+def derivatives(problem, at, batch):
+    """Of the closure's loss, by autograd."""
+    x = torch.tensor(at, requires_grad=True)
+    loss = problem.closure(x, batch)[0].mean()
+    (gradient,) = torch.autograd.grad(loss, x, create_graph=True)
+    rows = [torch.autograd.grad(entry, x, retain_graph=True)[0] for entry in gradient]
+    return [part.detach().cpu().numpy() for part in (loss, gradient, torch.stack(rows))]
+
+
+def test_the_noise_has_the_papers_covariance():
+    x = np.zeros(2)
+    problem = Gaussian(load("saddle"), 4.0, x, np.random.default_rng(0))
+    draws = [[problem.loss(k, x, problem(4)).flat for k in range(3)] for _ in range(5000)]
+    gradient, hessian = [[2, 1], [1, 2]], [[1, 0, 0, 0], [0, 1, 1, 0], [0, 1, 1, 0], [0, 0, 0, 1]]
+    expected = scipy.linalg.block_diag(1, gradient, hessian)
+    np.testing.assert_allclose(np.cov(np.transpose([*map(np.hstack, draws)])), expected, atol=0.1)
+
+
+@pytest.mark.parametrize("setting", [Setting("HS7", 0.1), Setting("normal")])
+def test_the_closure_and_the_numpy_estimates_agree(setting, device):
+    problem, twin = (build(setting, None, device) for _ in "12")
+    x, batch = np.linspace(-0.1, 0.2, len(problem.start)), problem(50)
+    for order, found in enumerate(derivatives(problem, x, batch)):
+        np.testing.assert_allclose(found, twin.loss(order, x, batch), atol=1e-12)
+
+
+def test_the_logistic_residual_is_that_of_all_the_rows(device):
+    problem = Logistic("normal", None, 0, device)
+    x = np.linspace(-0.1, 0.2, 15)
+    _, gradient, _ = derivatives(problem, x, problem(len(problem)))
+    rows, violation = problem.constraints(1, x), problem.constraints(0, x)
+    square = np.linalg.lstsq(rows.T, gradient)[1][0] + violation @ violation
+    assert problem.kkt_residual(x) == pytest.approx(square**0.5)
+
+
+@given(st.integers(0, 2**31), st.floats(1e-9, 10))
+def test_the_dense_subproblem_meets_the_conditions_for_a_global_minimum(seed, radius):
+    values, slopes = np.random.default_rng(seed).normal(size=(2, 3))
+    u = trust_region(values := np.sort(values), slopes, radius)
+    shifts, length = -slopes / u - values, np.linalg.norm(u)
+    assert shifts == pytest.approx(shifts[0], rel=1e-6, abs=1e-9)
+    assert shifts[0] >= max(0, -values[0]) - 1e-9
+    assert length == pytest.approx(radius) or (length < radius and abs(shifts[0]) < 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("method", "dense"),
+    [(own, True) for own in SEVEN]
+    + [pytest.param(own, False, marks=pytest.mark.long) for own in (*TRUST_REGION, DEFAULT)],
+)
+def test_every_method_solves_a_problem_with_little_noise(method, dense, device):
+    found = run(Case(Setting("HS42", 1e-8), method, 300, dense), None, device)
+    assert found.residuals[0] > 1 and found.residuals[-1] <= 1e-4 < found.residuals[-2]
+
+
+def test_a_long_run_is_thinned_and_holds_the_ends_of_shorter_ones():
+    setting = Setting("HS49", 0.1, "random")
+    long, short = (run(Case(setting, "Id", steps, True), None, "cpu") for steps in (601, 400))
+    assert len(long.steps) < 450 and long.at(10_000).steps == 601
+    assert long.at(400).residuals == short.residuals[-1]
+
+
+def test_a_ratios_interval_is_that_of_a_paired_test():
+    ours, theirs = np.random.default_rng(0).lognormal([[[0.0]], [[2.0]]], size=(2, 12, 1))
+    low, high = np.exp(scipy.stats.ttest_rel(*np.log([ours, theirs])[..., 0]).confidence_interval())
+    interval = f"({rounded(low)}–{rounded(high)})"
+    assert ratio(ours, theirs) == f"**{rounded((low * high) ** 0.5)}** {interval}"
+    assert ratio(1e-9 * ours, 1e-9 * theirs) == "1 (1–1)"

@@ -9,10 +9,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.paper import dense
+from benchmarks.paper.formulas import SADDLE, Formula, load
+from benchmarks.paper.problems import Gaussian
+from benchmarks.paper.runs import TRUST_REGION
 from torch_trsqp import TRSQP
 from torch_trsqp.iterations.storm import Storm
 
-from .storm_reference import storm
 from .support import close, saddle, solve, variable
 
 
@@ -21,28 +24,72 @@ def curved(x):
     return loss, torch.stack([x @ x - 4, x[0] * x[1] - x[2] + 0.3])
 
 
+CURVED = "(a-1)**2 + b*c - cos(d) + e**4/10 + a*e, a**2+b**2+c**2+d**2+e**2 - 4, a*b - c + 0.3"
+
+
+def run_side_by_side(reference, optimizer, closure, steps):
+    """Returns the kinds of step that were taken."""
+    seen = set()
+    for _ in range(steps):
+        radius = reference.radius
+        reference.step()
+        optimizer.step(closure)
+        report, expected = optimizer.report, (reference.kind, reference.corrected)
+        assert (report.radius, report.kind, report.corrected) == (pytest.approx(radius), *expected)
+        close(optimizer.param_groups[0]["params"][0], reference.x, 1e-8)
+        seen |= {report.kind, "corrected" if report.corrected else report.kind}
+    return seen
+
+
 @pytest.mark.parametrize(
-    ("problem", "start", "order", "features"),
+    ("problem", "formula", "start", "method", "features"),
     [
-        (curved, [1.5, -0.5, 1.0, 2.0, 0.3], 1, {"none", "gradient"}),
-        (curved, [1.5, -0.5, 1.0, 2.0, 0.3], 2, {"none", "gradient"}),
-        (saddle, [1.002, 0.003], 2, {"none", "gradient", "eigen", "corrected"}),
+        (curved, CURVED, [1.5, -0.5, 1.0, 2.0, 0.3], "Id", {"none", "gradient"}),
+        (curved, CURVED, [1.5, -0.5, 1.0, 2.0, 0.3], "STORM2", {"none", "gradient"}),
+        (saddle, SADDLE, [1.002, 0.003], "STORM2", {"none", "gradient", "eigen", "corrected"}),
     ],
 )
-def test_a_whole_run_matches_the_dense_reference(problem, start, order, features):
-    x, seen = variable(*start), set()
-    optimizer = TRSQP([x], rules="storm", order=order)
-    for radius, kind, corrected, expected in storm(problem, np.array(start), order - 1, 30):
-        optimizer.step(lambda: problem(x))
-        report = optimizer.report
-        assert (report.radius, report.kind, report.corrected) == (
-            pytest.approx(radius),
-            kind,
-            corrected,
-        )
-        close(x, expected, 1e-8)
-        seen |= {kind, "corrected" if corrected else kind}
+def test_a_whole_run_matches_the_dense_reference(problem, formula, start, method, features):
+    x, start, options = variable(*start), np.array(start), TRUST_REGION[method]
+    exact = Gaussian(Formula(formula, start), 0.0, start, np.random.default_rng(0))
+    optimizer = TRSQP([x], rules="storm", order=options["order"])
+    seen = run_side_by_side(dense.Storm(exact, **options), optimizer, lambda: problem(x), 30)
     assert features <= seen
+
+
+class Replayed(Gaussian):
+    """Each batch adds a quadratic of its own, so that two solvers meet the same noise."""
+
+    def __call__(self, size):
+        spread = super().__call__(size)
+        return tuple(spread * self.noise(order) for order in range(3))
+
+    def loss(self, order, x, batch):
+        a, b, c = batch
+        added = a + b @ x + x @ c @ x / 2, b + c @ x, c
+        return self.problem.derivative(order, x)[0] + added[order]
+
+
+@pytest.mark.parametrize("method", TRUST_REGION)
+@pytest.mark.parametrize(
+    "name", ["HS7", *(pytest.param(own, marks=pytest.mark.long) for own in ("HS78", "BT6"))]
+)
+def test_a_noisy_run_matches_the_dense_reference(name, method):
+    problem, options = load(name), TRUST_REGION[method]
+    ours, theirs = (Replayed(problem, 0.1, problem.start, np.random.default_rng(0)) for _ in "12")
+    x, batches = variable(*problem.start), []
+
+    def sampler(size):
+        batches.append(ours(size))
+        return len(batches) - 1
+
+    def closure(number):
+        (a, b, c), rows = map(x.new_tensor, batches[number]), problem.rows(x)
+        return rows[0] + a + b @ x + x @ c @ x / 2, rows[1:]
+
+    optimizer = TRSQP([x], rules="storm", sampler=sampler, **options)
+    run_side_by_side(dense.Storm(theirs, **options), optimizer, closure, 60)
+    assert ours.samples == theirs.samples
 
 
 class Quadratic:

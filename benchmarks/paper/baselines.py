@@ -5,71 +5,52 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.linalg import norm
 
+from ..cutest_problems import Array
 from .problems import Stochastic
 
 # Section 5.1 of the paper
-BETA, RHO, LONGEST, KAPPA, PROBABILITY, CONSTANT, CAP, NU = (
-    0.3,
-    1.2,
-    1.5,
-    0.05,
-    0.1,
-    5,
-    10_000,
-    1e-3,
-)
+BETA, RHO, LONGEST, NU = 0.3, 1.2, 1.5, 1e-3
+KAPPA, PROBABILITY, CONSTANT, CAP = 0.05, 0.1, 5, 10_000
+HEAVIEST = 1e8  # where Na's own code stops raising μ, since rounding can keep it from sufficing
 
 
 def samples(events: int, *accuracies: float) -> int:
-    needed = (
-        CONSTANT * math.log(events / PROBABILITY) / max(min(1, *map(abs, accuracies)) ** 2, 1e-9)
-    )
-    return min(CAP, math.ceil(needed))
-
-
-class Local:
-    """Values and first derivatives on one batch. With `graph` they can be differentiated again."""
-
-    def __init__(self, problem: Stochastic, x: Tensor, batch: Any, graph: bool = False) -> None:
-        self.x = x.detach().requires_grad_()
-        losses, self.c = problem.closure(self.x, batch)
-        self.f, rows = losses.mean(), torch.cat([losses.mean()[None], self.c])
-        units = torch.eye(len(rows), dtype=x.dtype, device=x.device)
-        (jacobian,) = torch.autograd.grad(
-            rows, self.x, units, retain_graph=True, create_graph=graph, is_grads_batched=True
-        )
-        self.g, self.G = jacobian[0], jacobian[1:]
-        self.inverse = torch.linalg.pinv(self.G.detach())
-        # The SQP direction for B = I
-        self.direction = (self.inverse @ (self.G @ self.g - self.c) - self.g).detach()
+    needed, square = CONSTANT * math.log(events / PROBABILITY), min(1, *map(abs, accuracies)) ** 2
+    return math.ceil(needed / square) if needed < CAP * square else CAP
 
 
 class LineSearch(ABC):
     """One backtracking trial an iteration, with the batches and reliability that it needs."""
 
-    def __init__(self, problem: Stochastic, x: Tensor) -> None:
-        self.problem, self.x = problem, x
-        self.mu, self.epsilon, self.alpha, self.size = 1.0, 1.0, LONGEST, 1
+    def __init__(self, problem: Stochastic, mu: float = 1.0) -> None:
+        self.problem, self.x, self.mu = problem, problem.start, mu
+        self.epsilon, self.alpha, self.size = 1.0, LONGEST, 1
+
+    def step(self) -> None:
+        self.c, self.G = (self.problem.constraints(order, self.x) for order in (0, 1))
+        self.inverse = np.linalg.pinv(self.G)
+        self.advance()
 
     @abstractmethod
-    def step(self) -> None: ...
+    def advance(self) -> None: ...
 
-    def estimate(self, events: int, residual: Callable[[Local], Tensor], graph: bool) -> Local:
-        """Grow the gradient's batch until it is accurate relative to `residual`."""
+    def estimate(self, events: int, residual: Callable[[Array, Any], float]) -> tuple[Array, Array]:
+        """A gradient whose batch has grown to suit `residual`, and its SQP direction."""
         while True:
-            local = Local(self.problem, self.x, self.problem(self.size), graph)
-            if self.size >= samples(events, KAPPA * self.alpha * residual(local).norm().item()):
-                return local
+            batch = self.problem(self.size)
+            g = self.problem.loss(1, self.x, batch)
+            if self.size >= samples(events, KAPPA * self.alpha * residual(g, batch)):
+                return g, self.inverse @ (self.G @ g - self.c) - g
             self.size = min(CAP, math.ceil(RHO * self.size))
 
-    def search(self, events: int, slope: float, merit: Callable[[float, Any], Tensor]) -> float:
+    def search(self, events: int, slope: float, merit: Callable[[float, Any], float]) -> float:
         """The step length taken, which is zero if the trial fails."""
         alpha = self.alpha
         batch = self.problem(samples(events, KAPPA * alpha**2 * slope, self.epsilon))
-        accepted = bool(merit(alpha, batch) <= merit(0.0, batch) + alpha * BETA * slope)
+        accepted = merit(alpha, batch) <= merit(0.0, batch) + alpha * BETA * slope
         self.alpha = min(RHO * alpha, LONGEST) if accepted else alpha / RHO
         self.epsilon *= RHO if accepted and -alpha * BETA * slope >= self.epsilon else 1 / RHO
         return alpha if accepted else 0.0
@@ -78,65 +59,59 @@ class LineSearch(ABC):
 class L2(LineSearch):
     """ℓ2-SSQP: a line search on f + μ‖c‖."""
 
-    def step(self) -> None:
-        local = self.estimate(
-            8 * len(self.x), lambda p: torch.cat([p.g - p.inverse @ (p.G @ p.g), p.c]), False
+    def advance(self) -> None:
+        problem, violation = self.problem, norm(self.c)
+        g, dx = self.estimate(
+            8 * len(self.x),
+            lambda g, _: math.hypot(norm(g - self.inverse @ (self.G @ g)), violation),
         )
-        slope, violation = (local.g @ local.direction).item(), local.c.norm().item()
-        if violation > 1e-14:
-            self.mu = max(self.mu, slope / ((RHO - 1) * violation))
+        if violation:
+            self.mu = max(self.mu, g @ dx / ((RHO - 1) * violation))
 
-        def merit(alpha: float, batch: Any) -> Tensor:
-            losses, c = self.problem.closure(self.x + alpha * local.direction, batch)
-            return losses.mean() + self.mu * c.norm()
+        def merit(alpha: float, batch: Any) -> float:
+            x = self.x + alpha * dx
+            return problem.loss(0, x, batch) + self.mu * norm(problem.constraints(0, x))
 
-        if alpha := self.search(4, slope - self.mu * violation, merit):
-            self.x.data += alpha * local.direction
+        self.x = self.x + self.search(4, g @ dx - self.mu * violation, merit) * dx
 
 
 class AugmentedLagrangian(LineSearch):
     """AL-SSQP: a line search in (x, λ) on A = L + μ/2 ‖c‖² + ν/2 ‖G ∇ₓL‖²."""
 
-    multipliers: Tensor | None = None
+    def __init__(self, problem: Stochastic, mu: float = 1.0) -> None:
+        super().__init__(problem, mu)
+        self.multipliers = np.zeros_like(problem.constraints(0, self.x))
 
-    def _parts(self, p: Local) -> tuple[Tensor, Tensor, Tensor]:
-        """∇ₓL, G ∇ₓL, and M, the transposed Jacobian of G ∇ₓL."""
-        if self.multipliers is None:
-            self.multipliers = torch.zeros_like(p.c)
-        gradient = p.g + self.multipliers @ p.G
-        normal = p.G @ gradient
-        rows = [
-            torch.autograd.grad(entry, p.x, retain_graph=True, materialize_grads=True)[0]
-            for entry in normal
-        ]
-        return gradient.detach(), normal.detach(), torch.stack(rows, 1)
+    def advance(self) -> None:
+        problem, c, G = self.problem, self.c, self.G
+        bends = problem.constraints(2, self.x)
 
-    def step(self) -> None:
-        def residual(p: Local) -> Tensor:
-            self._latest = gradient, normal, M = self._parts(p)
-            return torch.cat([gradient + NU * M @ normal + p.c @ p.G, NU * p.G @ (normal @ p.G)])
+        def residual(g: Array, batch: Any) -> float:
+            # M is the transposed Jacobian of G ∇ₓL.
+            nonlocal normal, M, primal, dual
+            gradient = g + self.multipliers @ G
+            hessian = problem.loss(2, self.x, batch) + bends.T @ self.multipliers
+            normal, M = G @ gradient, hessian @ G.T + (bends @ gradient).T
+            primal, dual = gradient + NU * M @ normal, NU * G @ (normal @ G)
+            return math.hypot(norm(primal + c @ G), norm(dual))
 
-        p = self.estimate(4 * len(self.x), residual, True)
-        (gradient, normal, M), G, c, dx = self._latest, p.G.detach(), p.c.detach(), p.direction
-        dual_step = -p.inverse.T @ (p.inverse @ (normal + dx @ M))
+        normal = M = primal = dual = np.empty(0)
+        _, dx = self.estimate(4 * len(self.x), residual)
+        dual_step = -self.inverse.T @ (self.inverse @ (normal + dx @ M))
         needed = -min(NU, 1) / 2 * (dx @ dx + normal @ normal)
-        for _ in range(200):  # rounding can keep the conditions from ever holding
-            ascent = torch.cat(
-                [gradient + NU * M @ normal + self.mu * c @ G, c + NU * G @ (normal @ G)]
-            )
-            slope = ascent @ torch.cat([dx, dual_step])
-            if (slope <= needed and c.norm() <= ascent.norm()) or c.norm() < 1e-14:
+        while True:
+            ascent = np.concatenate([primal + self.mu * c @ G, c + dual])
+            slope = ascent @ np.concatenate([dx, dual_step])
+            if (slope <= needed and norm(c) <= norm(ascent)) or self.mu > HEAVIEST:
                 break
             self.mu *= RHO
 
-        def merit(alpha: float, batch: Any) -> Tensor:
-            q, multipliers = (
-                Local(self.problem, self.x + alpha * dx, batch),
-                self.multipliers + alpha * dual_step,
-            )
-            normal = q.G @ (q.g + multipliers @ q.G)
-            return q.f + multipliers @ q.c + (self.mu * q.c @ q.c + NU * normal @ normal) / 2
+        def merit(alpha: float, batch: Any) -> float:
+            x, multipliers = self.x + alpha * dx, self.multipliers + alpha * dual_step
+            c, G = problem.constraints(0, x), problem.constraints(1, x)
+            normal = G @ (problem.loss(1, x, batch) + multipliers @ G)
+            penalty = (self.mu * c @ c + NU * normal @ normal) / 2
+            return problem.loss(0, x, batch) + multipliers @ c + penalty
 
-        if alpha := self.search(8 * len(self.x), slope.item(), merit):
-            self.x.data += alpha * dx
-            self.multipliers = self.multipliers + alpha * dual_step
+        alpha = self.search(8 * len(self.x), slope, merit)
+        self.x, self.multipliers = self.x + alpha * dx, self.multipliers + alpha * dual_step

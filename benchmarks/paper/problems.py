@@ -1,4 +1,4 @@
-"""The paper's stochastic problems. Each has a sampler, a closure and its true residuals."""
+"""The paper's stochastic problems: a sampler, a closure for TRSQP, and estimates in NumPy."""
 
 from abc import ABC, abstractmethod
 from functools import cache
@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import torch
+from scipy.special import expit
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -17,7 +19,10 @@ from ..cutest_problems import Array, Problem
 
 
 class Stochastic(ABC):
-    """`samples` counts what has been drawn."""
+    """Calling it draws a batch, and `samples` counts what has been drawn.
+
+    An `order` of 0, 1 or 2 asks for values, first derivatives or second ones.
+    """
 
     start: Array
     samples = 0
@@ -29,50 +34,58 @@ class Stochastic(ABC):
     def closure(self, x: Tensor, batch: Any) -> tuple[Tensor, Tensor]: ...
 
     @abstractmethod
-    def residuals(self, x: Array) -> tuple[float, float]:
-        """The KKT residual, and the smallest eigenvalue of the reduced Hessian."""
+    def loss(self, order: int, x: Array, batch: Any) -> Array: ...
 
+    @abstractmethod
+    def constraints(self, order: int, x: Array) -> Array: ...
 
-class Saddle(Problem):
-    """Minimise 2x₁ + x₂²/2 on the unit circle."""
+    @abstractmethod
+    def kkt_residual(self, x: Array) -> float:
+        """The true one, with least-squares multipliers."""
 
-    def __init__(self) -> None:
-        self.equalities, self.start = 1, np.array([1.0, 0.0])
-
-    def derivative(self, order: int, x: Array) -> Array:
-        values, gradients = [2 * x[0] + x[1] ** 2 / 2, x @ x - 1], [[2, x[1]], 2 * x]
-        return np.array((values, gradients, [np.diag([0.0, 1.0]), 2 * np.eye(2)])[order])
+    @abstractmethod
+    def smallest_eigenvalue(self, x: Array) -> float:
+        """Of the true reduced Hessian of the Lagrangian."""
 
 
 class Gaussian(Stochastic):
     """The paper's noise model. A batch is the spread of its mean, which is drawn directly.
 
-    Every call draws anew, so the noise is independent from point to point.
+    Every estimate draws anew, so the noise is independent from point to point.
     """
 
-    def __init__(self, problem: Problem, variance: float, start: Array, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, variance: float, start: Array, random: np.random.Generator
+    ) -> None:
         self.problem, self.variance, self.start = problem, variance, start
-        self._random = np.random.default_rng(seed)
+        self._normal, self._upper = random.standard_normal, np.tri(len(start), dtype=bool).T
 
     def __call__(self, size: int) -> float:
         self.samples += size
         return (self.variance / size) ** 0.5
 
-    def closure(self, x: Tensor, batch: float) -> tuple[Tensor, Tensor]:
-        normal, size = self._random.normal, len(x)
-        upper = np.triu(normal(size=(size, size)))
-        slope, bend = (
-            x.new_tensor(normal(size=size) + normal()),
-            x.new_tensor(upper + np.triu(upper, 1).T),
-        )
-        rows, dx = self.problem.rows(x), x - x.detach()
-        return rows[0] + batch * (normal() + (slope + bend @ dx / 2) @ dx), rows[1:]
+    def noise(self, order: int) -> Array:
+        entries = self._normal((len(self.start),) * order)
+        if order == 1:
+            return entries + self._normal()  # for a covariance of I + 11ᵀ
+        return np.where(self._upper, entries, entries.T) if order else entries
 
-    def residuals(self, x: Array) -> tuple[float, float]:
-        kkt = self.problem.kkt_residual(x)
-        # The Hessian is dear, and only matters at a stationary point or on the saddle problem.
-        wanted = kkt <= 1e-4 or isinstance(self.problem, Saddle)
-        return kkt, self.problem.smallest_eigenvalue(x) if wanted and np.isfinite(kkt) else np.nan
+    def closure(self, x: Tensor, batch: float) -> tuple[Tensor, Tensor]:
+        value, slope, bend = (x.new_tensor(batch * self.noise(order)) for order in range(3))
+        rows, dx = self.problem.rows(x), x - x.detach()
+        return rows[0] + value + (slope + bend @ dx / 2) @ dx, rows[1:]
+
+    def loss(self, order: int, x: Array, batch: float) -> Array:
+        return self.problem.derivative(order, x)[0] + batch * self.noise(order)
+
+    def constraints(self, order: int, x: Array) -> Array:
+        return self.problem.derivative(order, x)[1:]
+
+    def kkt_residual(self, x: Array) -> float:
+        return self.problem.kkt_residual(x)
+
+    def smallest_eigenvalue(self, x: Array) -> float:
+        return self.problem.smallest_eigenvalue(x)
 
 
 @cache
@@ -87,18 +100,26 @@ def _signed_features(name: str, folder: Path | None) -> Array:
             datasets.standardised(features),
             labels == (2 if name == "covtype" else 1),
         )
-    return features * (2 * labels[:, None] - 1)
+    return np.ascontiguousarray(features * (2 * labels[:, None] - 1))
+
+
+def _logistic(order: int, x: Array, rows: Array) -> Array:
+    if order == 0:
+        return np.logaddexp(0, -(rows @ x)).mean()
+    wrong = expit(-(rows @ x))
+    return (-wrong if order == 1 else rows.T * (wrong * (1 - wrong))) @ rows / len(rows)
 
 
 class Logistic(Stochastic):
     """Logistic regression subject to five random linear equations."""
 
     def __init__(self, name: str, folder: Path | None, seed: int, device: str) -> None:
-        self._data = torch.tensor(_signed_features(name, folder), device=device)
-        self._rows, size = TensorSampler(self._data, seed=seed), self._data.shape[1]
-        self._system = self._data.new_tensor(np.random.default_rng(0).normal(size=(5, size + 1)))
-        self._tangent = torch.linalg.svd(self._system[:, :-1]).Vh[5:]
-        self.start = np.zeros(size)
+        self._data = _signed_features(name, folder)
+        self._rows = TensorSampler(torch.as_tensor(self._data, device=device), seed=seed)
+        self.start = np.zeros(self._data.shape[1])
+        system = np.random.default_rng(0).normal(size=(5, len(self.start) + 1))
+        self._matrix, self._target = system[:, :-1], system[:, -1]
+        self._tangent = scipy.linalg.null_space(self._matrix)
 
     def __len__(self) -> int:
         return len(self._data)
@@ -108,10 +129,20 @@ class Logistic(Stochastic):
         return self._rows(size)
 
     def closure(self, x: Tensor, batch: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        return softplus(-batch[0] @ x), self._system[:, :-1] @ x - self._system[:, -1]
+        violation = x.new_tensor(self._matrix) @ x - x.new_tensor(self._target)
+        return softplus(-(batch[0] @ x)), violation
 
-    def residuals(self, x: Array) -> tuple[float, float]:
-        at = self._data.new_tensor(x)
-        gradient = (-self._data @ at).sigmoid() @ self._data / len(self)
-        violation = self._system[:, :-1] @ at - self._system[:, -1]
-        return torch.cat([self._tangent @ gradient, violation]).norm().item(), 0.0  # it is convex
+    def loss(self, order: int, x: Array, batch: tuple[Tensor, ...]) -> Array:
+        return _logistic(order, x, batch[0].cpu().numpy())
+
+    def constraints(self, order: int, x: Array) -> Array:
+        if order == 2:
+            return np.zeros((*self._matrix.shape, len(x)))
+        return self._matrix if order else self._matrix @ x - self._target
+
+    def kkt_residual(self, x: Array) -> float:
+        optimality = _logistic(1, x, self._data) @ self._tangent
+        return float(np.linalg.norm([*optimality, *self.constraints(0, x)]))
+
+    def smallest_eigenvalue(self, x: Array) -> float:
+        return np.linalg.eigvalsh(self._tangent.T @ _logistic(2, x, self._data) @ self._tangent)[0]
