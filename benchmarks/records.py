@@ -95,7 +95,8 @@ class Record:
 
     def __init__(self, name: str, parser: ArgumentParser, args: Namespace) -> None:
         self.args, self.command = args, canonical_command(name, parser, args)
-        self._runs = args.output / "runs" / fingerprint() / name
+        # Runs that shared the machine with more others were slower, so they are kept apart.
+        self._runs = args.output / "runs" / fingerprint() / f"{name}-{args.workers}"
         self._speeds: list[float] = []
         self._seen: set[Path] = set()
 
