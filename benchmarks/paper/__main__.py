@@ -1,7 +1,7 @@
 """Reproduce an experiment of the paper, with its seven methods and the default rules.
 
-On two cores, the three take a few minutes with the quick budget, and an hour with the middle one.
-The full one is the paper's, and takes weeks. A repeated command resumes.
+The quick budget is only a check. With the middle one, the three take about an hour on two cores.
+The full one is the paper's. A repeated command resumes.
 """
 
 from .. import harness
