@@ -1,8 +1,9 @@
 """Deep networks: TRSQP's defaults beside tuned Adam with a projection written by hand."""
 
 import time
-from collections.abc import Callable
-from itertools import islice, product
+from bisect import bisect
+from collections.abc import Callable, Sequence
+from itertools import accumulate, islice, product
 from pathlib import Path
 from statistics import fmean, median
 from typing import NamedTuple
@@ -61,35 +62,40 @@ class Runner:
         self.batches, self.violation = task.batches(seed), 0.0
         self.seconds: list[float] = []
 
-    def turn(self, budget: float | None) -> bool:
-        """Take a few steps of the task's own number, or of so many seconds. False at the end."""
-        for _ in range(TURN):
-            used = sum(self.seconds) / budget if budget else len(self.seconds) / self.task.steps
-            if used >= 1:
-                return False
-            began = time.perf_counter()
-            self.step(next(self.batches), used)
-            if torch.accelerator.is_available():
-                torch.accelerator.synchronize()
-            self.seconds.append(time.perf_counter() - began)
-            violation = torch.cat(self.task.constraints()).abs().max().item()
-            self.violation = max(self.violation, violation)
-        return True
+    def _take_step(self, used: float) -> None:
+        began = time.perf_counter()
+        self.step(next(self.batches), used)
+        if torch.accelerator.is_available():
+            torch.accelerator.synchronize()
+        self.seconds.append(time.perf_counter() - began)
+        violation = torch.cat(self.task.constraints()).abs().max().item()
+        self.violation = max(self.violation, violation)
+
+    def turn(self) -> None:
+        for done in range(len(self.seconds), self.task.steps)[:TURN]:
+            self._take_step(done / self.task.steps)
+
+    def catch_up(self, rival: Sequence[float]) -> None:
+        """Step for as long as the `rival` steps have taken, at their place in the schedule."""
+        clock = list(accumulate(rival))
+        while (spent := sum(self.seconds)) < clock[-1]:
+            self._take_step(bisect(clock, spent) / self.task.steps)
 
     def outcome(self) -> Outcome:
         return Outcome(self.task.measure()[0], self.violation, self.seconds)
 
 
 def run(name: str, seed: int, sources: Sources, ours: list[str]) -> dict[Solver, Outcome]:
-    """All solvers at equal steps, and then TRSQP in the time that Adam took."""
-    rates = Runner(name, OURS[0], seed, sources).task.rates
+    """All solvers at equal steps, and TRSQP once more in the time that Adam takes."""
+    timed = Runner(name, OURS[0], seed, sources)
+    rates = timed.task.rates
     runners = {solver: Runner(name, solver, seed, sources) for solver in (*rates, *ours)}
-    while all([runner.turn(None) for runner in runners.values()]):  # noqa: C419  each takes a turn
-        pass
-    timed = runners["equal time"] = Runner(name, OURS[0], seed, sources)
-    while timed.turn(median(sum(runners[rate].seconds) for rate in rates)):
-        pass
-    return {solver: runner.outcome() for solver, runner in runners.items()}
+    for _ in range(0, timed.task.steps, TURN):
+        for runner in runners.values():
+            runner.turn()
+        adams = zip(*(runners[rate].seconds for rate in rates), strict=True)
+        timed.catch_up(list(map(fmean, adams)))
+    return {solver: own.outcome() for solver, own in {**runners, "equal time": timed}.items()}
 
 
 def mean_losses(results: list[dict[Solver, Outcome]]) -> dict[Solver, float]:
@@ -127,7 +133,7 @@ def headline(name: str, results: list[dict[Solver, Outcome]]) -> tuple[str, ...]
     return title, figure, ours, f"{rival:.3g} (Adam, tuned and projected)"
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> dict[str, Table]:
     parser = harness.parser(__doc__)
     parser.add_argument(
         "--tasks", nargs="+", choices=TASKS, default=[task.__name__ for task in SMALL]
@@ -135,7 +141,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--text", type=Path, metavar="FILE", help="a text file to fine-tune on")
     parser.add_argument("--variants", nargs="+", choices=OURS, default=list(OURS))
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     sources = Sources(args.data, args.text, args.device)
     jobs = list(product(args.tasks, range(args.seeds), [sources], [args.variants]))
     record = Record("deep", parser, args)
@@ -143,12 +149,12 @@ def main() -> None:
     results = {name: list(islice(done, args.seeds)) for name in args.tasks}
     header = "task", "solver", "steps", "test loss", "worst violation", "ms a step", "first step"
     titled = [name for name in results if name in TITLES and OURS[0] in args.variants]
-    record.save(
-        {
-            "losses": Table(header, [row for task in results.items() for row in rows(*task)]),
-            "headline": Table(HEADLINE, [headline(name, results[name]) for name in titled]),
-        }
-    )
+    tables = {
+        "losses": Table(header, [row for task in results.items() for row in rows(*task)]),
+        "headline": Table(HEADLINE, [headline(name, results[name]) for name in titled]),
+    }
+    record.save(tables)
+    return tables
 
 
 if __name__ == "__main__":

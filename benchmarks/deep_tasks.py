@@ -160,7 +160,7 @@ def _pretrained() -> dict[str, Tensor]:
 def finetune(_folder: Path | None, other: Path | None) -> Task:
     """The transformer, trained on Python, moves on to another text: by default, Python's manual."""
     prose = other.read_bytes() if other else _library("pydoc_data/topics.py")
-    task = _language(prose, 150, (3e-3, 7e-3, 1.5e-2))
+    task = _language(prose, 150, (2e-3, 4e-3, 8e-3))
     task.model.load_state_dict(_pretrained())
     return task
 

@@ -70,12 +70,12 @@ def time_to(curve: Curve, loss: float) -> float:
     )
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> dict[str, Table]:
     parser = harness.parser(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seconds", type=float, default=10)
     parser.add_argument("--seeds", type=int, default=3)
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     record = Record("minibatch", parser, args)
 
     def curves(name: str, runs: list[tuple[Solver, int]]) -> list[Curve]:
@@ -120,7 +120,9 @@ def main() -> None:
         "worst violation",
         "seconds to Cooper's loss",
     )
-    record.save({"tasks": Table(header, table), "headline": Table(HEADLINE, headlines)})
+    tables = {"tasks": Table(header, table), "headline": Table(HEADLINE, headlines)}
+    record.save(tables)
+    return tables
 
 
 if __name__ == "__main__":

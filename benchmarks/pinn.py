@@ -141,7 +141,7 @@ def step_costs(record: Record, counts: list[int], steps: int = 2) -> Table:
     return Table(("points", "seconds a step", "peak GB"), rows)
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> dict[str, Table]:
     parser = harness.parser(__doc__)
     usual = [name for name in REAL_SIZE if name != "large"]
     parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=usual)
@@ -152,7 +152,7 @@ def main() -> None:
     parser.add_argument(
         "--step-cost", nargs="+", type=int, metavar="POINTS", help="of the first steps on `large`"
     )
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     if not (args.problems or args.step_cost):
         parser.error("Give --problems or --step-cost.")
     record, tables = Record("pinn", parser, args), {}
@@ -163,6 +163,7 @@ def main() -> None:
     if args.step_cost:
         tables["step cost"] = step_costs(record, args.step_cost)
     record.save(tables, plot(runs) if runs else None)
+    return tables
 
 
 if __name__ == "__main__":

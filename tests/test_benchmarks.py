@@ -1,5 +1,7 @@
 """The benchmarks' own judges, noise model, baselines and statistics."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,7 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks import cutest
+from benchmarks import cutest, deep
 from benchmarks.cutest_problems import Problem, names
 from benchmarks.formats import rounded
 from benchmarks.paper.dense import trust_region
@@ -103,6 +105,27 @@ def test_a_long_run_is_thinned_and_holds_the_ends_of_shorter_ones():
     long, short = (run(Case(setting, "Id", steps, True), None, "cpu") for steps in (601, 400))
     assert len(long.steps) < 450 and long.at(10_000).steps == 601
     assert long.at(400).residuals == short.residuals[-1]
+
+
+def test_equal_time_stays_fair_when_the_machine_slows_down(monkeypatch):
+    machine = SimpleNamespace(now=0, perf_counter=lambda: machine.now)
+    places = {}
+
+    def costing(seconds):
+        def solver(task, _):
+            def step(_, used):
+                places.setdefault(id(task), []).append(used)
+                machine.now += seconds * (1 if machine.now < 800 else 3)  # from halfway on
+
+            return step
+
+        return solver
+
+    for name, value in {"time": machine, "adam": costing(1), "trsqp": costing(4)}.items():
+        monkeypatch.setattr(deep, name, value)
+    found = deep.run("text", 0, deep.Sources(None, None, "cpu"), [])
+    assert [sum(outcome.seconds) for outcome in found.values()] == [200 + 3 * 200] * 4
+    assert list(places.values())[-1] == [step / 100 for step in range(100)]
 
 
 def test_a_ratios_interval_is_that_of_a_paired_test():
