@@ -41,9 +41,15 @@ def final_error(result: dict[str, Any]) -> float:
     return result["curve"][-1][1][0]
 
 
-def spread(results: Results, measure: int = 0, until: float = float("inf")) -> str:
+def reading(result: dict[str, Any], seconds: float | None) -> tuple[float, float]:
+    """The last one, or the nearest to a time: a reading is taken just after it falls due."""
+    curve = result["curve"]
+    return (min(curve, key=lambda mark: abs(mark[0] - seconds)) if seconds else curve[-1])[1]
+
+
+def spread(results: Results, measure: int = 0, after: float | None = None) -> str:
     """The median and the worst of the error, or with `measure=1` of the violation."""
-    values = [[ends for t, ends in r["curve"] if t <= until][-1][measure] for r in results]
+    values = [reading(result, after)[measure] for result in results]
     return scientific(median(values)) + f" ({scientific(max(values))})" * (len(values) > 1)
 
 
@@ -75,7 +81,7 @@ def by_solver(runs: Runs) -> Table:
             case.solver + f", weight {case.weight:g}" * bool(case.weight),
             case.dtype,
             f"{case.seconds:g}",
-            spread(results, until=case.seconds / 10),
+            spread(results, after=case.seconds / 10),
             spread(results),
             spread(results, 1),
             peak(results),
