@@ -7,7 +7,7 @@ A page asks for a table by its name and the commands that give its rows:
     -->
     <!-- end -->
 
-New results of those commands are first copied to docs/results, where they are kept with the pages.
+New results of those commands are first copied to docs/results, with any picture that a page shows.
 """
 
 import argparse
@@ -62,11 +62,13 @@ def rendered(root: Path, page: Path) -> str:
 def publish(root: Path, results: Path) -> list[str]:
     """Returns the commands whose published results are from other code than the package's."""
     (root / "docs/results").mkdir(exist_ok=True)
+    prose = "".join(page.read_text(encoding="utf-8") for page in pages(root))
     for command in commands(root):
         path = results / f"{file_name(command)}.json"
         if path.exists() and json.loads(path.read_bytes())["code"] == fingerprint():
-            for part in results.glob(f"{path.stem}.*"):
-                shutil.copy(part, root / "docs/results")
+            shutil.copy(path, root / "docs/results")
+            if (picture := path.with_suffix(".png")).name in prose:
+                shutil.copy(picture, root / "docs/results")
     for page, text in {page: rendered(root, page) for page in pages(root)}.items():
         page.write_text(text, encoding="utf-8")
     return [own for own in commands(root) if published(root, own)["code"] != fingerprint()]

@@ -18,6 +18,8 @@ def test_a_page_shows_the_published_results(page):
 def test_every_published_result_is_on_a_page():
     published = {path.stem for path in (tables.ROOT / "docs/results").iterdir()}
     assert published == set(map(records.file_name, tables.commands(tables.ROOT)))
+    prose = "".join(page.read_text(encoding="utf-8") for page in tables.pages(tables.ROOT))
+    assert all(path.name in prose for path in tables.ROOT.glob("docs/results/*.png"))
 
 
 def test_numbers_are_written_shortly():
