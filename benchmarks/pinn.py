@@ -37,14 +37,14 @@ def default_seconds(problem: str) -> float:
     return 120.0 if problem == "wide" else 60.0 if problem in REAL_SIZE else 30.0
 
 
-def final_error(result: dict[str, Any]) -> float:
-    return result["curve"][-1][1][0]
-
-
-def reading(result: dict[str, Any], seconds: float | None) -> tuple[float, float]:
+def reading(result: dict[str, Any], seconds: float | None = None) -> tuple[float, float]:
     """The last one, or the nearest to a time: a reading is taken just after it falls due."""
     curve = result["curve"]
     return (min(curve, key=lambda mark: abs(mark[0] - seconds)) if seconds else curve[-1])[1]
+
+
+def final_error(result: dict[str, Any]) -> float:
+    return reading(result)[0]
 
 
 def spread(results: Results, measure: int = 0, after: float | None = None) -> str:
