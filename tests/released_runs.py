@@ -1,11 +1,13 @@
-"""Writes `format_1_runs.pt`: runs that the release with format 1 saved, and how it went on.
+"""Writes the fixtures: runs that a release saved, and how that release went on from them.
 
-Run from the repository's root, with an empty FOLDER:
+Run from the repository's root, with an empty FOLDER and a COMMIT from `RELEASES`:
 
-    git archive 1c298b9 torch_trsqp | tar -x -C FOLDER
+    git archive COMMIT torch_trsqp | tar -x -C FOLDER
     PYTHONPATH=FOLDER:. python -P -m tests.released_runs
 """
 
+import io
+import lzma
 import pickle
 from pathlib import Path
 
@@ -13,12 +15,12 @@ import torch
 
 from .support import Run, flat
 
-PATH = Path(__file__).with_name("format_1_runs.pt")
+RELEASES = {1: "1c298b9", 2: "e73e1c1"}
 FURTHER_STEPS = 6
-NEWER = "subsampled", "network", "units", "spectrum", "absent rows", "sample rows"
+SINCE_FORMAT_2 = "subsampled", "network", "units", "spectrum", "absent rows", "sample rows"
 FIRST_ORDER = {"order": 1, "rules": "storm"}
-CASES = {  # the regime, its options, and the steps before the checkpoint
-    **{name: (name, {}, 12) for name in Run.REGIMES if not name.startswith(NEWER)},
+ALL_CASES = {  # the regime, its options, and the steps before the checkpoint
+    **{name: (name, {}, 12) for name in Run.REGIMES},
     "averaged": ("averaged", {}, 3),
     "unstarted": ("sampler", {}, 0),
     "converged": ("exact", {"tolerance": 1e-2}, 60),
@@ -31,7 +33,21 @@ CASES = {  # the regime, its options, and the steps before the checkpoint
     "storm diagonal": ("storm", FIRST_ORDER | {"hessian": "diagonal"}, 12),
     "storm averaged": ("storm", FIRST_ORDER | {"hessian": "averaged"}, 3),
     "storm squares": ("least squares", FIRST_ORDER | {"hessian": "gauss-newton"}, 12),
+    "subsampled, then all rows": ("subsampled", {"tolerance": 1e3}, 2),
 }
+CASES = {
+    1: [name for name in ALL_CASES if not name.startswith(SINCE_FORMAT_2)],
+    2: list(ALL_CASES),
+}
+PICKLED = {1: ["storm"], 2: ["storm", "sampler", "network", "sample rows", "subsampled"]}
+
+
+def path_of(version):
+    return Path(__file__).parent / "fixtures" / f"format_{version}_runs.pt.xz"
+
+
+def load(version):
+    return torch.load(io.BytesIO(lzma.decompress(path_of(version).read_bytes())), weights_only=True)
 
 
 def go_on(run):
@@ -40,16 +56,20 @@ def go_on(run):
     return torch.stack([flat(run.advance(1).model) for _ in range(FURTHER_STEPS)])
 
 
-def record(regime, options, steps):
+def record(name, version):
+    regime, options, steps = ALL_CASES[name]
     run = Run(regime, **options).advance(steps)
     weights, optimizer, _ = run.snapshot()
-    assert optimizer["trsqp"]["format"] == 1, "This is not the released code."
     entry = {"weights": weights, "optimizer": optimizer, "multipliers": run.optimizer.multipliers}
-    if regime == "storm" and not options:
+    if name in PICKLED[version]:
         entry["pickled"] = pickle.dumps((run.model, run.optimizer)).hex()
-    return entry | {"further": go_on(run)}
+    return entry | {"further": go_on(run)[-1:].clone()}
 
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
-    torch.save({name: record(*case) for name, case in CASES.items()}, PATH)
+    torch.set_num_threads(1)
+    version, file = Run("exact").optimizer.state_dict()["trsqp"]["format"], io.BytesIO()
+    assert version in RELEASES, "This is not a released version of the package."
+    torch.save({name: record(name, version) for name in CASES[version]}, file)
+    path_of(version).write_bytes(lzma.compress(file.getvalue()))

@@ -9,15 +9,17 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
-from .released_runs import CASES, FURTHER_STEPS, PATH, go_on
+from .released_runs import ALL_CASES, FURTHER_STEPS, go_on, load
+from .released_runs import CASES as BY_FORMAT
 from .support import Run, assert_identical, close
 
+CASES = {name: ALL_CASES[name] for name in BY_FORMAT[1]}
 STORM = [name for name in CASES if name.startswith("storm")]
 
 
 @cache
 def released():
-    return torch.load(PATH, weights_only=True)
+    return load(1)
 
 
 def resumed(name):
@@ -89,7 +91,7 @@ def test_an_optimizer_that_the_release_pickled_goes_on_too(device):
 
 
 def test_the_releases_own_fixture_loads_whole():
-    weights, saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
+    weights, saved = torch.load(Path(__file__).parent / "fixtures/format_1.pt", weights_only=True)
     run = Run("sampler")
     run.model.load_state_dict(weights)
     run.optimizer.load_state_dict(saved)
