@@ -21,7 +21,6 @@ from .hessians.choice import is_network
 from .internals import RefusesScalers, is_out_of_memory
 from .iterations.restart import RestartError
 from .iterations.stepping import take_step
-from .linalg.forecast import WrongGuessError
 from .migration import from_format_1
 from .options import DEFAULT_LR, Options, integer, longest_step
 from .problem import fusion
@@ -149,8 +148,6 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
                     )
             except RestartError as restart:
                 start = restart.amended(start, attempts)
-                cache.clear()
-            except WrongGuessError:
                 cache.clear()
             except Exception as error:
                 if is_out_of_memory(error):

@@ -1,15 +1,14 @@
-"""A device's own ways to project, beside those of the CPU, which `test_linalg.py` checks."""
+"""Projections on a device, where the host factorises the stored rows."""
 
 import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torch_trsqp.linalg.device_polyhedra import ByTheHost, Orthogonal, kind_for
-from torch_trsqp.linalg.faces import TameFace, stored_face
+from torch_trsqp.linalg.faces import DenseFace
 from torch_trsqp.linalg.gram_estimate import GramEstimate
 from torch_trsqp.linalg.operators import Dense, Support, Weighted
-from torch_trsqp.linalg.polyhedron import Request
+from torch_trsqp.linalg.polyhedron import Polyhedron
 
 from ..support import close
 
@@ -24,33 +23,30 @@ def test_a_face_agrees_with_the_pseudo_inverse(other, seed, height, least):
     left, right = (torch.linalg.qr(torch.randn(side, height + 1)).Q for side in (height + 1, 9))
     rows = left * torch.tensor([2.0] * height + [least]) @ right.T
     target, offsets = torch.randn(9), rows @ torch.randn(9)
-    face = stored_face(rows.to(other), Support.full(9), PRECISION)
+    face = DenseFace(rows.to(other), Support.full(9), PRECISION)
     step, multipliers = face.nearest(target.to(other), offsets.to(other))
     close(step.cpu(), target - rows.pinverse(1e-12) @ (offsets + rows @ target), 1e-8)
     close(step.cpu(), target - multipliers.cpu() @ rows, 1e-8)
     assert face.dimension == 9 - height - (least > 0)
-    assert other.type == "cpu" or isinstance(face, TameFace) == (least == 1)
 
 
-@pytest.mark.parametrize("kind", [ByTheHost, Orthogonal])
+@pytest.mark.parametrize("kind", ["stored", "orthogonal"])
 @quick
 @given(SEEDS, st.integers(0, 2), st.integers(3, 12))
 def test_a_projection_meets_the_optimality_conditions(other, kind, seed, equalities, height):
     torch.manual_seed(seed)
     rows = torch.randn(height, 8)  # which are dependent if there are more than eight
-    if kind is Orthogonal:
+    if kind == "orthogonal":
         rows = torch.linalg.qr(torch.randn(12, height)).Q.T * torch.rand(height, 1).add(0.5)
     bound = torch.arange(height) >= equalities
     target, guess = torch.randn(rows.shape[1]), torch.rand(height) < 0.5
     offsets = -rows @ torch.randn_like(target) - torch.rand(height) * bound
 
     jacobian, scale = Dense(rows.to(other)), torch.ones(height).to(other)
-    jacobian = jacobian if kind is ByTheHost else Weighted(jacobian, scale)
-    estimate = GramEstimate(rows.norm(dim=1).to(other), trusted=kind is Orthogonal)
-    assert other.type == "cpu" or kind_for(jacobian, equalities, estimate) is kind
-    polyhedron = kind(jacobian, equalities, scale, estimate, PRECISION, {})
-    request = Request(target.to(other), offsets.to(other), guess=guess.to(other))
-    found = polyhedron.projecting(request)()
+    jacobian = jacobian if kind == "stored" else Weighted(jacobian, scale)
+    estimate = GramEstimate(rows.norm(dim=1).to(other), trusted=kind == "orthogonal")
+    polyhedron = Polyhedron(jacobian, equalities, scale, estimate, PRECISION, {})
+    found = polyhedron.project(target.to(other), offsets.to(other), guess=guess.to(other))
 
     step, multipliers = found.step.cpu(), found.multipliers.cpu()
     levels = offsets + rows @ step
@@ -58,4 +54,3 @@ def test_a_projection_meets_the_optimality_conditions(other, kind, seed, equalit
     close(levels.where(~bound, levels.relu()), torch.zeros(height))
     close(multipliers * levels, torch.zeros(height), 1e-6)
     assert (multipliers[bound] >= -1e-12).all()
-    close(polyhedron.nearest(request).cpu(), step)

@@ -14,7 +14,6 @@ from torch.nn.functional import mse_loss
 
 from torch_trsqp import TRSQP, MeanSquare, log_step, per_point
 from torch_trsqp.batches.ranks import Ranks
-from torch_trsqp.linalg import forecast
 
 from ..support import Run, close, flat, oscillator
 
@@ -46,24 +45,6 @@ def test_a_checkpoint_goes_to_the_device_and_on_from_there(regime, other):
         part.load_state_dict(saved)
     found, expected = run.advance(2).optimizer.report, source.advance(2).optimizer.report
     assert found.step == 5 and found.loss == pytest.approx(expected.loss, rel=0.5)
-
-
-@pytest.mark.parametrize("regime", ["own loop", "network", "least squares", "subsampled"])
-def test_guesses_and_running_ahead_change_no_result(regime, other, emulation, monkeypatch):
-    def train():
-        run = Run(regime, device=other).advance(5)
-        run.model[
-            0
-        ].bias.data += 0.01  # against the guess that the weights are where they were left
-        return flat(run.advance(2).model).cpu()
-
-    misses = []
-    monkeypatch.setattr(forecast.WrongGuessError, "__init__", lambda self: misses.append(1))
-    found = train()
-    assert misses
-    monkeypatch.setattr(forecast, "TRUSTED", 10**9)
-    monkeypatch.setattr(forecast, "AHEAD_BYTES", 0)
-    assert torch.equal(found, train())
 
 
 @pytest.mark.parametrize("regime", ["own loop", "network", "exact"])

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.forecast import guess
-from ..linalg.transfer import later
+from ..linalg.transfer import to_host
 
 # ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
 # ("apart", name) stands for rows that are a penalty in the loss, and ("largest", (), name) for such
@@ -100,8 +99,7 @@ def spans(slots: tuple[Layout, ...]) -> dict[str, tuple[slice, Layout]]:
 def marked(slots: tuple[Layout, ...], marks: Tensor) -> list[str]:
     """The names of the tensors that have a marked row."""
     places = spans(slots)
-    found = later(*(marks[span].any() for span, _ in places.values()))
-    return guess("marked blocks", lambda: list(compress(places, found.numbers)))
+    return list(compress(places, to_host(*(marks[span].any() for span, _ in places.values()))))
 
 
 def moved(old: tuple[Layout, ...], new: tuple[Layout, ...], rows: Tensor, dim: int = -1) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..internals import is_sharded
 from ..linalg.blockwise import Blockwise
-from ..linalg.forecast import harmless
 from ..linalg.operators import Support
 
 Item = TypeVar("Item")
@@ -186,7 +185,7 @@ class Parameters:
     @contextmanager
     def moved(self, step: Tensor) -> Iterator[None]:
         try:
-            self._displace(harmless(step))
+            self._displace(step)
             yield
         finally:
             self.write(self.position)

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..internals import buffers_of, global_forward_hooks
-from ..linalg.forecast import Forecast
 
 
 class Draws:
@@ -63,14 +62,12 @@ class Habits:
     hidden: the modules with buffers that its compiled code calls, where no hook fires.
     random_slots: whether the functions in its constraint slots draw random numbers.
     other_threads: whether it makes a part of its graph on other threads.
-    forecast: how the steps' branches and loops have gone.
     """
 
     def __init__(self) -> None:
         self.hidden: WeakSet[nn.Module] | None = None
         self.random_slots: bool | None = None
         self.other_threads: bool | None = None
-        self.forecast = Forecast()
 
 
 class Modules:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..closure import layout
 from ..closure.layout import Layout
-from ..linalg.forecast import holds
 from ..linalg.gram_estimate import GramEstimate
 from ..linalg.host import nonzero
 from ..linalg.operators import Dense, Support
@@ -53,7 +52,7 @@ class ConstraintFilter:
             return self if changed is None else ConstraintFilter(changed)
         rows = self.rows if self.new is None else self.rows & ~self.new
         rows = rows if changed is None else rows | changed
-        if changed is None and not holds("noisy rows", rows.any()):
+        if changed is None and not rows.any():
             return ConstraintFilter()
         return replace(self, rows=rows, new=None)
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import gt
 from typing import Any, NamedTuple
 
@@ -11,9 +10,8 @@ from torch import Tensor
 
 from ..batches.pooling import Values
 from ..closure.layout import Expand, Layout, added, by_slot, moved, rebuild
-from ..linalg.forecast import guess
 from ..linalg.host import TINY, epsilon, largest
-from ..linalg.transfer import Readout, later
+from ..linalg.transfer import Readout
 from ..problem.point import Point
 from ..steps.correction import Trial
 from ..steps.model import Model
@@ -165,7 +163,7 @@ class _Gap:
         if constraints is not None and constraints.shape == self.rows.shape:
             size = constraints.abs() if scale is None else constraints.abs() + scale
             self.rows = ((values.constraints - constraints).abs() / size).nan_to_num(0.0)
-        self._readout = later(values.loss, largest(self.rows))
+        self._readout = Readout(values.loss, largest(self.rows))
 
     def change(self) -> Change:
         """A loss that the last step did not measure is taken to have changed, as others did."""
@@ -194,7 +192,7 @@ def compare(point: Point, past: Past, scatter: Scatter) -> tuple[Comparison, Sca
         assert endpoint.checksum is not None
         elsewhere = Readout(point.position.sum().ne(endpoint.checksum))
     gap = _Gap(point.values, endpoint.loss, past.rows.values, past.scale)
-    if moved := guess("moved weights", lambda: bool(elsewhere.tensor)):
+    if moved := bool(elsewhere.numbers[0]):
         if endpoint.position is None:  # nothing tells the user's move from a change of the problem
             return Comparison(same=False, moved=True, changed=True), scatter
         values = problem.values_in(point.batch, problem.parameters.standing_at(endpoint.position))
@@ -205,12 +203,11 @@ def compare(point: Point, past: Past, scatter: Scatter) -> tuple[Comparison, Sca
         return _Gap(again, point.loss, point.values.constraints, past.scale).change()
 
     fall = max(1.0, past.first_loss / max(abs(endpoint.loss or 0.0), TINY))
-    doubt = partial(scatter.may_explain, precision=precision, fall=fall, expected=past.expected)
-    if guess("scatter", lambda: doubt(gap.change())):
+    if scatter.may_explain(gap.change(), precision, fall, past.expected):
         scatter = scatter.measured(repeat, precision, fall)
     elif scatter.loss and (moved or scatter.is_outdated_by(gap.change())):
         return compare(point, past, Scatter())
     limits = scatter.limits(precision)
-    in_loss, in_rows = guess("changed values", lambda: tuple(map(gt, gap.change(), limits)))
+    in_loss, in_rows = map(gt, gap.change(), limits)
     changed, marks = in_loss or in_rows, gap.rows > limits.rows if in_rows else None
     return Comparison(not (moved or changed), moved, changed, marks), scatter

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..cache import Cache
 from ..linalg.blockwise import Stretched
-from ..linalg.device_polyhedra import kind_for
 from ..linalg.faces import Face
 from ..linalg.gram_estimate import (
     GramEstimate,
@@ -20,7 +19,7 @@ from ..linalg.gram_estimate import (
 from ..linalg.host import epsilon, nonzero
 from ..linalg.memory import MATRIX_BYTES, rows_within
 from ..linalg.operators import Dense, Operator
-from ..linalg.polyhedron import SMALL_MATRIX
+from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
 from ..problem.point import Point
 from ..steps.model import Constraints
 
@@ -85,7 +84,7 @@ class Linearization(NamedTuple):
             goal, allowed = Tolerances.of(point, own_norms(point), None, tolerance)
         else:
             goal, allowed = Tolerances.of(point, norms, None if known is None else scale, tolerance)
-        polyhedron = kind_for(self.jacobian, point.equalities, self.estimate)(
+        polyhedron = Polyhedron(
             self.jacobian, point.equalities, scale, self.estimate, epsilon(scale), self.faces
         )
         return Constraints(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.faces import Face, StoredFace, WholeSpace
+from ..linalg.faces import DenseFace, Face, WholeSpace
 from ..linalg.least_squares import SKETCH_ROWS, DampedSystem, DirectSystem, SketchedSystem
 from ..linalg.memory import MATRIX_BYTES, rows_within
 from ..linalg.operators import Dense, Operator, Stacked
@@ -67,7 +67,7 @@ class GaussNewton(Curvature):
         return self._residuals + self._jacobian.apply(step)
 
     def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
-        factorised = isinstance(face, (WholeSpace, StoredFace))
+        factorised = isinstance(face, (WholeSpace, DenseFace))
         if not (self.least_squares and factorised and face.dimension and radius):
             return super().minimize(slope, origin, face, radius)
         residuals = self._residuals if origin is None else self.linear(origin)

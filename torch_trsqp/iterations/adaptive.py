@@ -1,7 +1,7 @@
 """The default rules: a curvature model, a method and a judge, each picked to suit the problem."""
 
 import math
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 from ..batches.batch import Batch
 from ..closure import layout
@@ -16,11 +16,11 @@ from ..judges.averaging import AveragingJudge
 from ..judges.noisy import FreshBatchJudge, NextBatchJudge
 from ..judges.probing import ProbingJudge
 from ..judges.ratio import Judge, judge_escape
-from ..methods.base import SLACK, Circumstances, Merit
+from ..methods.base import SLACK, Circumstances
 from ..problem.point import NotFiniteError, Point
 from ..status.examination import Assessment, Signs
 from ..steps.composite import restoration_step
-from ..steps.correction import ACCEPT, Attempt, Trial, correct
+from ..steps.correction import ACCEPT, Trial, correct
 from ..steps.model import Constraints, Model, Proposal
 from .base import Iteration
 
@@ -198,22 +198,13 @@ class Adaptive(Iteration):
         own, point, jitter = self.state.adaptive, proposal.model.point, 0.0
         if self.judge.expects_jitter:
             own.jitter, jitter = own.jitter.measured(point)
-        method, scatter = own.method, self.state.clock.scatter.loss
-
-        @cache
-        def merit() -> Merit:
-            """Put off, so that one wait reads the proposal and its first trials."""
-            found = method.merit(proposal, assessment.residuals)
-            slack = found.slack + SLACK * scatter * abs(point.loss)
-            return found._replace(slack=slack, jitter=jitter)
-
-        try_at = self.judge.measure(proposal, merit, self.longest_step)
-        found = try_at(proposal.step)
-        if self.judge.uses_merit:
-            found = Attempt.of(correct(found, try_at))
-        trial = method.finish(found, try_at, assessment.residuals.feasible)
-        self.merit = merit()
-        return trial
+        merit = own.method.merit(proposal, assessment.residuals)
+        slack = merit.slack + SLACK * self.state.clock.scatter.loss * abs(point.loss)
+        self.merit = merit._replace(slack=slack, jitter=jitter)
+        try_at = self.judge.measure(proposal, self.merit, self.longest_step)
+        trial = try_at(proposal.step)
+        trial = correct(trial, try_at) if self.judge.uses_merit else trial
+        return own.method.finish(trial, try_at, assessment.residuals.feasible)
 
     def update(self, trial: Trial) -> bool:
         state, own, proposal = self.state, self.state.adaptive, trial.proposal

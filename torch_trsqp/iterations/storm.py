@@ -99,7 +99,7 @@ class Storm(Iteration):
         self.predicted = proposal.loss_change - mu * proposal.gain
 
         def trial_at(step: Tensor) -> Trial:
-            trial = attempt(proposal, step, point.values_at(step, batch)).read()
+            trial = attempt(proposal, step, point.values_at(step, batch))
             if trial.finite and proposal.kind == "restoration":
                 return replace(trial, ratio=float(trial.constraint_change < 0))
             if not (trial.finite and self.predicted < 0):

@@ -6,7 +6,6 @@ convergence, it leaves to the ordinary step, which shares its average, factors a
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -19,9 +18,8 @@ from ..estimates.continuity import Comparison, Endpoint, Rows
 from ..hessians.kronecker import Kronecker
 from ..judges.averaging import few_samples
 from ..judges.probing import after_agreement, probe_is_due, read_probe, still_downhill
-from ..linalg.forecast import guess, harmless
 from ..linalg.host import largest
-from ..linalg.transfer import Readout, later, to_host
+from ..linalg.transfer import Readout, to_host
 from ..problem.point import Point
 from ..report import Status, StepReport
 from ..status.stationarity import Units
@@ -46,8 +44,8 @@ class _Slope(NamedTuple):
     norms: Readout
     own_multipliers: Tensor
     multipliers: Tensor
-    downhill: Callable[[], bool]
-    batch: Callable[[], BatchSize]
+    downhill: bool
+    batch: BatchSize
 
 
 class _Move(NamedTuple):
@@ -128,7 +126,7 @@ class Streaming(Adaptive):
         if slope is None:
             return None
         violations = start.excess(start.values.constraints)
-        sizes = later(largest(violations), vector_norm(violations))
+        sizes = Readout(largest(violations), vector_norm(violations))
         state.radius = state.radius.for_factors(self.options.radius, point)
         radius = state.radius.for_probing(reach)
         move = self._settle(point, surface, self._direction(slope.gradient, radius))
@@ -184,12 +182,12 @@ class Streaming(Adaptive):
                 multipliers = multipliers * surface.held
         norm = vector_norm(parameters.in_own_units(gradient))
         reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
-        norms = later(whole, norm, reported)
+        norms = Readout(whole, norm, reported)
         downhill = still_downhill(gradient, state.adaptive.stream.last_step, average.steps)
         batch = after_agreement(gradient, average.mean, state.batch, self.limits)
         if self._may_end(point, norms, gradient, multipliers):
             return None
-        return _Slope(harmless(gradient), norms, latest, multipliers, downhill, batch)
+        return _Slope(gradient, norms, latest, multipliers, downhill, batch)
 
     def _may_end(self, point: Point, norms: Readout, gradient: Tensor, multipliers: Tensor) -> bool:
         state, known, tolerance = self.state, self.state.units, self.options.tolerance
@@ -203,7 +201,7 @@ class Streaming(Adaptive):
         def is_ordinary() -> bool:
             return small() < norms.numbers[1] < math.inf and not units().unbounded(point)
 
-        if guess("ordinary slope", is_ordinary):
+        if is_ordinary():
             return False
         norm, mean, state.units = norms.numbers[1], state.adaptive.average.mean, units()
         if not math.isfinite(norm):
@@ -254,7 +252,7 @@ class Streaming(Adaptive):
             found = read_probe(
                 point, move.step, slope.gradient, slope.own_multipliers, move.values, reach
             )
-            state.radius = state.radius.after_probe(found, reach, steps, slope.downhill())
+            state.radius = state.radius.after_probe(found, reach, steps, slope.downhill)
             own.model_choice = own.model_choice.after_probe(found.repeatable)
             if found.refutes:
                 return None
@@ -272,7 +270,7 @@ class Streaming(Adaptive):
         """Move the weights and leave the next step its needs."""
         state, own, parameters = self.state, self.state.adaptive, self.problem.parameters
         state.units = state.units.including(point.loss, point.position_norm, slope.norms.numbers[0])
-        state.batch = slope.batch()
+        state.batch = slope.batch
         own.average = own.average.absorbing(slope.gradient, Kronecker.averaging)
         own.stream = own.stream.after_step(self.separation, held, move.step if move else None)
         parameters.commit(move.step if move else None)

@@ -9,10 +9,10 @@ import warnings
 from contextlib import suppress
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ..estimates.continuity import Endpoint, Rows
-from ..linalg.forecast import holds
 from ..report import Status, StepReport
 from ..subsampled import adoption, violations
 from ..subsampled.drawing import NoModelError, UnsuitableError
@@ -58,7 +58,7 @@ class Subsampled(Narrowing):
         """None if this step must be on all rows, which also explains any fault of the closure."""
         state, options, left = self.state, self.options, self.state.rows.values
         state.adaptive.subsampling, end = AllRows.from_now(state.clock), state.endpoint.position
-        if end is None or holds("moved weights", end.ne(self.problem.parameters.position).any()):
+        if end is None or not torch.equal(end, self.problem.parameters.position):
             record, left = record.at_other_weights(), None
         try:
             record, found = self._estimate(record)

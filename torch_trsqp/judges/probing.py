@@ -4,8 +4,6 @@ Such a step need not minimise that batch's loss. The test asks how much of the g
 batch's slope predicts is lost to curvature, and the radius holds that share steady.
 """
 
-from collections.abc import Callable
-
 from torch import Tensor
 
 from ..batches.batch import Batch
@@ -13,7 +11,7 @@ from ..batches.pooling import Values
 from ..control.batch_size import BatchSize, Limits
 from ..control.radius import CLEAR_COSINE, WARM_UP, Probe, Radius, Reach
 from ..linalg.host import nonzero
-from ..linalg.transfer import later, to_host
+from ..linalg.transfer import to_host
 from ..methods.base import SLACK, Merit
 from ..problem.point import Point
 from ..steps.correction import ACCEPT, Trial
@@ -29,12 +27,11 @@ def probe_is_due(steps: int) -> bool:
     return steps < WARM_UP or steps % (PROBE_EVERY if steps < LONG_RUN else 2 * PROBE_EVERY) == 0
 
 
-def still_downhill(gradient: Tensor, last_step: Tensor | None, steps: int) -> Callable[[], bool]:
-    """For a probe that is due: whether a new batch's slope along the last step is negative."""
+def still_downhill(gradient: Tensor, last_step: Tensor | None, steps: int) -> bool:
+    """For a probe that is due: whether the last step is a descent direction for a new batch."""
     if last_step is None or not probe_is_due(steps):
-        return lambda: False
-    slope = later(gradient @ last_step.to(gradient))
-    return lambda: slope.numbers[0] < 0
+        return False
+    return to_host(gradient @ last_step.to(gradient))[0] < 0
 
 
 def read_probe(
@@ -72,12 +69,12 @@ def read_probe(
 
 def after_agreement(
     gradient: Tensor, mean: Tensor | None, batch: BatchSize, limits: Limits
-) -> Callable[[], BatchSize]:
+) -> BatchSize:
     """A sampler's batch grows while its gradient does not clearly agree with the `mean`."""
     if mean is None or batch.size is None:
-        return lambda: batch
-    cosine = later(gradient @ mean / nonzero(gradient.norm() * mean.norm()))
-    return lambda: batch.after_noise(limits)[0] if cosine.numbers[0] < CLEAR_COSINE else batch
+        return batch
+    (cosine,) = to_host(gradient @ mean / nonzero(gradient.norm() * mean.norm()))
+    return batch.after_noise(limits)[0] if cosine < CLEAR_COSINE else batch
 
 
 class ProbingJudge(AveragingJudge):
@@ -93,7 +90,7 @@ class ProbingJudge(AveragingJudge):
         self, gradient: Tensor, last_step: Tensor | None, radius: Radius, batch: BatchSize
     ) -> tuple[Radius, BatchSize]:
         self._downhill = still_downhill(gradient, last_step, self._steps)
-        return radius, after_agreement(gradient, self._mean, batch, self._limits)()
+        return radius, after_agreement(gradient, self._mean, batch, self._limits)
 
     def tangential_radius(self, radius: Radius) -> float:
         return radius.for_probing(self._reach)
@@ -118,6 +115,6 @@ class ProbingJudge(AveragingJudge):
         self.repeatable = probe.repeatable
         return (
             not probe.refutes,
-            radius.after_probe(probe, self._reach, self._steps, self._downhill()),
+            radius.after_probe(probe, self._reach, self._steps, self._downhill),
             batch,
         )

@@ -1,9 +1,7 @@
 """The classical ratio test, for a problem without noise. The other judges build on it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from ..control.radius import Radius
 from ..linalg.host import FEW_ROUNDINGS
 from ..methods.base import SLACK, Merit
 from ..steps.composite import CompositeStep
-from ..steps.correction import ACCEPT, Attempt, Measure, Trial, attempt
+from ..steps.correction import ACCEPT, Measure, Trial, attempt
 from ..steps.model import Proposal
 
 NOTICEABLE = 0.4  # the power of ε by which an escape must lower the violation: well over rounding
@@ -39,23 +37,19 @@ class Judge:
         """The batch for trial points, if not the point's own."""
         return None
 
-    def measure(self, proposal: Proposal, merit: Callable[[], Merit], longest: float) -> Measure:
+    def measure(self, proposal: Proposal, merit: Merit, longest: float) -> Measure:
         """The function that tries a step no longer than `longest`, and gives it its ratio."""
         point, batch = proposal.model.point, self.trial_batch(proposal)
         longest *= 1 + FEW_ROUNDINGS * point.precision
+        slack = merit.slack + SLACK * merit.jitter
+        expected = min(merit.predicted, 0.0) - slack
 
-        def rated(found: Attempt) -> Trial:
-            trial, (weight, predicted, slack, jitter) = found.read(), merit()
+        def try_at(step: Tensor) -> Trial:
+            trial = attempt(proposal, step, point.values_at(step, batch))
             if not trial.finite or trial.length > longest:
                 return replace(trial, ratio=-math.inf)
-            slack += SLACK * jitter
-            expected = min(predicted, 0.0) - slack
-            actual = trial.loss - point.loss + weight * trial.constraint_change - slack
+            actual = trial.loss - point.loss + merit.weight * trial.constraint_change - slack
             return replace(trial, ratio=self.ratio(trial, actual / expected if expected else 0.0))
-
-        def try_at(step: Tensor) -> Attempt:
-            found = attempt(proposal, step, point.values_at(step, batch))
-            return found._replace(read=partial(rated, found))
 
         return try_at
 
@@ -72,6 +66,6 @@ def judge_escape(proposal: Proposal) -> Trial:
     """A step off a stationary point of the violation has only to lower that."""
     assert isinstance(proposal, CompositeStep)
     point = proposal.model.point
-    trial = attempt(proposal, proposal.step, point.values_at(proposal.step)).read()
+    trial = attempt(proposal, proposal.step, point.values_at(proposal.step))
     enough = (1 - point.precision**NOTICEABLE) * proposal.violation
     return replace(trial, ratio=1.0) if trial.finite and trial.violation < enough else trial

@@ -1,4 +1,7 @@
-"""Anderson acceleration of a fixed-point iteration."""
+"""The loop of second-order corrections, and its Anderson acceleration."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -7,6 +10,27 @@ from .host import epsilon, nonzero
 from .memory import BLOCK_BYTES, rows_within
 
 RIDGE = 0.4  # the power of ε that regularises the changes, which are often nearly dependent
+Measured = TypeVar("Measured")
+
+
+def corrections(
+    step: Tensor,
+    measured: Measured,
+    measure: Callable[[Tensor], Measured],
+    correct: Callable[[Tensor, Measured], Tensor | None],
+    most: int,
+) -> Iterator[tuple[Tensor, Measured]]:
+    """A step with what was `measured` at its end, and then at `most` so many corrected ones.
+
+    Each costs a call of `measure`, and is made only if the caller asks for it. `correct` gives
+    the next step, or None if it has none.
+    """
+    yield step, measured
+    for _ in range(most):
+        if (following := correct(step, measured)) is None:
+            return
+        step, measured = following, measure(following)
+        yield step, measured
 
 
 class Anderson:

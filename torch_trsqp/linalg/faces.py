@@ -5,18 +5,14 @@ because each is the point nearest to some target at which `offsets + G s` vanish
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .conjugate_gradients import conjugate_gradients
-from .forecast import holds
 from .host import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon
 from .lanczos import Product
 from .operators import Operator, Support, gram
-from .reduction import Reduction
 from .transfer import to_device
 from .trust_region import solve_diagonal
 
@@ -68,57 +64,30 @@ class WholeSpace(Face):
         return step, step.new_zeros(0)
 
 
-class Decomposition(NamedTuple):
-    """A thin SVD, with the singular values also `listed` on the host."""
-
-    left: Tensor
-    values: Tensor
-    right: Tensor
-    listed: list[float]
-
-    @classmethod
-    def of(cls, rows: Tensor) -> "Decomposition":
-        if not rows.is_cpu:
-            return cls.by_the_host(Reduction(rows), slice(None), rows.device)
-        # A NaN here is reported by whoever knows the row's name.
-        (height, width), rows = rows.shape, rows.nan_to_num(0.0, 0.0, 0.0)
-        if width > max(WIDE, ASPECT * height):
-            squares, left = torch.linalg.eigh(gram(rows))
-            values, left = squares.flip(0).clamp(min=0).sqrt(), left.flip(1)
-            listed = values.tolist()
-            if listed[-1] > TAME * listed[0]:
-                return cls(left, values, (left / values).T @ rows, listed)
-        right, values, left = torch.linalg.svd(rows.T, full_matrices=False)
-        return cls(left.T, values, right.T, values.tolist())
-
-    @classmethod
-    def by_the_host(
-        cls, reduction: Reduction, chosen: Tensor | slice, device: torch.device
-    ) -> "Decomposition":
-        """That of some of a device's rows."""
-        left, values, right, listed = cls.of(reduction.rows[chosen])
-        return cls(
-            to_device(left, device), to_device(values, device), reduction.lifted(right), listed
-        )
+def _thin_svd(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """U, S and Vᵀ. S is on the host."""
+    if not rows.is_cpu:
+        # CUDA's default SVD blurs the small singular values that decide the rank. So LAPACK
+        # decomposes R from Gᵀ = QR, which is all that has to go to the host.
+        basis, triangle = torch.linalg.qr(rows.T)
+        left, values, right = _thin_svd(triangle.T.cpu())
+        return to_device(left, rows.device), values, to_device(right, rows.device) @ basis.T
+    if rows.shape[1] > max(WIDE, ASPECT * len(rows)):
+        squares, left = torch.linalg.eigh(gram(rows))
+        values, left = squares.flip(0).clamp(min=0).sqrt(), left.flip(1)
+        if values[-1].item() > TAME * values[0].item():
+            return left, values, (left / values).T @ rows
+    right, values, left = torch.linalg.svd(rows.T, full_matrices=False)
+    return left.T, values, right.T
 
 
-class StoredFace(Face):
-    """One whose rows have an orthonormal basis, `_right`."""
-
-    _right: Tensor
-    _support: Support
-
-    def project(self, vector: Tensor) -> Tensor:
-        """Project a vector, or each row of a matrix."""
-        normal = self._support.take(vector) @ self._right.T @ self._right
-        return vector - self._support.spread(normal)
-
-
-class DenseFace(StoredFace):
+class DenseFace(Face):
     """G = U S Vᵀ, without the singular values that rounding cannot tell from zero."""
 
-    def __init__(self, rows: Tensor | Decomposition, support: Support, precision: float) -> None:
-        left, values, right, listed = Decomposition.of(rows) if isinstance(rows, Tensor) else rows
+    def __init__(self, rows: Tensor, support: Support, precision: float) -> None:
+        # A NaN here is reported by whoever knows the row's name.
+        left, values, right = _thin_svd(rows.nan_to_num(0.0, 0.0, 0.0))
+        listed, values = values.tolist(), to_device(values, rows.device)
         longer = max(len(left), support.width)
         cutoff = min(precision * max(FEW_ROUNDINGS, longer**0.5), 1 / FEW_ROUNDINGS)
         self.singular_values = [value for value in listed if value > cutoff * listed[0]]
@@ -128,6 +97,11 @@ class DenseFace(StoredFace):
         small = sum(value < SMALL_SINGULAR_VALUE * listed[0] for value in self.singular_values)
         self.well_conditioned = rank > 0 and not small
         self.deficiency = small if small >= rank / DEFICIENT else 0
+
+    def project(self, vector: Tensor) -> Tensor:
+        """Project a vector, or each row of a matrix."""
+        normal = self._support.take(vector) @ self._right.T @ self._right
+        return vector - self._support.spread(normal)
 
     def nearest(
         self, target: Tensor | None, offsets: Tensor | None, damping: float = 0.0
@@ -157,50 +131,6 @@ class DenseFace(StoredFace):
             return 0.0
         gradient = (offsets @ self._left * self._values).tolist()
         return solve_diagonal([value**2 for value in self.singular_values], gradient, radius)[1]
-
-
-class TameFace(StoredFace):
-    """G = L Vᵀ by Cholesky, for which a device does not make the host wait as for an SVD.
-
-    It serves only if it is `tame`.
-    """
-
-    def __init__(self, rows: Tensor, support: Support, precision: float) -> None:
-        self._rows, self._support, self._precision = rows, support, precision
-        self.dimension, kernel = support.size - len(rows), gram(rows)
-        factor, failed = torch.linalg.cholesky_ex(kernel)
-        identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
-        self._inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-        self._right = self._inverse @ rows
-        # The largest row sum bounds the largest eigenvalue.
-        bounds = (own.abs().sum(1).amax() for own in (kernel, gram(self._inverse.T)))
-        self.tame = holds("tame rows", (failed == 0) & (next(bounds) * next(bounds) < TAME**-2))
-
-    @cached_property
-    def _decomposed(self) -> DenseFace:
-        return DenseFace(self._rows, self._support, self._precision)
-
-    def nearest(
-        self, target: Tensor | None, offsets: Tensor | None, damping: float = 0.0
-    ) -> tuple[Tensor, Tensor]:
-        if damping:
-            return self._decomposed.nearest(target, offsets, damping)
-        excess = (
-            self._rows.new_zeros(len(self._rows)) if offsets is None else self._inverse @ offsets
-        )
-        if target is not None:
-            excess = excess + self._right @ self._support.take(target)
-        move = self._support.spread(excess @ self._right)
-        return -move if target is None else target - move, excess @ self._inverse
-
-    def damping_for(self, offsets: Tensor, radius: float) -> float:
-        return self._decomposed.damping_for(offsets, radius)
-
-
-def stored_face(rows: Tensor, support: Support, precision: float) -> StoredFace:
-    if not rows.is_cpu and (face := TameFace(rows, support, precision)).tame:
-        return face
-    return DenseFace(rows, support, precision)
 
 
 class MatrixFreeFace(Face):

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .forecast import ahead, harmless
 from .host import FEW_ROUNDINGS, epsilon, nonzero
 from .memory import BASIS_BYTES, rows_within
-from .transfer import Readout, later, to_device
+from .transfer import to_device, to_host
 
 Product = Callable[[Tensor], Tensor]
 
@@ -55,14 +54,13 @@ class Lanczos:
         self._basis[0] = start / nonzero(start.norm())
         self._diagonal: list[float] = []
         self._couplings: list[float] = []
-        self._readouts: list[Readout] = []  # one for each iteration, which may not have been read
 
     def grow(self, product: Product, project: Product) -> Iterator[Ritz]:
         """Yield the Ritz pairs of ever larger bases. Iterations already done cost nothing."""
         next_yield = 1.0
-        for size in ahead("lanczos", self._sizes(product, project), self.start):
+        for size in range(1, self.limit + 1):
             if size > len(self._diagonal):
-                self._read(self._readouts[size - 1])
+                self._iterate(product, project)
             invariant = self._couplings[size - 1] == 0
             if invariant or size >= next_yield or size == self.limit:
                 yield self._ritz(size)
@@ -76,14 +74,8 @@ class Lanczos:
         basis = self._basis[: len(coefficients)]
         return to_device(coefficients.to(basis.dtype), basis.device) @ basis
 
-    def _sizes(self, product: Product, project: Product) -> Iterator[int]:
-        for size in range(1, self.limit + 1):
-            if size > len(self._readouts):
-                self._iterate(product, project)
-            yield size
-
     def _iterate(self, product: Product, project: Product) -> None:
-        size = len(self._readouts) + 1
+        size = len(self._diagonal) + 1
         basis = self._basis[:size]
         image = product(basis[-1])
         overlaps = basis @ image
@@ -91,12 +83,10 @@ class Lanczos:
         # leaves outside the subspace.
         rest = project(image - overlaps @ basis)
         rest = rest - (basis @ rest) @ basis
-        coupling = rest.norm()
-        self._readouts.append(later(overlaps[-1], coupling, image.norm(), self.start.norm()))
-        self._basis[size] = harmless(rest / coupling)
-
-    def _read(self, readout: Readout) -> None:
-        diagonal, coupling, magnitude, self.start_norm = readout.numbers
+        length = rest.norm()
+        self._basis[size] = rest / length
+        scalars = to_host(overlaps[-1], length, image.norm(), self.start.norm())
+        diagonal, coupling, magnitude, self.start_norm = scalars
         if not math.isfinite(magnitude):  # no second derivative here: the model stays linear
             diagonal = coupling = 0.0
         if coupling <= FEW_ROUNDINGS * epsilon(self.start) * magnitude:

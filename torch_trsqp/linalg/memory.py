@@ -6,7 +6,6 @@ MIB, ENTRY_BYTES = 2**20, 8  # the second is for float64, the widest real dtype
 BASIS_BYTES = 128 * MIB  # a Lanczos basis, or the vectors of a quasi-Newton model
 MATRIX_BYTES = 256 * MIB  # one stored Jacobian
 BLOCK_BYTES = 64 * MIB  # rows of a Jacobian that are computed at once
-AHEAD_BYTES = 16 * MIB  # the rounds of a loop that run ahead. Larger ones dwarf the wait they save.
 GRAPH_BYTES = 1024 * MIB  # the autograd graph of one closure call, or one batch of data
 
 

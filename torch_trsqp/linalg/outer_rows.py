@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .forecast import holds
 from .host import epsilon, nonzero
 from .operators import gram
+from .transfer import to_host
 
 TILE_ROWS = 400  # the products of two tiles stay in a CPU's cache
 # Forming a row from its factors is bound by memory. A term takes as long as a row's products with
@@ -81,7 +81,7 @@ class Outer(NamedTuple):
         for _ in range(self.terms):
             top, pivot = norms.max(1, keepdim=True)
             live = ~(top <= rounding)  # which passes on a NaN
-            if basis and not holds("another term", live.any()):
+            if basis and not live.any():
                 break
             if len(basis) == MOST_TERMS:
                 return Outer.of(self.formed())
@@ -198,9 +198,7 @@ class OuterRows:
         terms = torch.stack([layer.right.any(2).sum(1) for layer in layers]).amax(0)
         terms, order = terms.sort(descending=True, stable=True)
         most = max(layer.terms for layer in layers)
-        heights = [self.height] * most  # a device multiplies the zeros sooner than it reports them
-        if terms.is_cpu:
-            heights = [int((terms > k).sum()) for k in range(most)]
+        heights = list(map(int, to_host(*((terms > k).sum() for k in range(most)))))
         half = torch.zeros_like(result)
         scratch = result.new_empty(2, min(TILE_ROWS, self.height) ** 2)
         for number, layer in self._factored.items():

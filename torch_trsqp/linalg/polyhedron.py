@@ -1,18 +1,15 @@
 """Linearised constraints, and the projection on the set that they describe."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .faces import Face, MatrixFreeFace, WholeSpace, stored_face
+from .faces import DenseFace, Face, MatrixFreeFace, WholeSpace
 from .gram_estimate import GramEstimate
 from .host import FEW_ROUNDINGS, nonzero
 from .operators import Dense, Operator, Selected, Weighted
-from .transfer import Readout, to_device
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
@@ -24,20 +21,11 @@ ROUNDS_A_ROW, FEWEST_ROUNDS, MOST_ROUNDS = 3, 24, 224
 
 @dataclass(frozen=True)
 class WorkingSet:
-    """The rows held as equalities (`mask`, or all if that is None), and their solver.
-
-    `index` numbers them. The `key` is the mask as the host knows it, if it does.
-    """
+    """The rows held as equalities (`mask` and `index`, or None for all), and their projector."""
 
     mask: Tensor | None
     face: Face
     index: Tensor | None = None
-    key: bytes = b""
-
-    def equals(self, other: "WorkingSet") -> bool:
-        if self.mask is None or other.mask is None or (self.key and other.key):
-            return self.key == other.key
-        return torch.equal(self.mask, other.mask)
 
     def take(self, per_row: Tensor) -> Tensor:
         return per_row if self.index is None else per_row[self.index]
@@ -57,16 +45,6 @@ class Projection:
     step: Tensor
     multipliers: Tensor
     working_set: WorkingSet
-
-
-class Request(NamedTuple):
-    """The arguments of `Polyhedron.project`."""
-
-    target: Tensor | None
-    offsets: Tensor | None
-    damping: float = 0.0
-    candidates: Tensor | None = None
-    guess: Tensor | None = None
 
 
 class Polyhedron:
@@ -103,36 +81,18 @@ class Polyhedron:
 
     def working_set(self, held: Tensor | None = None) -> WorkingSet:
         """The equalities, and the inequalities marked in `held`."""
-        return self.holding(held)()
-
-    def holding(self, held: Tensor | None) -> Callable[[], WorkingSet]:
-        """`working_set`, put off, so that the mask comes to the host with an earlier wait."""
-        if not self.has_inequalities:
-            return lambda: WorkingSet(None, self._face(b"", None))
-        mask = self.is_equality if held is None else self.is_equality | held
-        if self._stored:
-            sent = Readout(mask)
-            return lambda: self._listed(sent.tensor)
-
-        def unlisted() -> WorkingSet:  # no list of rows is worth sending to the host
+        mask = index = None
+        if self.has_inequalities:
+            mask = self.is_equality if held is None else self.is_equality | held
             index = mask.nonzero()[:, 0]
-            return WorkingSet(mask, self._factorise(index), index)
-
-        return unlisted
-
-    def _listed(self, mask: Tensor) -> WorkingSet:
-        """For a mask on the host."""
-        key, index, device = bytes(mask.tolist()), mask.nonzero()[:, 0], self.scale.device
-        return WorkingSet(
-            to_device(mask, device), self._face(key, index), to_device(index, device), key
-        )
-
-    def _face(self, key: bytes, index: Tensor | None) -> Face:
+            if not self._stored:
+                return WorkingSet(mask, self._factorise(index), index)
+        key = b"" if mask is None else bytes(mask.tolist())
         if key not in self._faces:
             if len(self._faces) >= KEPT_FACES:
                 del self._faces[next(iter(self._faces))]
             self._faces[key] = self._factorise(index)
-        return self._faces[key]
+        return WorkingSet(mask, self._faces[key], index)
 
     def _factorise(self, index: Tensor | None) -> Face:
         rows, norms = self.rows, self.estimate.norms / self.scale
@@ -142,7 +102,7 @@ class Polyhedron:
             return WholeSpace(rows.support.size, rows.like)
         small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= FEW_BINDING
         if self._stored or (small and not self.estimate.trusted):
-            return stored_face(rows.rows(), rows.support, self.precision)
+            return DenseFace(rows.rows(), rows.support, self.precision)
         weights, inverse = (norms > 0) / nonzero(norms), self.estimate.inverse
 
         def precondition(vector: Tensor) -> Tensor:
@@ -162,53 +122,34 @@ class Polyhedron:
         """The point of the polyhedron nearest to `target`, with its multipliers.
 
         Only inequalities among `candidates` count, and `guess` marks those expected to bind.
+        This is Lawson and Hanson's method on the dual, except that all violated rows enter at
+        once. At first all wrongly signed rows also leave at once, which is fast but could cycle.
         """
-        return self.projecting(Request(target, offsets, damping, candidates, guess))()
-
-    def projecting(self, request: Request) -> Callable[[], Projection]:
-        """`project`, put off, so that what the host needs for it comes with an earlier wait."""
-        return partial(self._search, request)
-
-    def nearest(self, request: Request) -> Tensor:
-        """Only the step that `project` finds, for which a device may not have to wait."""
-        return self._search(request).step
-
-    def _search(self, request: Request) -> Projection:
-        """Lawson and Hanson's method on the dual, except that all violated rows enter at once.
-
-        At first all wrongly signed rows also leave at once, which is fast but could cycle.
-        """
-        target, offsets, damping, candidates, guess = request
         if not self.has_inequalities:
             return self.working_set().nearest(target, offsets, damping)
-        open_rows = self._open(candidates)
+        open_rows = ~self.is_equality if candidates is None else candidates & ~self.is_equality
         held = torch.zeros_like(open_rows) if guess is None else guess & open_rows
         dual, settled = torch.zeros_like(self.scale), None
         for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
-            found = self.working_set(held).nearest(target, offsets, damping)
-            wrong = held & (found.multipliers < 0)
+            nearest = self.working_set(held).nearest(target, offsets, damping)
+            step, multipliers = nearest.step, nearest.multipliers
+            wrong = held & (multipliers < 0)
             if wrong.any():
                 if count < BULK_ROUNDS:
-                    dual = found.multipliers.clamp(min=0)
+                    dual = multipliers.clamp(min=0)
                 else:
-                    fractions = (dual / nonzero(dual - found.multipliers)).masked_fill(~wrong, 2)
-                    dual = dual.lerp(found.multipliers, fractions.min()).clamp(min=0)
+                    fractions = (dual / nonzero(dual - multipliers)).masked_fill(~wrong, 2)
+                    dual = dual.lerp(multipliers, fractions.min()).clamp(min=0)
                     wrong &= fractions == fractions.min()
                 held = held & ~wrong
                 continue
-            if count > BULK_ROUNDS and settled and torch.equal(dual, found.multipliers):
+            if count > BULK_ROUNDS and settled and torch.equal(dual, multipliers):
                 break  # rounding has made a row enter and leave again
-            settled, dual = found, found.multipliers
-            violated = open_rows & ~held & self._violated(found.step, target, offsets)
+            settled, dual = nearest, multipliers
+            size = step.norm() + (0 if target is None else target.norm())
+            levels = self.rows.apply(step) if offsets is None else offsets + self.rows.apply(step)
+            violated = open_rows & ~held & (levels > FEW_ROUNDINGS * self.precision * size)
             if not violated.any():
                 break
             held = held | violated
         return settled or self.working_set().nearest(target, offsets, damping)
-
-    def _violated(self, step: Tensor, target: Tensor | None, offsets: Tensor | None) -> Tensor:
-        size = step.norm() + (0 if target is None else target.norm())
-        levels = self.rows.apply(step) if offsets is None else offsets + self.rows.apply(step)
-        return levels > FEW_ROUNDINGS * self.precision * size
-
-    def _open(self, candidates: Tensor | None) -> Tensor:
-        return ~self.is_equality if candidates is None else candidates & ~self.is_equality

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .forecast import holds
 from .host import epsilon
 from .lanczos import Product
 from .least_squares import cholesky, cholesky_solve
 from .memory import MATRIX_BYTES, rows_within
 from .operators import gram
 from .outer_rows import OuterRows
-from .transfer import later
+from .transfer import Readout
 
 PANEL = 256  # columns of an inverse that are computed at once
 RECOVERY = 4  # the factor on a shift that was too small to factorise, which few are by much
@@ -38,7 +37,7 @@ class RowSystem:
     def __init__(self, rows: OuterRows, kernel: Tensor, weights: Tensor, diagonal: Tensor) -> None:
         self._rows, self.weights, self._unweighted = rows, weights, kernel
         self._diagonal = diagonal
-        self._trace = later((kernel.diagonal() * weights * weights).sum())
+        self._trace = Readout((kernel.diagonal() * weights * weights).sum())
         self._storable = rows.height <= rows_within(MATRIX_BYTES, rows.width, kernel)
 
     def factorised(self, shift: float) -> Factorisation:
@@ -76,7 +75,7 @@ def _factor(kernel: Tensor, shift: float) -> tuple[Tensor, float]:
     """The Cholesky factor at `shift`, or at a larger one if that fails."""
     while True:
         factor = cholesky(kernel, shift)
-        if not shift < math.inf or not holds("indefinite", factor[0, 0].isnan()):
+        if not shift < math.inf or not factor[0, 0].isnan():
             return factor, shift
         shift *= RECOVERY
 

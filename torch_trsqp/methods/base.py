@@ -11,7 +11,7 @@ from ..problem.point import Point
 from ..status.examination import Assessment
 from ..status.residuals import Residuals
 from ..status.stationarity import Units
-from ..steps.correction import Attempt, Measure, Trial
+from ..steps.correction import Measure, Trial
 from ..steps.model import Constraints, Model, Proposal
 
 SLACK = 10  # roundings of the merit that Ared and Pred are allowed (Conn, Gould and Toint, 17.4.2)
@@ -96,9 +96,9 @@ class Method(ABC):
     @abstractmethod
     def merit(self, proposal: Proposal, residuals: Residuals) -> Merit: ...
 
-    def finish(self, found: Attempt, measure: Measure, feasible: bool) -> Trial:
+    def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
         """Any last correction. A trial that must not be accepted gets a ratio of zero."""
-        return found.read()
+        return trial
 
     @abstractmethod
     def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Method": ...

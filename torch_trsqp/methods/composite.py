@@ -11,9 +11,9 @@ from ..status.examination import Assessment
 from ..status.residuals import Residuals, least_squares_multipliers
 from ..steps import composite
 from ..steps.composite import CompositeStep
-from ..steps.correction import GOOD, HOPELESS, Attempt, Measure, Trial, restore
+from ..steps.correction import GOOD, HOPELESS, Measure, Trial, restore
 from ..steps.model import Constraints, Model, Proposal
-from .base import SLACK, Averaged, Circumstances, Dual, Merit, Method, Prepared
+from .base import SLACK, Averaged, Dual, Merit, Method
 
 NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
 GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
@@ -56,11 +56,6 @@ class Composite(Method):
         dual = Dual(multipliers, found.gradient + share, found.working_set)
         return Averaged(average.recentred(found.gradient), dual, latest, latest)
 
-    def prepare(self, model: Model, circumstances: Circumstances) -> Prepared:
-        if not isinstance(model.curvature, Shape):
-            _ = model.constraints.shortest  # whose length then comes to the host with the residuals
-        return super().prepare(model, circumstances)
-
     def propose(
         self, model: Model, assessment: Assessment, radius: float, tangential: float
     ) -> Proposal:
@@ -82,7 +77,7 @@ class Composite(Method):
             else:
                 negligible = feasible and length <= model.point.precision**0.5 * room
                 proposal = composite.gradient_step(model, radius, normal, room, negligible)
-            proposal.room = room
+            proposal.radius = min(radius, proposal.normal_length + room) or radius
         return proposal
 
     def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
@@ -98,16 +93,16 @@ class Composite(Method):
         slack = SLACK * (point.precision * abs(point.loss) + point.constraint_precision * terms)
         return Merit(weight, proposal.loss_change - weight * proposal.gain, slack)
 
-    def finish(self, found: Attempt, measure: Measure, feasible: bool) -> Trial:
-        proposal = found.proposal
+    def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
+        proposal = trial.proposal
         assert isinstance(proposal, CompositeStep)
         if feasible:  # Users stop at any step, so feasibility is never traded away.
-            trial = restore(found, measure)
+            trial = restore(trial, measure)
             return replace(trial, ratio=min(0.0, trial.ratio)) if trial.infeasibility > 1 else trial
-        trial = _with_credit(found.read())
+        trial = _with_credit(trial)
         if proposal.gain < REACHABLE * proposal.violation or trial.ratio < HOPELESS:
             return trial
-        restored = _with_credit(restore(Attempt.of(trial), measure))
+        restored = _with_credit(restore(trial, measure))
         return restored if restored.ratio >= min(trial.ratio, GOOD) else trial
 
     def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Composite":

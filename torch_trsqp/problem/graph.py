@@ -12,7 +12,6 @@ from ..autodiff.differences import Differences
 from ..autodiff.survey import Survey, survey
 from ..closure.outputs import Outputs, constraint_blocks, join, residual_blocks
 from ..closure.parameters import Parameters, as_real
-from ..linalg.forecast import holds
 from ..linalg.host import SINGLE
 from ..linalg.lanczos import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
@@ -51,10 +50,7 @@ class Graph:
         constant = [pair for pair in named if not (reached and pair[1].requires_grad)]
         constant += [(n, rows) for n, (_, rows) in self.outputs.apart.items() if not rows.grad_fn]
         # Zero stands for a row that this batch cannot estimate.
-        nonzero = [block.any() for _, block in constant]
-        cut = []
-        if constant and holds("constant rows", torch.stack(nonzero).any()):
-            cut = [name for (name, _), own in zip(constant, nonzero, strict=True) if own]
+        cut = [name for name, block in constant if block.any()]
         attached = self.loss_facts.reached and all(r.requires_grad for _, r in self.outputs.squares)
         if not (attached or without_loss):
             cut = ["the loss"]

@@ -15,11 +15,10 @@ from ..batches.pooling import PooledJacobian, Values, pool, values_of
 from ..closure import layout
 from ..closure.outputs import Outputs, constraint_blocks
 from ..linalg.blockwise import Stretched
-from ..linalg.forecast import guess, holds
 from ..linalg.host import largest
 from ..linalg.lanczos import Product
 from ..linalg.operators import Operator
-from ..linalg.transfer import later
+from ..linalg.transfer import Readout
 from .graph import Graph
 
 if TYPE_CHECKING:
@@ -67,7 +66,7 @@ class Point:
         self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
-        self._sizes = sizes = later(
+        self._sizes = sizes = Readout(
             self.values.loss,
             pooled.loss,
             largest(self.values.constraints),
@@ -76,7 +75,7 @@ class Point:
         if self.tally is not None:
             self.tally.pool(self._ranks)
             self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
-        if not guess("finite values", lambda: math.isfinite(sum(sizes.numbers[::2]))):
+        if not math.isfinite(sum(sizes.numbers[::2])):
             named = list(layout.named(self.values.slots, self.values.constraints))
             named += [(n, c.relu()) for n, (_, c) in self.tally.rows.items()] if self.tally else []
             raise NotFiniteError(
@@ -126,7 +125,7 @@ class Point:
 
     def require_finite(self, gradient: Tensor, row_norms: Tensor) -> None:
         """Raise, naming the culprit, unless the first derivatives are finite."""
-        if not holds("finite slopes", (largest(gradient) + largest(row_norms)).isfinite()):
+        if not (largest(gradient) + largest(row_norms)).isfinite():
             # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
             names = (name for graph in self._graphs() for name in graph.singular_constraints())
             raise NotFiniteError(f"the gradient of {next(names, 'the loss')}")

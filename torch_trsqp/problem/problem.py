@@ -23,7 +23,7 @@ from ..closure.outputs import Outputs, Returned, constraint_blocks, items_of, pa
 from ..closure.parameters import Parameters
 from ..closure.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
 from ..internals import graph_clock
-from ..linalg import forecast
+from ..linalg.transfer import batched_reads
 from ..sampling import RowSampler
 from . import domain, fusion
 from .graph import Graph
@@ -89,10 +89,7 @@ class Problem:
         torch.autograd.graph.increment_version(parameters.tensors)
         self._untouched, succeeded = draws if self.sampler is None else None, False
         try:
-            # Ranks wait for each other at every exchange, and could not repeat a step together.
-            waits = self._device.type != "cpu" and self.ranks.size == 1
-            running = self._habits.forecast.running(self._device if waits else None)
-            with self._modes(), self.ranks.together(), running:
+            with self._modes(), self.ranks.together(), batched_reads():
                 yield
             succeeded = True
         finally:
@@ -174,10 +171,7 @@ class Problem:
     ) -> Values:
         """Where the weights stand, or `step` away. `slots` is a layout to put the rows in."""
         place = nullcontext() if step is None else self.parameters.moved(step)
-        values = self.values_in(batch, place, slots)
-        if step is not None and forecast.is_running():  # `moved` has left out any NaN
-            values = replace(values, loss=values.loss + 0 * step.sum())
-        return values
+        return self.values_in(batch, place, slots)
 
     def values_in(
         self,
@@ -267,7 +261,7 @@ class Problem:
     @contextmanager
     def _moved(self, piece: Piece, change: Tensor) -> Iterator[Outputs]:
         """A graph knows nothing of rates, so `change` is that of the weights themselves."""
-        with self.parameters.standing_at(self.parameters.position + forecast.harmless(change)):
+        with self.parameters.standing_at(self.parameters.position + change):
             yield self._call(piece)
 
     def _call(self, piece: Piece) -> Outputs:

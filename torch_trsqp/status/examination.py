@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.forecast import guess
 from ..linalg.host import SINGLE, SMALL_WEIGHTS, epsilon
 from ..linalg.lanczos import Product, Spectrum
-from ..linalg.transfer import later
+from ..linalg.transfer import to_host
 from ..report import Status
 from ..steps.negative_curvature import escape_direction, reduced_spectrum
 from .capacity import Capacity
@@ -139,11 +138,7 @@ def _violation_is_stationary(test: Stationarity, stuck: bool) -> bool:
         return False
     constraints, length = test.model.constraints, max(1.0, test.model.point.position_norm)
     excess = constraints.polyhedron.excess(constraints.offsets)
-    readout = later(constraints.polyhedron.rows.apply_transpose(excess).norm(), excess.norm())
+    slope, size = to_host(constraints.polyhedron.rows.apply_transpose(excess).norm(), excess.norm())
     flatness = test.precision ** (FLAT_IF_STUCK if stuck else FLAT)
 
-    def is_flat() -> bool:
-        slope, size = readout.numbers
-        return slope <= flatness * size * min(1.0, size / length)
-
-    return guess("stationary violation", is_flat)
+    return slope <= flatness * size * min(1.0, size / length)

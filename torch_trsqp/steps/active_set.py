@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..linalg.faces import ACCURACY
 from ..linalg.host import nonzero
-from ..linalg.polyhedron import Request, WorkingSet
-from ..linalg.transfer import Readout, later, to_host
+from ..linalg.polyhedron import WorkingSet
+from ..linalg.transfer import to_host
 from ..linalg.trust_region import Solution, clip, fraction_to_boundary
 from .model import Model
 
@@ -67,17 +67,17 @@ class _Search:
         change = start.change + fraction * (descent + fraction * bend / 2)
         return _Iterate(start.step + fraction * direction, start.slope + fraction * image, change)
 
-    def keep(self, candidate: _Iterate) -> Tensor:
+    def keep(self, candidate: _Iterate) -> bool:
         """Take it unless it is higher than the best, and say whether it was taken."""
-        taken, old = candidate.change <= self.best.change, vars(self.best)
-        self.best = _Iterate(**{k: new.where(taken, old[k]) for k, new in vars(candidate).items()})
+        if taken := bool(candidate.change <= self.best.change):
+            self.best = candidate
         return taken
 
     def cauchy(self) -> WorkingSet:
         """Search along the projected gradient, and return the rows that stop it."""
         guess = self.model.working_set.mask if self.model.working_set else None
         tight = self.slack >= -self.margin(self.best.step)
-        along = self.polyhedron.nearest(Request(-self.slope, None, candidates=tight, guess=guess))
+        along = self.polyhedron.project(-self.slope, None, candidates=tight, guess=guess).step
         length, bend = to_host(along.norm(), along @ self.model.curvature.product(along))
         rate = min(
             self.room / length if length else 0.0, length**2 / bend if bend > 0 else math.inf
@@ -98,18 +98,18 @@ class _Search:
         found = self.model.curvature.minimize(slope, self.normal + base, rows.face, math.sqrt(left))
         return replace(found, step=base + found.step)
 
-    def advance(self, target: Tensor) -> Readout | None:
-        """Move as far toward `target` as the inequalities allow. If they do, was it reached?"""
+    def advance(self, target: Tensor) -> bool:
+        """Move as far toward `target` as the inequalities allow, and say if it was reached."""
         here, there = self.levels(self.best.step), self.levels(target)
         blocked = ~self.polyhedron.is_equality & (there > self.margin(target))
-        bending = self.polyhedron.projecting(Request(target, self.slack, guess=blocked))
-        if not Readout(blocked.any()).tensor:
-            return Readout(self.keep(self.toward(target, whole=True)))
+        if not blocked.any():
+            return self.keep(self.toward(target, whole=True))
         fraction = (-here / nonzero(there - here)).masked_fill(~blocked, 1).min().clamp(0, 1)
-        ends = bending().step, self.best.step.lerp(target, fraction)
+        projected = self.polyhedron.project(target, self.slack, guess=blocked).step
+        ends = projected, self.best.step.lerp(target, fraction)
         for way in list(map(self.toward, ends)):  # both start from the best so far
             self.keep(way)
-        return None
+        return False
 
 
 def tangential_within_bounds(
@@ -117,21 +117,20 @@ def tangential_within_bounds(
 ) -> tuple[Solution, WorkingSet]:
     search = _Search(model, normal, slope, room)
     polyhedron, rows = search.polyhedron, search.cauchy()
-    tried: list[WorkingSet] = []
+    tried: list[Tensor] = []
     for _ in range(MOST_FACES if len(slope) <= MANY_WEIGHTS else MOST_LARGE_FACES):
-        if any(map(rows.equals, tried)):
+        assert rows.mask is not None
+        if any(map(rows.mask.equal, tried)):
             break
-        tried.append(rows)
-        found = search.newton(rows)
-        reached = search.advance(found.step) if found else None
-        best = search.best
+        tried.append(rows.mask)
+        newton = search.newton(rows)
+        reached = newton is not None and search.advance(newton.step)
+        best, refit = search.best, None
         tight = search.levels(best.step) >= -search.margin(best.step)
-        sizes, on_bounds = later(best.step.norm(), best.change), polyhedron.holding(tight)
-        pull = -(best.slope + (found.shift if found else 0.0) * best.step)
-        releasing = polyhedron.projecting(Request(pull, None, candidates=tight, guess=rows.mask))
-        if found and reached and reached.tensor:  # release the wrongly signed rows
-            rows, refit = releasing().working_set, found.refit
+        if newton and reached:  # release the wrongly signed rows
+            descent, refit = -(best.slope + newton.shift * best.step), newton.refit
+            rows = polyhedron.project(descent, None, candidates=tight, guess=rows.mask).working_set
         else:
-            rows, refit = on_bounds(), None
-    length, change = sizes.numbers
-    return Solution(best.step, length, change, refit=refit), on_bounds()
+            rows = polyhedron.working_set(tight)
+    length, change = to_host(best.step.norm(), best.change)
+    return Solution(best.step, length, change, refit=refit), polyhedron.working_set(tight)

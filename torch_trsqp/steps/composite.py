@@ -1,8 +1,5 @@
 """Composite steps: a normal step toward feasibility, and a tangential step for the loss."""
 
-import math
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -10,8 +7,8 @@ from ..batches.pooling import Values
 from ..hessians import Shape
 from ..hessians.gauss_newton import GaussNewton
 from ..linalg.lanczos import Product, Spectrum
-from ..linalg.polyhedron import Request, WorkingSet
-from ..linalg.transfer import later
+from ..linalg.polyhedron import WorkingSet
+from ..linalg.transfer import to_host
 from ..linalg.trust_region import clip
 from .active_set import pull_inside, tangential_within_bounds
 from .model import Model, Proposal
@@ -21,12 +18,9 @@ EASING = 10  # of a damping that proves needless for its rows. At zero, the othe
 
 
 class CompositeStep(Proposal):
-    """`loss_change` is gᵀs + ½ sᵀHs, and `gain` is ‖c‖ − ‖c + G s‖.
+    """`loss_change` is gᵀs + ½ sᵀHs, `violation` is ‖c‖, and `gain` is ‖c‖ − ‖c + G s‖."""
 
-    `room` is the length that its tangential part was allowed.
-    """
-
-    method, room = "composite", math.inf
+    method = "composite"
 
     def __init__(
         self,
@@ -46,32 +40,10 @@ class CompositeStep(Proposal):
         )
         self.kind, self.working_set, self.refit = kind, working_set, refit
         self._violation, remaining = map(constraints.violation, (constraints.offsets, self.linear))
-        self._sizes = later(loss_change, self._violation, remaining)
-        self._lengths = later(normal.norm(), (step - normal).norm())
-
-    @property
-    def radius(self) -> float:
-        return min(self._radius, self.normal_length + self.room) or self._radius
-
-    @property
-    def loss_change(self) -> float:
-        return self._sizes.numbers[0]
-
-    @property
-    def violation(self) -> float:
-        return self._sizes.numbers[1]
-
-    @property
-    def gain(self) -> float:
-        return self.violation - self._sizes.numbers[2]
-
-    @cached_property
-    def normal_length(self) -> float:  # type: ignore[override]
-        return self._lengths.numbers[0]
-
-    @cached_property
-    def tangential_length(self) -> float:  # type: ignore[override]
-        return self._lengths.numbers[1]
+        lengths = normal.norm(), (step - normal).norm()
+        scalars = to_host(loss_change, self._violation, *lengths, remaining)
+        self.loss_change, self.violation, self.normal_length, self.tangential_length, left = scalars
+        self.gain = self.violation - left
 
     def constraint_change(self, offsets: Tensor) -> Tensor:
         return self.model.constraints.violation(offsets) - self._violation
@@ -97,7 +69,7 @@ class CompositeStep(Proposal):
             return working_set.nearest(None, error).step
         # Rows of the working set stay on their bound, and any other may reach its own.
         target = working_set.nearest(None, offsets - aim).step
-        return polyhedron.nearest(Request(target, error, guess=working_set.mask))
+        return polyhedron.project(target, error, guess=working_set.mask).step
 
 
 def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tensor, float]:
@@ -106,8 +78,8 @@ def normal_step(model: Model, radius: float, damped: bool = True) -> tuple[Tenso
     Without `damped` the shortest step to feasibility is only cut short, as in the paper.
     """
     polyhedron, offsets = model.constraints.polyhedron, model.constraints.offsets
-    found, readout = model.constraints.shortest
-    (length,), damping = readout.numbers, 0.0
+    found = polyhedron.project(None, offsets)
+    length, damping = found.step.norm().item(), 0.0
     if damped and length > radius > 0:
         for _ in range(MOST_ACTIVE_SETS if polyhedron.has_inequalities else 1):
             rows, previous = found.working_set, damping

@@ -1,17 +1,16 @@
 """Trial points, and the second-order corrections that improve them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import islice
 
 from torch import Tensor
 
 from ..batches.pooling import Values
-from ..linalg.anderson import Anderson
-from ..linalg.forecast import ahead
+from ..linalg.anderson import Anderson, corrections
 from ..linalg.host import largest
-from ..linalg.transfer import later
+from ..linalg.transfer import to_host
 from ..linalg.trust_region import clip
 from .composite import CompositeStep
 from .model import Proposal
@@ -55,30 +54,16 @@ class Trial:
         return self.length > self.proposal.radius / 2
 
 
-class Attempt(NamedTuple):
-    """A step that has been tried. The next can be found from it before the host has `read` it."""
-
-    proposal: Proposal
-    step: Tensor
-    values: Values
-    read: Callable[[], Trial]
-    is_read: bool = False
-
-    @classmethod
-    def of(cls, trial: Trial) -> "Attempt":
-        return cls(trial.proposal, trial.step, trial.values, lambda: trial, is_read=True)
+Measure = Callable[[Tensor], Trial]
 
 
-Measure = Callable[[Tensor], Attempt]
-
-
-def attempt(proposal: Proposal, step: Tensor, values: Values) -> Attempt:
-    """Its trial has a ratio of zero for the rules to fill in, or −∞ if it is not finite."""
+def attempt(proposal: Proposal, step: Tensor, values: Values) -> Trial:
+    """The trial with a ratio of zero for an acceptance test to fill in, or −∞ if not finite."""
     constraints = proposal.model.constraints
     offsets = proposal.offsets(values)
     excess = constraints.polyhedron.excess(offsets)
     exact = excess if constraints.noisy is None else excess * ~constraints.noisy
-    readout = later(
+    loss, violation, overshoot, infeasibility, length, change, magnitude = to_host(
         values.loss,
         excess.norm(),
         largest(exact / constraints.goal),
@@ -87,93 +72,61 @@ def attempt(proposal: Proposal, step: Tensor, values: Values) -> Attempt:
         proposal.constraint_change(offsets),
         largest(values.constraints),
     )
-
-    def read() -> Trial:
-        loss, violation, overshoot, infeasibility, length, change, magnitude = readout.numbers
-        ratio = 0.0 if math.isfinite(loss + length + change + magnitude) else -math.inf
-        return Trial(
-            proposal, step, values, loss, violation, overshoot, infeasibility, length, change, ratio
-        )
-
-    return Attempt(proposal, step, values, read)
+    ratio = 0.0 if math.isfinite(loss + length + change + magnitude) else -math.inf
+    return Trial(
+        proposal, step, values, loss, violation, overshoot, infeasibility, length, change, ratio
+    )
 
 
-def _sequence(
-    name: str,
-    first: Attempt,
-    update: Callable[[Attempt], Tensor | None],
-    measure: Measure,
-    mixer: Anderson,
-    most: int,
-) -> Iterator[Trial]:
-    """The `first` trial, and at `most` so many more, each with the `update` for the last."""
-
-    def attempts(latest: Attempt) -> Iterator[Attempt]:
-        yield latest
-        for _ in range(most):
-            if (change := update(latest)) is None:
-                return
-            yield (latest := measure(mixer.advance(latest.step, change)))
-
-    rounds = attempts(first)
-    if first.is_read:  # it may need no other
-        yield next(rounds).read()
-    for own in ahead(name, rounds, first.step):
-        yield own.read()
-
-
-def correct(first: Attempt, measure: Measure) -> Trial:
+def correct(first: Trial, measure: Measure) -> Trial:
     """Repeat the second-order correction while the ratio is poor and it helps."""
+    mixer, best = Anderson(CORRECTIONS_MIXED), first
 
-    def update(last: Attempt) -> Tensor | None:
-        change = last.proposal.correction(last.values)
-        return None if change is None else clip(change, last.step.norm())
+    def corrected(step: Tensor, trial: Trial) -> Tensor | None:
+        change = trial.proposal.correction(trial.values)
+        return None if change is None else mixer.advance(step, clip(change, step.norm()))
 
-    mixer = Anderson(CORRECTIONS_MIXED)
-    trials = _sequence("corrections", first, update, measure, mixer, MOST_CORRECTIONS)
-    best = latest = next(trials)
-    # A refit of many residuals can get worse before it gets better.
+    # A correction of many residuals can get worse before it gets better.
     patience = 1 if first.proposal.refit else 0
-    while latest.finite and not best.ratio > EXCELLENT and patience >= 0:
-        if (following := next(trials, None)) is None:
-            break
-        if (latest := following).ratio > best.ratio:
-            best = replace(latest, corrected=True)
-        else:
+    for _, trial in corrections(first.step, first, measure, corrected, MOST_CORRECTIONS):
+        if trial.ratio > best.ratio:
+            best = replace(trial, corrected=True)
+        elif trial is not first:
             patience -= 1
+        if not trial.finite or best.ratio > EXCELLENT or patience < 0:
+            break
     return best
 
 
-def restore(first: Attempt, measure: Measure) -> Trial:
+def restore(first: Trial, measure: Measure) -> Trial:
     """Go on to feasibility. The loss is evaluated only at the end, where the constraints allow."""
     proposal, point = first.proposal, first.proposal.model.point
     batch = point.batch.for_constraints()
     if batch is None:
         return _by_chords(first, measure)
-    found = _by_chords(first, lambda step: attempt(proposal, step, point.values_at(step, batch)))
-    if found.step is first.step:
-        return found
-    found = measure(found.step).read()
-    return replace(found, corrected=True) if found.finite else first.read()
+    last = _by_chords(first, lambda step: attempt(proposal, step, point.values_at(step, batch)))
+    if last is first:
+        return first
+    last = measure(last.step)
+    return replace(last, corrected=True) if last.finite else first
 
 
-def _by_chords(first: Attempt, measure: Measure) -> Trial:
+def _by_chords(first: Trial, measure: Measure) -> Trial:
     """The chord method, with Anderson acceleration."""
-    proposal, mixer = first.proposal, Anderson(RESTORATIONS_MIXED)
+    proposal, mixer, best = first.proposal, Anderson(RESTORATIONS_MIXED), first
     assert isinstance(proposal, CompositeStep)
+    if first.ratio < HOPELESS or first.overshoot <= 1:
+        return first
 
-    def update(last: Attempt) -> Tensor:
-        return proposal.restoration(last.values)
+    def corrected(step: Tensor, trial: Trial) -> Tensor:
+        return mixer.advance(step, proposal.restoration(trial.values))
 
-    trials = _sequence("chords", first, update, measure, mixer, MOST_RESTORATIONS)
-    trial = next(trials)
-    if trial.ratio < HOPELESS or trial.overshoot <= 1:
-        return trial
-    for candidate in trials:
-        if not (candidate.finite and candidate.violation < trial.violation):
+    trials = corrections(first.step, first, measure, corrected, MOST_RESTORATIONS)
+    for _, trial in islice(trials, 1, None):
+        if not (trial.finite and trial.violation < best.violation):
             break
-        at_rounding = candidate.infeasibility <= 1 and candidate.violation > trial.violation / 2
-        trial = replace(candidate, corrected=True)
-        if trial.overshoot <= 1 or at_rounding:  # where the goal is out of reach
+        at_rounding = trial.infeasibility <= 1 and trial.violation > best.violation / 2
+        best = replace(trial, corrected=True)
+        if best.overshoot <= 1 or at_rounding:  # where the goal is out of reach
             break
-    return trial
+    return best

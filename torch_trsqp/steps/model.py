@@ -2,15 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 from torch import Tensor
 
 from ..batches.pooling import Values
 from ..hessians.base import Curvature
 from ..linalg.lanczos import Product
-from ..linalg.polyhedron import Polyhedron, Projection, WorkingSet
-from ..linalg.transfer import Readout, later
+from ..linalg.polyhedron import Polyhedron, WorkingSet
 from ..problem.point import Point
 
 
@@ -27,12 +25,6 @@ class Constraints:
     goal: Tensor
     allowed: Tensor
     noisy: Tensor | None = None
-
-    @cached_property
-    def shortest(self) -> tuple[Projection, Readout]:
-        """The shortest step that meets their linearisation, and its length."""
-        found = self.polyhedron.project(None, self.offsets)
-        return found, later(found.step.norm())
 
     def linear(self, step: Tensor) -> Tensor:
         return self.offsets + self.polyhedron.rows.apply(step)
@@ -72,11 +64,7 @@ class Proposal(ABC):
     normal_length = 0.0  # and the part that only seeks feasibility
 
     def __init__(self, model: Model, radius: float, step: Tensor, linear: Tensor) -> None:
-        self.model, self._radius, self.step, self.linear = model, radius, step, linear
-
-    @property
-    def radius(self) -> float:
-        return self._radius
+        self.model, self.radius, self.step, self.linear = model, radius, step, linear
 
     @property
     def mostly_normal(self) -> bool:

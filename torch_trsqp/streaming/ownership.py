@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..closure.parameters import Parameters
-from ..linalg.forecast import holds
 from ..linalg.host import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from ..linalg.operators import Operator
 
@@ -87,4 +86,4 @@ def explains(owned: Owned, jacobian: Operator, normals: Tensor, generator: torch
     image = jacobian.apply_transpose(probe)
     size = image.norm()
     owned.add_(owned.blocks(image), owned.blocks(normals), -probe)
-    return holds("separate rows", image.norm() <= MANY_ROUNDINGS * epsilon(image) * size)
+    return bool(image.norm() <= MANY_ROUNDINGS * epsilon(image) * size)

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..estimates.linearization import Tolerances
-from ..linalg.forecast import holds
 from ..linalg.host import FEW_ROUNDINGS, epsilon, nonzero
 from ..problem.point import Point
 from .ownership import Owned, Owners, explains, find_owners
@@ -105,16 +104,12 @@ class SeparateRows(Surface):
         self.cramped, self.learnt = known.cramped, False
         super().__init__(point, Tolerances(*tolerances), held)
 
-    @property
-    def learns(self) -> bool:
-        return True
-
     def radial(self) -> Tensor | None:
         """N / w for each row, if all their gradients are parallel to their weights."""
         overlaps = self._owned.dots(self._normals, self._owned.blocks(self.point.position))
         cosines = overlaps.abs() / (self._squares.sqrt() * self.sizes)
         parallel = cosines >= 1 - FEW_ROUNDINGS * epsilon(cosines)
-        return overlaps / self.sizes.square() if holds("radial rows", parallel.all()) else None
+        return overlaps / self.sizes.square() if parallel.all() else None
 
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,9 +10,9 @@ from torch import Tensor
 from ..batches.batch import Batch
 from ..batches.pooling import Values
 from ..estimates.linearization import Tolerances
-from ..linalg.forecast import ahead, is_running
+from ..linalg.anderson import corrections
 from ..linalg.host import largest
-from ..linalg.transfer import Readout, later
+from ..linalg.transfer import to_host
 from ..problem.point import Point
 from ..status.residuals import PLAIN
 from ..steps.correction import MOST_RESTORATIONS
@@ -29,11 +29,6 @@ class Surface(ABC):
         if point.has_inequalities:
             near = point.values.constraints >= -PLAIN * tolerances.allowed
             self.held = point.is_equality if held is None else point.is_equality | (held & near)
-
-    @property
-    def learns(self) -> bool:
-        """Whether a correction leaves a trace beyond this step, and so must not be made in vain."""
-        return self.held is not None
 
     @abstractmethod
     def tangent_(self, gradient: Tensor) -> Tensor:
@@ -63,29 +58,21 @@ def settle_(step: Tensor, surface: Surface, batch: Batch | None) -> Settled | No
     """Correct the step until it is feasible, or return None. A `batch` replaces the point's."""
     point, (goal, allowed), before = surface.point, surface.tolerances, math.inf
     surface.place_(step)
-    runs_ahead = is_running() and not surface.learns
 
-    def attempts(step: Tensor) -> Iterator[tuple[Tensor, Values, Readout]]:
-        for _ in range(MOST_RESTORATIONS):
-            values = point.values_at(step, batch)
-            excess = point.excess(values.constraints)
-            yield (
-                step,
-                values,
-                later(largest(excess / goal), largest(excess / allowed), values.loss),
-            )
-            step = step.clone() if runs_ahead else step
-            surface.correct_(step, values.constraints)
+    def corrected(step: Tensor, values: Values) -> Tensor:
+        surface.correct_(step, values.constraints)
+        return step
 
-    rounds = ahead("settling", attempts(step), step) if runs_ahead else attempts(step)
-    for count, (reached, values, readout) in enumerate(rounds):
-        overshoot, infeasibility, loss = readout.numbers
+    measure = partial(point.values_at, batch=batch)
+    trials = corrections(step, measure(step), measure, corrected, MOST_RESTORATIONS - 1)
+    for count, (_, values) in enumerate(trials):
+        excess = point.excess(values.constraints)
+        sizes = largest(excess / goal), largest(excess / allowed), values.loss
+        overshoot, infeasibility, loss = to_host(*sizes)
         if not math.isfinite(overshoot + loss):
             return None
         # Once progress is slow, the goal lies under the rounding.
         if overshoot <= 1 or (infeasibility <= 1 and overshoot > before / 2):
-            if reached is not step:
-                step.copy_(reached)
             return Settled(values, loss, count)
         if overshoot > 2 * before:
             return None

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.forecast import holds
 from .parts import Picks
 from .pool import Draw, Pool
 from .reader import OtherTermsError, Reader, Reading
@@ -49,7 +48,7 @@ def draw_rows(
                 points = pool.points_to_sweep(rows, generator)
                 reading = reader_of(pool.terms).read(list(map(Picks, points)), derive=False)
                 values = torch.cat([table.flatten() for table in reading.values])
-                if not holds("finite sweep", values.isfinite().all()):
+                if not values.isfinite().all():
                     raise NoModelError
                 pool, swept = (
                     pool.swept(reading.terms, points, reading.values, step, rows),
@@ -75,5 +74,5 @@ def verify(drawn: Drawn, rounding: Tensor) -> None:
         pairs = zip(drawn.swept, drawn.draw.places, strict=True)
         earlier = torch.cat([table.flatten()[places] for table, places in pairs])
         differs = (earlier - torch.cat(drawn.reading.values)).abs() > rounding
-        if holds("coupled points", differs.any()):
+        if differs.any():
             raise UnsuitableError

@@ -109,7 +109,6 @@ def _model(
     )
     errors, height = sample.errors(values), sum(draw.heights[:losses])
     known = violations.latest(drawn, earlier)
-    _ = sample.system  # whose trace then comes with these
     loss, penalised, gradient, *sizes = to_host(
         errors[:height].square().sum(),
         errors[height:].square().sum(),
@@ -136,7 +135,6 @@ def advance(
 ) -> tuple[Subsampling, Radius, Outcome]:
     """Propose, measure and judge a step no longer than `longest`."""
     sample, draw, stalled = found.sample, found.drawn.draw, record.pace.stalled
-    concentrations = record.pool.concentrations()
     most_dimensions = record.pace.most_dimensions(len(sample.values))
     outcome, damping, radius = descend(
         sample, record.damping, radius, found.length, longest, most_dimensions
@@ -144,7 +142,7 @@ def advance(
 
     proposal = outcome.proposal
     unexplained = proposal.factorisation.unexplained
-    pool = record.pool.after(draw, unexplained, proposal.dimensions, concentrations)
+    pool = record.pool.after(draw, unexplained, proposal.dimensions)
     distance = math.sqrt(found.squares[1] / (found.traces[1] or 1)) / max(1.0, found.length)
     penalty = record.penalty.after(*found.squares, distance, stalled, record.precision)
     pace = record.pace.after(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.host import nonzero
-from ..linalg.transfer import Readout, later, positions, to_host
+from ..linalg.transfer import to_host
 from .parts import Picks
 from .terms import INEQUALITY, Term
 
@@ -154,29 +154,24 @@ class Pool:
             torch.ones_like(c) if whole else c for c, whole in zip(drawn, always, strict=True)
         ]
         masks = [_drawn(chance, generator) for chance in chances]
-        counts = to_host(*map(torch.sum, masks))
 
         picks, places, own_chances, scales = [], [], [], []
-        for part, chance, mask, count in zip(self.candidates, chances, masks, counts, strict=True):
-            index, columns = positions(mask, int(count)), part.term.columns
+        for part, chance, mask in zip(self.candidates, chances, masks, strict=True):
+            index, columns = mask.nonzero()[:, 0], part.term.columns
             picks.append(Picks(part.points[index // columns], index % columns))
             places.append(index)
             own_chances.append(chance[index])
             scales.append((part.term.points / len(part.points) / own_chances[-1]).sqrt())
         return Draw(picks, places, torch.cat(own_chances), torch.cat(scales))
 
-    def concentrations(self) -> Readout:
-        return later(*(len(part.sizes) * part.sizes.square().sum() for part in self.candidates))
-
-    def after(
-        self, draw: Draw, unexplained: Tensor, dimensions: Sequence[float], concentrations: Readout
-    ) -> "Pool":
+    def after(self, draw: Draw, unexplained: Tensor, dimensions: Sequence[float]) -> "Pool":
         """Learn the drawn rows' leverage. `unexplained` is one minus that within the sample."""
         # The odds ℓ / (1 − ℓ) leave the row itself out, and so are in proportion to its weight.
         odds = draw.chances * (1 / unexplained - 1).clamp(min=0)
         found, parts = (odds / (1 + odds)).split(draw.heights), []
+        concentrations = to_host(*(len(c.sizes) * c.sizes.square().sum() for c in self.candidates))
         for part, index, new, dimension, concentration in zip(
-            self.candidates, draw.places, found, dimensions, concentrations.numbers, strict=True
+            self.candidates, draw.places, found, dimensions, concentrations, strict=True
         ):
             old = part.leverage[index]
             leverage = part.leverage.index_copy(0, index, old.lerp(new, NEWS).where(old >= 0, new))

@@ -119,7 +119,7 @@ class Reader:
         rank = self._ranks.index
         returned = self._problem.call(self._piece)
         blocks = blocks_of(returned, calls)
-        terms = identified(blocks, self.terms) if identify else [block.term() for block in blocks]
+        terms = identified(blocks) if identify else [block.term() for block in blocks]
         expected = [(t.form, t.counts[rank if t.role == LOSS else 0]) for t in self.terms]
         if [(term.form, term.points) for term in terms] != expected:
             return _Local(terms)

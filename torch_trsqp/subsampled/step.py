@@ -5,20 +5,21 @@ carries over what earlier rows said (SPRING, arXiv:2505.12149).
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..control.radius import Radius
-from ..linalg.anderson import Anderson
-from ..linalg.forecast import ahead
+from ..linalg.anderson import Anderson, corrections
 from ..linalg.least_squares import FIRST_SHIFT
 from ..linalg.outer_rows import OuterRows
 from ..linalg.row_systems import Factorisation, RowSystem
-from ..linalg.transfer import Readout, later
+from ..linalg.transfer import to_host
 from ..steps.stabilized import MOST_ACTIVE_SETS
 from .pool import Draw
 
@@ -91,33 +92,20 @@ class Sample:
 
 
 class Proposal(NamedTuple):
-    """`linear` is the model's values after the step, which is cut off at `radius`."""
+    """A step, which was `clipped` if it was too long, and the model's values after it.
+
+    gain: the predicted reduction of the merit function.
+    carried_over: the share of that which holds on rows outside the sample.
+    dimensions: each term's effective dimension.
+    """
 
     step: Tensor
     linear: Tensor
-    radius: float
     factorisation: Factorisation
-    sizes: Readout
-    terms: int
-
-    @property
-    def gain(self) -> float:
-        """The model's fall in the merit."""
-        return self.sizes.numbers[0]
-
-    @property
-    def clipped(self) -> bool:
-        return self.sizes.numbers[1] > self.radius
-
-    @property
-    def carried_over(self) -> float:
-        """The share of the gain that holds on rows outside the sample."""
-        return 1 - self.sizes.numbers[2] / self.gain if self.gain > 0 else 0.0
-
-    @property
-    def dimensions(self) -> list[float]:
-        """Each term's effective one."""
-        return self.sizes.numbers[-self.terms :]
+    clipped: bool
+    gain: float
+    carried_over: float
+    dimensions: list[float]
 
 
 class Trial(NamedTuple):
@@ -189,15 +177,17 @@ def _propose(
         step *= (radius / length).clamp(max=1)
         linear = values + jacobian.apply(step)
         following = sample.active(linear)
-        if active is None or following is None:
+        if active is None or following is None or torch.equal(active, following):
             break
-        changed, active, system = later(active.ne(following).any()), following, sample.on(following)
-        if not changed.numbers[0]:
-            break
-    gain, unexplained = sample.merit(values) - sample.merit(linear), factorisation.unexplained
-    dimensions = [piece.sum() for piece in (1 - unexplained).split(sample.draw.heights)]
-    sizes = later(gain, length, _optimism(sample, linear, unexplained), *dimensions)
-    return Proposal(step, linear, radius, factorisation, sizes, len(dimensions))
+        active, system = following, sample.on(following)
+    gain, unclipped, optimism, *dimensions = to_host(
+        sample.merit(values) - sample.merit(linear),
+        length,
+        _optimism(sample, linear, factorisation.unexplained),
+        *map(torch.sum, (1 - factorisation.unexplained).split(sample.draw.heights)),
+    )
+    carried_over = 1 - optimism / gain if gain > 0 else 0.0
+    return Proposal(step, linear, factorisation, unclipped > radius, gain, carried_over, dimensions)
 
 
 def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
@@ -207,18 +197,16 @@ def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
     corrections that let a step be long.
     """
 
-    def attempts(step: Tensor) -> Iterator[tuple[Tensor, Tensor, Readout]]:
-        mixer = Anderson(MOST_CORRECTIONS)
-        for _ in range(MOST_CORRECTIONS + 1):
-            values = sample.measure(step)
-            gain = sample.merit(sample.values) - sample.merit(values)
-            yield step, values, later(gain, step.norm(), values.isfinite().all())
-            missed = sample.weights * (values - proposal.linear)
-            step = mixer.advance(step, proposal.factorisation.solve(missed))
+    mixer, first, measure = Anderson(MOST_CORRECTIONS), proposal.step, sample.measure
 
-    best, misses = Trial(proposal.step, sample.values, -math.inf, False), 0
-    for step, values, readout in ahead("refits", attempts(proposal.step), proposal.step):
-        gain, length, finite = readout.numbers
+    def corrected(step: Tensor, values: Tensor) -> Tensor:
+        model_error = sample.weights * (values - proposal.linear)
+        return mixer.advance(step, proposal.factorisation.solve(model_error))
+
+    best, misses = Trial(first, sample.values, -math.inf, False), 0
+    for step, values in corrections(first, measure(first), measure, corrected, MOST_CORRECTIONS):
+        reduction = sample.merit(sample.values) - sample.merit(values)
+        gain, length, finite = to_host(reduction, step.norm(), values.isfinite().all())
         if not (proposal.gain > 0 and finite and math.isfinite(gain) and length <= longest):
             break
         if gain / proposal.gain > best.ratio:
@@ -235,17 +223,15 @@ def _restore(sample: Sample, proposal: Proposal, trial: Trial, longest: float) -
     if (firm := sample.firm) is None or proposal.clipped:
         return trial
 
-    def attempts(step: Tensor, excess: Tensor) -> Iterator[tuple[Tensor, Tensor, Readout]]:
-        mixer = Anderson(MOST_CORRECTIONS)
-        for _ in range(2 * MOST_CORRECTIONS):
-            step = mixer.advance(step, proposal.factorisation.solve(excess))
-            values = sample.measure(step)
-            before, excess = excess, sample.errors(values) * firm
-            yield step, values, later(before.norm(), excess.norm(), step.norm(), values.sum())
+    mixer = Anderson(MOST_CORRECTIONS)
 
-    rounds = attempts(trial.step, sample.errors(trial.values) * firm)
-    for step, values, readout in ahead("firm rows", rounds, trial.step):
-        old, new, length, total = readout.numbers
+    def corrected(step: Tensor, values: Tensor) -> Tensor:
+        return mixer.advance(step, proposal.factorisation.solve(sample.errors(values) * firm))
+
+    trials = corrections(trial.step, trial.values, sample.measure, corrected, 2 * MOST_CORRECTIONS)
+    for step, values in islice(trials, 1, None):
+        violations = ((sample.errors(rows) * firm).norm() for rows in (trial.values, values))
+        old, new, length, total = to_host(*violations, step.norm(), values.sum())
         if not (new < old / 2 and length <= longest and math.isfinite(total)):
             break
         trial = Trial(step, values, trial.ratio, True)

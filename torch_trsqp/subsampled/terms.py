@@ -9,7 +9,6 @@ from torch import Tensor
 from ..closure import layout
 from ..closure.mean_square import MeanSquare
 from ..closure.outputs import Returned
-from ..linalg.forecast import hope
 from ..linalg.transfer import Readout
 from .calls import Call, Calls
 
@@ -61,17 +60,11 @@ class Block:
         return Term(self.role, self.call.number, rows // self.call.count, (self.call.count,))
 
 
-def identified(blocks: Sequence[Block], expected: Sequence[Term] = ()) -> list[Term]:
-    """Their terms with fingerprints, which are mostly those `expected`."""
-    readouts = [block.call and Readout(block.call.fingerprint().nan_to_num()) for block in blocks]
-
-    def found() -> list[tuple[float, ...]]:
-        return [tuple(own.numbers) if own else () for own in readouts]
-
-    known = [term.fingerprint for term in expected]
-    alike = len(known) == len(blocks)
-    marks = known if alike and hope("same points", lambda: found() == known) else found()
-    return [replace(b.term(), fingerprint=own) for b, own in zip(blocks, marks, strict=True)]
+def identified(blocks: Sequence[Block]) -> list[Term]:
+    """Their terms, with fingerprints."""
+    readouts = [b.call and Readout(*b.call.fingerprint().nan_to_num()) for b in blocks]
+    marks = [tuple(readout.numbers) if readout else () for readout in readouts]
+    return [replace(b.term(), fingerprint=mark) for b, mark in zip(blocks, marks, strict=True)]
 
 
 def _rows(tensor: Tensor) -> int:
