@@ -9,9 +9,9 @@ from unittest import mock
 
 import torch
 
+from torch_trsqp.linalg.least_squares import RowSystem
 from torch_trsqp.linalg.outer_rows import OuterRows
-from torch_trsqp.linalg.row_systems import RowSystem
-from torch_trsqp.subsampled.reader import Reader
+from torch_trsqp.subsampling.reader import Reader
 
 from . import harness
 from .formats import Table, scientific

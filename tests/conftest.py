@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torch_trsqp.subsampled import adoption
+from torch_trsqp.subsampling import adoption
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn.functional import mse_loss, one_hot
 
 from torch_trsqp import TRSQP, MeanSquare, TensorSampler
-from torch_trsqp.autodiff.lineage import follows_samples
+from torch_trsqp.duals.recognition import follows_samples
 
 from .support import assert_identical, close, solve, variable
 

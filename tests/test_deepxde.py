@@ -14,9 +14,9 @@ from deepxde.gradients import gradients_reverse, hessian, jacobian
 from benchmarks import gallery_overhead, gallery_runs
 from benchmarks.gallery_problems import anywhere, network, where, zero
 from torch_trsqp import TRSQP, Status
+from torch_trsqp.autodiff.per_point import recipe_of
 from torch_trsqp.deepxde import compile
-from torch_trsqp.deepxde.formulation import Formulation, Roles
-from torch_trsqp.pointwise.per_point import recipe_of
+from torch_trsqp.deepxde.closure import Formulation, Roles
 
 from .support import close, flat, long
 

@@ -8,7 +8,8 @@ from torch import nn
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
-from torch_trsqp import TRSQP, internals
+from torch_trsqp import TRSQP
+from torch_trsqp.runtime import internals
 
 from .support import variable
 

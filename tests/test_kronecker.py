@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trsqp import TRSQP
-from torch_trsqp.estimates.gradient_average import GradientAverage, Recipe
-from torch_trsqp.hessians.kronecker import Factors, Kronecker
-from torch_trsqp.linalg.whitening import DAMPING
+from torch_trsqp.curvature.base import GradientAverage, Recipe
+from torch_trsqp.curvature.kronecker import DAMPING, Factors, Kronecker
 
 from .support import Run, close, long, solve
 

@@ -8,14 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trsqp.linalg import least_squares
-from torch_trsqp.linalg.anderson import Anderson
-from torch_trsqp.linalg.conjugate_gradients import conjugate_gradients
-from torch_trsqp.linalg.faces import DenseFace, MatrixFreeFace
+from torch_trsqp.linalg.corrections import Anderson
 from torch_trsqp.linalg.gram_estimate import GramEstimate, factorised, orthogonal_rows
-from torch_trsqp.linalg.lanczos import Lanczos, extreme_eigenvalues, identity
+from torch_trsqp.linalg.krylov import Lanczos, conjugate_gradients, extreme_eigenvalues, identity
 from torch_trsqp.linalg.least_squares import LONGEST, DirectSystem, SketchedSystem
 from torch_trsqp.linalg.operators import Dense, Selected, Stacked, Support, Weighted, gram
 from torch_trsqp.linalg.polyhedron import Polyhedron
+from torch_trsqp.linalg.projectors import DenseFace, MatrixFreeFace
 from torch_trsqp.linalg.trust_region import solve_diagonal, solve_krylov
 
 from .support import close

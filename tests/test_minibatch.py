@@ -5,7 +5,7 @@ from torch.nn.functional import mse_loss
 from torch.utils.data import TensorDataset
 
 from torch_trsqp import TRSQP, DatasetSampler, MeanSquare, TensorSampler
-from torch_trsqp.control import batch_size
+from torch_trsqp.acceptance import batch_size
 
 from .support import Run, close, flat, long, regression, solve, unit_rows, variable
 

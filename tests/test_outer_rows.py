@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trsqp.linalg import outer_rows
+from torch_trsqp.linalg.least_squares import RowSystem
 from torch_trsqp.linalg.outer_rows import Outer, OuterRows
-from torch_trsqp.linalg.row_systems import RowSystem
 
 from .support import close
 

@@ -18,16 +18,16 @@ from benchmarks.pinn_problems import (
 )
 from benchmarks.pinn_runs import build, flattened
 from torch_trsqp import TRSQP, MeanSquare, Status, per_point
+from torch_trsqp.autodiff import point_jacobian as point_jacobian
 from torch_trsqp.autodiff.backward import AutogradJacobian
-from torch_trsqp.closure.parameters import Parameters
-from torch_trsqp.estimates import linearization
+from torch_trsqp.autodiff.parameters import Parameters
+from torch_trsqp.autodiff.per_point import recipe_of
 from torch_trsqp.linalg import least_squares
-from torch_trsqp.pointwise import jacobian as point_jacobian
-from torch_trsqp.pointwise.per_point import recipe_of
+from torch_trsqp.steps import linearization
 
 from .support import close, long, oscillator, solve, variable
 
-marking = importlib.import_module("torch_trsqp.pointwise.per_point")
+marking = importlib.import_module("torch_trsqp.autodiff.per_point")
 
 
 def test_mean_squares_can_be_weighted_and_added():

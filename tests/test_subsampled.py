@@ -13,9 +13,9 @@ from torch import nn
 from benchmarks.pinn_problems import UNIT_SQUARE, derivatives, network, perimeter
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
 from torch_trsqp.linalg.outer_rows import Outer, OuterRows
-from torch_trsqp.subsampled import pool
-from torch_trsqp.subsampled.mobility import mobilities
-from torch_trsqp.subsampled.terms import EQUALITY, LOSS, Term
+from torch_trsqp.subsampling import candidates
+from torch_trsqp.subsampling.step import mobilities
+from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
 from .support import assert_identical, close, flat, long, solve, variable
 
@@ -94,7 +94,7 @@ def test_the_report_measures_the_weights_at_the_start_of_the_step():
 
 
 def test_the_work_does_not_grow_with_the_points(monkeypatch):
-    monkeypatch.setattr(pool, "POOL_POINTS", 1000)
+    monkeypatch.setattr(candidates, "POOL_POINTS", 1000)
     work = []
     for points in (1000, 1_000_000):
         problem = Laplace(points)
@@ -312,7 +312,7 @@ def test_a_draw_has_the_rows_asked_for_and_an_unbiased_sum(seed, rows):
     tables = [torch.randn(60, 3) ** 3, torch.randn(20, 1)]
     points, generator = [torch.randperm(60), torch.randperm(20)], torch.Generator(tables[0].device)
     values = [table[chosen] for table, chosen in zip(tables, points, strict=True)]
-    swept = pool.Pool.empty(terms, tables[0]).swept(terms, points, values, 0, rows)
+    swept = candidates.Pool.empty(terms, tables[0]).swept(terms, points, values, 0, rows)
     sums = []
     for number in range(100):
         draw = swept.draw(rows, [False, False], generator.manual_seed(number))

@@ -230,7 +230,7 @@ def test_a_distributed_checkpoint_resumes_from_disk(tmp_path):
 
 SWITCHES = """
 import os, torch
-from torch_trsqp.problem.precision import whole_float32
+from torch_trsqp.runtime.modes import whole_float32
 
 b = torch.backends
 newer = hasattr(b, "fp32_precision")

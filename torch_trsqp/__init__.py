@@ -3,9 +3,9 @@
 import importlib
 from types import ModuleType
 
-from .closure.mean_square import MeanSquare
+from .autodiff.per_point import per_point
 from .optimizer import TRSQP
-from .pointwise.per_point import per_point
+from .problem.mean_square import MeanSquare
 from .report import Status, StepReport
 from .sampling import DatasetSampler, TensorSampler
 from .training import fit, log_step

@@ -12,12 +12,12 @@ from typing import Any, get_args, get_type_hints
 
 from torch import Tensor
 
-from .batches.batch import saved_state
-from .hessians import MODELS
-from .internals import tree_map_only
+from .curvature import MODELS
 from .migration import from_format_1
 from .options import Options
+from .problem.batch import saved_state
 from .report import Status, StepReport
+from .runtime.internals import tree_map_only
 from .state import State
 
 KEY = "trsqp"

@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
-from .batch_rows.penalty import SamplePenalty
-from .estimates.scatter import Scatter
+from .duals.penalty import SamplePenalty
+from .formulation.scaling import Scaling
+from .formulation.smoothing import Smoothing
 from .problem.domain import Refusals
-from .problem.fusion import Fusion
-from .problem.smoothing import Smoothing
-from .scaling.record import Scaling
-from .status.explosion import Watch
-from .streaming.record import Stream
+from .problem.history import Scatter
+from .runtime.modes import Fusion
+from .steps.divergence import Watch
+from .steps.restoration import Stream
 
 # Each part's fields. One that had another name in format 1 is given as new=old.
 _SHARED = {

@@ -9,24 +9,25 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import checkpoint, frameworks, groups
+from . import checkpoint, groups
 from .autodiff.differences import Differences
-from .batches.batch import Sampler, restore_state, saved_state
-from .batches.ranks import Ranks
-from .cache import Cache
-from .closure.parameters import Parameters, check_parameters
-from .closure.replay import Habits
-from .hessians import MODELS
-from .hessians.choice import is_network
-from .internals import RefusesScalers, is_out_of_memory
+from .autodiff.parameters import Parameters, check_parameters
+from .curvature import MODELS
 from .iterations.restart import RestartError
 from .iterations.stepping import take_step
 from .migration import from_format_1
-from .options import DEFAULT_LR, Options, integer, longest_step
-from .problem import fusion
-from .problem.problem import Closure, Problem
+from .options import DEFAULT_LR, Options, integer, longest_step, one_of
+from .problem.batch import Sampler, restore_state, saved_state
+from .problem.problem import Problem
 from .report import Status, StepReport
+from .runtime import frameworks, modes
+from .runtime.cache import Cache
+from .runtime.frameworks import Closure
+from .runtime.internals import RefusesScalers, is_out_of_memory
+from .runtime.ranks import Ranks
+from .runtime.replay import Habits
 from .state import State
+from .steps.model_choice import is_network
 
 _VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
 
@@ -85,6 +86,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         process_group: Any = None,
         constants: Mapping[str, float] | None = None,
     ) -> None:
+        hessian = one_of("hessian", hessian, ("auto", *MODELS))
         sizes = batch_size, max_batch_size, chunk_size
         self._options = Options(radius, order, rules, hessian, method, *sizes, tolerance, constants)
         self._options.check_sampler(sampler)
@@ -154,7 +156,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
                     if (smaller := start.batch.after_running_out(problem)) is None:
                         raise
                     start = replace(start, batch=smaller)
-                elif problem.fused and fusion.is_to_blame(error):
+                elif problem.fused and modes.is_to_blame(error):
                     start = replace(start, fusion=start.fusion.after_failure(start.clock.step))
                     cache.clear()
                 else:

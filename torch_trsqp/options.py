@@ -8,12 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .hessians import MODELS
-
 CHOICES: dict[str, tuple[object, ...]] = {
     "order": (1, 2),
     "rules": ("adaptive", "storm"),
-    "hessian": ("auto", *MODELS),
     "method": ("auto", "composite", "stabilized"),
 }
 DEFAULT_LR = {"storm": 5.0, "adaptive": 1e12}  # the paper's Δmax, and as good as no bound
@@ -35,6 +32,12 @@ def integer(name: str, value: Any, least: float = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    if isinstance(value, bool) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
+    return choices[choices.index(value)]
 
 
 def longest_step(lr: Any) -> float:
@@ -98,10 +101,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
-            value = getattr(self, name)
-            if isinstance(value, bool) or value not in choices:
-                raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
-            setattr(self, name, choices[choices.index(value)])
+            setattr(self, name, one_of(name, getattr(self, name), choices))
         checks: dict[str, Any] = {"radius": number, "tolerance": number}
         checks |= dict.fromkeys(("batch_size", "max_batch_size", "chunk_size"), integer)
         for name, check in checks.items():

@@ -7,30 +7,29 @@ and one that fails leaves no trace. A change to any of them is a change of the c
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from .acceptance.batch_size import BatchSize
+from .acceptance.radius import Radius
+from .acceptance.ratio import Jitter
 from .autodiff.differences import Trust
-from .batch_rows.penalty import SamplePenalty
-from .control.batch_size import BatchSize
-from .control.radius import Radius
-from .estimates.constraint_filter import ConstraintFilter
-from .estimates.continuity import Clock, Endpoint, Rows
-from .estimates.gradient_average import GradientAverage
-from .estimates.linearization import JacobianMemory
-from .hessians.choice import ModelChoice
-from .judges.noisy import Jitter
-from .methods.base import Method
-from .methods.choice import MethodChoice
-from .methods.composite import Composite
-from .methods.stabilized import Stabilized
-from .methods.storm import StormMerit
+from .curvature.base import GradientAverage
+from .duals.estimator import ConstraintFilter
+from .duals.penalty import SamplePenalty
+from .formulation.scaling import Scaling
+from .formulation.smoothing import Smoothing
 from .problem.domain import Refusals
-from .problem.fusion import Fusion
-from .problem.smoothing import Smoothing
-from .scaling.record import Scaling
-from .status.examination import Progress
-from .status.explosion import Watch
-from .status.stationarity import Units
-from .streaming.record import Stream
-from .subsampled.record import AllRows, Subsampling
+from .problem.history import Clock, Endpoint, Rows
+from .runtime.modes import Fusion
+from .steps.composite_method import Composite
+from .steps.divergence import Watch
+from .steps.linearization import JacobianMemory
+from .steps.method import Method, MethodChoice
+from .steps.model_choice import ModelChoice
+from .steps.optimality import Units
+from .steps.restoration import Stream
+from .steps.stabilized_method import Stabilized
+from .steps.storm import StormMerit
+from .steps.termination import Progress
+from .subsampling.record import AllRows, Subsampling
 
 
 @dataclass

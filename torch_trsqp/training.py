@@ -8,13 +8,13 @@ from typing import Any, Protocol
 
 from tqdm.auto import tqdm
 
-from .closure import layout
-from .linalg.host import largest
-from .linalg.transfer import to_host
+from .linalg.rounding import largest
 from .optimizer import TRSQP
 from .options import integer, number
-from .problem.problem import Closure
+from .problem import layout
 from .report import QUIET, Status, StepReport
+from .runtime.frameworks import Closure
+from .runtime.transfer import to_host
 
 
 class Writer(Protocol):

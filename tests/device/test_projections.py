@@ -5,10 +5,10 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torch_trsqp.linalg.faces import DenseFace
 from torch_trsqp.linalg.gram_estimate import GramEstimate
 from torch_trsqp.linalg.operators import Dense, Support, Weighted
 from torch_trsqp.linalg.polyhedron import Polyhedron
+from torch_trsqp.linalg.projectors import DenseFace
 
 from ..support import close
 

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 from torch_trsqp import TRSQP, MeanSquare, log_step, per_point
-from torch_trsqp.batches.ranks import Ranks
+from torch_trsqp.runtime.ranks import Ranks
 
 from ..support import Run, close, flat, oscillator
 

@@ -1,1 +1,1 @@
-"""Derivatives of one autograd graph, and what a walk over it reveals."""
+"""The parameters as one flat vector, and the derivatives of one autograd graph."""

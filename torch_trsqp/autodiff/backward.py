@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..closure.parameters import Subset, as_real
-from ..linalg.memory import BLOCK_BYTES, ENTRY_BYTES
 from ..linalg.operators import Operator
-from .survey import activation_bytes
+from ..runtime.memory import BLOCK_BYTES, ENTRY_BYTES
+from .graph_facts import activation_bytes
+from .parameters import Subset, as_real
 
 Gradients = Sequence[Tensor | None]
 

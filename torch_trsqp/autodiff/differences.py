@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..internals import is_out_of_memory
-from ..linalg.host import nonzero
-from ..linalg.transfer import to_host
+from ..linalg.rounding import nonzero
+from ..runtime.internals import is_out_of_memory
+from ..runtime.transfer import to_host
 
 ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
 MISMATCH = 0.2  # the power of ε from which an error is far beyond that of central differences

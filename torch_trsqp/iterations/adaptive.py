@@ -3,25 +3,24 @@
 import math
 from functools import cached_property, partial
 
-from ..batches.batch import Batch
-from ..closure import layout
-from ..control.radius import Reach, ending, escape_radius
-from ..estimates.continuity import Comparison
-from ..estimates.gradient_average import GradientAverage
-from ..estimates.linearization import JacobianMemory
-from ..hessians import MODELS, Curvature, Shape
-from ..hessians.choice import is_network
-from ..hessians.kronecker import Kronecker
-from ..judges.averaging import AveragingJudge
-from ..judges.noisy import FreshBatchJudge, NextBatchJudge
-from ..judges.probing import ProbingJudge
-from ..judges.ratio import Judge, judge_escape
-from ..methods.base import SLACK, Circumstances
-from ..problem.point import NotFiniteError, Point
-from ..status.examination import Assessment, Signs
+from ..acceptance.averaging import AveragingJudge
+from ..acceptance.probe import ProbingJudge
+from ..acceptance.radius import Reach, ending, escape_radius
+from ..acceptance.ratio import FreshBatchJudge, Judge, NextBatchJudge, judge_escape
+from ..curvature import MODELS
+from ..curvature.base import Curvature, GradientAverage, Shape
+from ..curvature.kronecker import Kronecker
+from ..problem import layout
+from ..problem.batch import Batch
+from ..problem.history import Comparison
+from ..problem.iterate import NotFiniteError, Point
 from ..steps.composite import restoration_step
 from ..steps.correction import ACCEPT, Trial, correct
+from ..steps.linearization import JacobianMemory
+from ..steps.method import SLACK, Circumstances
 from ..steps.model import Constraints, Model, Proposal
+from ..steps.model_choice import is_network
+from ..steps.termination import Assessment, Signs
 from .base import Iteration
 
 LOOSEST_ACCURACY = 0.1  # of a subproblem's solution (Nocedal and Wright, section 7.1)

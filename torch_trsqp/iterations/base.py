@@ -6,21 +6,22 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..batches.batch import Batch, population
-from ..cache import Cache
-from ..control.batch_size import Limits
-from ..estimates.continuity import Comparison, Endpoint, Past, Rows, compare
+from ..acceptance.batch_size import Limits
+from ..curvature import MODELS
+from ..curvature.base import Curvature, Site
 from ..groups import UNBOUNDED, Schedule
-from ..hessians import MODELS, Curvature, Site
 from ..options import Options
-from ..problem.point import Point
+from ..problem.batch import Batch, population
+from ..problem.history import Comparison, Endpoint, Past, Rows, compare
+from ..problem.iterate import Point
 from ..problem.problem import Problem
 from ..report import Status, StepReport
+from ..runtime.cache import Cache
 from ..state import State
-from ..status.examination import Assessment, Progress, Signs, examine
-from ..status.stationarity import Stationarity
 from ..steps.correction import Trial
 from ..steps.model import Model, Proposal
+from ..steps.optimality import Stationarity
+from ..steps.termination import Assessment, Progress, Signs, examine
 from .rescaling import Rescaling
 
 Result = tuple[Tensor, StepReport]

@@ -1,12 +1,12 @@
 """When bounds on a spectrum are smoothed, and by how much."""
 
-from ..estimates.continuity import Comparison
-from ..problem.point import Point
-from ..problem.smoothing import SOLVED, Smoothing
+from ..formulation.smoothing import SOLVED, Smoothing
+from ..problem.history import Comparison
+from ..problem.iterate import Point
 from ..report import Status
 from ..state import State
-from ..status.examination import Assessment
 from ..steps.model import Model
+from ..steps.termination import Assessment
 from .penalising import Penalising
 from .restart import RestartError
 

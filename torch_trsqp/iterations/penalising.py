@@ -6,18 +6,18 @@ from dataclasses import replace
 from functools import partial
 from typing import NoReturn
 
-from ..batch_rows import recognition
-from ..batch_rows.penalty import SamplePenalty
-from ..batches.batch import Batch
-from ..batches.pooling import LayoutsDifferError
-from ..closure import layout
-from ..estimates.continuity import Comparison, Rows
-from ..estimates.linearization import FEASIBLE
-from ..hessians.choice import is_network
-from ..problem.point import Point
+from ..duals import recognition
+from ..duals.penalty import SamplePenalty
+from ..formulation.scaling import is_layered
+from ..problem import layout
+from ..problem.batch import Batch
+from ..problem.history import Comparison, Rows
+from ..problem.iterate import Point
+from ..problem.pooling import LayoutsDifferError
 from ..report import Status
-from ..scaling.record import is_layered
 from ..state import State
+from ..steps.linearization import FEASIBLE
+from ..steps.model_choice import is_network
 from .base import Result
 from .restart import RestartError
 from .streaming import Streaming

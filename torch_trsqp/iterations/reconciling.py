@@ -4,11 +4,11 @@ from dataclasses import asdict
 
 from torch import Tensor
 
-from ..cache import Cache
 from ..checkpoint import restore
-from ..estimates.continuity import Endpoint
-from ..internals import tree_map_only
+from ..problem.history import Endpoint
 from ..problem.problem import Problem
+from ..runtime.cache import Cache
+from ..runtime.internals import tree_map_only
 from ..state import State
 
 

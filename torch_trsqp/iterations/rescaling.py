@@ -5,12 +5,12 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from ..hessians import MODELS
+from ..curvature import MODELS
+from ..formulation import lengths, scaling
+from ..formulation.scaling import free_entries, is_layered
 from ..options import Options
 from ..problem.problem import Problem
 from ..report import Status
-from ..scaling import aims, review
-from ..scaling.record import free_entries, is_layered
 from ..state import State
 from ..steps.model import Model
 from .restart import RestartError
@@ -36,7 +36,7 @@ class Rescaling:
         """The review that needs no call of the closure."""
         free = free_entries(self._parameters) if self._due and self._sizes_suffice else None
         if free is not None:
-            self._apply(review.for_sizes(self._parameters.position, free))
+            self._apply(scaling.for_sizes(self._parameters.position, free))
 
     def check(self, model: Model, ending: Status | None) -> bool:
         """Whether the units will do. `ending` is a final status that the run has just reached."""
@@ -48,14 +48,14 @@ class Rescaling:
             return True
         point = model.point
         if self._step == 0 and due:
-            return self._apply(review.at_start(point, free))
+            return self._apply(scaling.at_start(point, free))
         if self._adjustable:
-            self._apply(review.for_sizes(point.position, free))
+            self._apply(scaling.for_sizes(point.position, free))
         # A unit under the user's would loosen the tolerance, just where the run is stuck.
         shrinks = self._scaling.largest > 1 and ending is not Status.CONVERGED
         least = 1 / self._parameters.scaled_(torch.ones_like(point.position)) if shrinks else None
-        aim = aims.violation(model) if ending is Status.INFEASIBLE else aims.lagrangian(model)
-        return self._apply(review.on_the_way(point, aim, free, least))
+        aim = lengths.violation(model) if ending is Status.INFEASIBLE else lengths.lagrangian(model)
+        return self._apply(scaling.on_the_way(point, aim, free, least))
 
     def _apply(self, factors: Tensor | None) -> bool:
         if factors is not None and self._adjustable:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..problem.point import CHANGED_SHAPE
+from ..problem.iterate import CHANGED_SHAPE
 from ..state import State
 
 MOST_ATTEMPTS = 32  # narrowing a smoothing takes ten. More mean that no two calls are alike.

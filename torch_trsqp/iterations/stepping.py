@@ -3,13 +3,14 @@
 import warnings
 from functools import partial
 
-from ..batch_rows.arrangement import Arrangement
-from ..cache import Cache
+from ..duals.arrangement import Arrangement
+from ..formulation.smoothing import smoothed
 from ..groups import Schedule
-from ..linalg.host import largest
+from ..linalg.rounding import largest
 from ..options import Options
 from ..problem.problem import Problem
 from ..report import Status, StepReport
+from ..runtime.cache import Cache
 from ..state import State
 from .base import Iteration, Result
 from .reconciling import reconciled
@@ -25,10 +26,12 @@ def take_step(
     state = reconciled(start.copy(), problem, cache)
     own, slots = state.adaptive, state.rows.slots
     kept, by_sample = partial(own.filter.kept, slots), own.penalty.by_sample
-    problem.arrangement = Arrangement(
+    arrangement = Arrangement(
         slots, lambda: {name for name in kept() if not by_sample.get(name)}, own.penalty.weights
     )
-    problem.smoothing = own.smoothing.width
+    width, like = own.smoothing.width, problem.parameters.position
+    problem.reformulate = lambda o: arrangement.of(smoothed(o, width) if width else o, like)
+    problem.penalises = bool(own.penalty.weights)
     loss, report = RULES[options.rules](problem, options, state, cache, schedule).iterate()
     state.refusals = state.refusals.after(problem.refusal, report, problem.parameters.position)
     return state, (loss, _watched(report, state, problem))

@@ -5,17 +5,16 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..batches.batch import Batch
-from ..methods.storm import SPECTRUM_ACCURACY, trial_step
 from ..options import StormConstants
-from ..problem.point import Point
+from ..problem.batch import Batch
+from ..problem.iterate import Point
 from ..report import Status
-from ..status.examination import Assessment, Signs
-from ..status.residuals import least_squares_multipliers
 from ..steps.composite import CompositeStep, restoration_step
 from ..steps.correction import Trial, attempt
 from ..steps.model import Model, Proposal
-from ..steps.negative_curvature import reduced_spectrum
+from ..steps.optimality import least_squares_multipliers
+from ..steps.storm import SPECTRUM_ACCURACY, trial_step
+from ..steps.termination import Assessment, Signs, reduced_spectrum
 from .base import Iteration
 
 ACCURACY = 1e-3  # of a subproblem's solution. The paper asks only for the Cauchy decrease.

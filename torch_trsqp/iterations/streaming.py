@@ -11,22 +11,21 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..batches.pooling import Values
-from ..control.batch_size import BatchSize
-from ..control.radius import Reach
-from ..estimates.continuity import Comparison, Endpoint, Rows
-from ..hessians.kronecker import Kronecker
-from ..judges.averaging import few_samples
-from ..judges.probing import after_agreement, probe_is_due, read_probe, still_downhill
-from ..linalg.host import largest
-from ..linalg.transfer import Readout, to_host
-from ..problem.point import Point
+from ..acceptance.averaging import few_samples
+from ..acceptance.batch_size import BatchSize
+from ..acceptance.probe import after_agreement, probe_is_due, read_probe, still_downhill
+from ..acceptance.radius import Reach
+from ..curvature.kronecker import Kronecker
+from ..linalg.rounding import largest
+from ..problem.history import Comparison, Endpoint, Rows
+from ..problem.iterate import Point
+from ..problem.pooling import Values
 from ..report import Status, StepReport
-from ..status.stationarity import Units
-from ..streaming.coupled import CoupledRows
-from ..streaming.restoration import restore
-from ..streaming.separate import SeparateRows, Separation
-from ..streaming.surface import Surface, settle_
+from ..runtime.transfer import Readout, to_host
+from ..steps.optimality import Units
+from ..steps.restoration import restore
+from ..steps.retraction import CoupledRows, Surface, settle_
+from ..steps.separable import SeparateRows, Separation
 from .adaptive import Adaptive
 from .base import Result
 

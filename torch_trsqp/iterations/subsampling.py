@@ -12,16 +12,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..estimates.continuity import Endpoint, Rows
+from ..problem.history import Endpoint, Rows
 from ..report import Status, StepReport
-from ..subsampled import adoption, violations
-from ..subsampled.drawing import NoModelError, UnsuitableError
-from ..subsampled.iteration import Estimate, advance, estimate
-from ..subsampled.pool import POOL_POINTS
-from ..subsampled.reader import OtherTermsError, Reader
-from ..subsampled.record import AllRows, Subsampling
-from ..subsampled.step import Outcome
-from ..subsampled.terms import LOSS
+from ..subsampling import adoption, drawing
+from ..subsampling.candidates import POOL_POINTS
+from ..subsampling.drawing import NoModelError, UnsuitableError
+from ..subsampling.model import Estimate, advance, estimate
+from ..subsampling.reader import OtherTermsError, Reader
+from ..subsampling.record import AllRows, Subsampling
+from ..subsampling.step import Outcome
+from ..subsampling.terms import LOSS
 from .base import Result
 from .narrowing import Narrowing
 
@@ -128,13 +128,13 @@ class Subsampled(Narrowing):
         pulling, values = known, None
         if outcome and record.penalty.firm:  # they are met, so their force is what the model left
             pulling, reached = (
-                violations.with_drawn(drawn, known, rows.split(drawn.draw.heights))
+                drawing.with_drawn(drawn, known, rows.split(drawn.draw.heights))
                 for rows in (outcome.proposal.linear, outcome.trial.values)
             )
             values = reached if outcome.accepted else known
         if outcome and outcome.accepted:
             parameters.commit(outcome.trial.step)
-        multipliers = violations.multipliers(record.pool.terms, found.weights, pulling)
+        multipliers = drawing.multipliers(record.pool.terms, found.weights, pulling)
         state.rows = Rows.after_sample(drawn.reading.slots, known, values, multipliers)
         state.clock, state.endpoint = state.clock.ticked(), Endpoint.after_sample(parameters.read())
         state.units = state.units.including(found.loss, found.length, 0.0)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .faces import TAME
-from .host import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from .operators import Operator, gram
+from .projectors import TAME
+from .rounding import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 
 PROBES = 8  # give a norm to within about a quarter, which is enough for a scale
 FITS = 2  # probes for a diagonal, since one alone is near zero in some rows

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .host import epsilon, nonzero
+from ..runtime.transfer import to_host
 from .operators import gram
-from .transfer import to_host
+from .rounding import epsilon, nonzero
 
 TILE_ROWS = 400  # the products of two tiles stay in a CPU's cache
 # Forming a row from its factors is bound by memory. A term takes as long as a row's products with

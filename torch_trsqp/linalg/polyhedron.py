@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .faces import DenseFace, Face, MatrixFreeFace, WholeSpace
 from .gram_estimate import GramEstimate
-from .host import FEW_ROUNDINGS, nonzero
 from .operators import Dense, Operator, Selected, Weighted
+from .projectors import DenseFace, Face, MatrixFreeFace, WholeSpace
+from .rounding import FEW_ROUNDINGS, nonzero
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients

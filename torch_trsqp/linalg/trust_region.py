@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .host import nonzero
-from .lanczos import Lanczos, Product
+from .krylov import Lanczos, Product
+from .rounding import nonzero
 
 # Newton's method converges quadratically here, to a length as exact as the host's sums are.
 MOST_ITERATIONS, LENGTH_ACCURACY = 60, 1e-13

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import torch
 
-from ..internals import is_out_of_memory
-from ..linalg.host import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
+from ..linalg.rounding import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
 from ..report import StepReport
-from . import fusion
+from ..runtime import modes
+from ..runtime.internals import is_out_of_memory
 
 # No value of the weights excuses these.
 _FAULTS = (
@@ -26,7 +26,7 @@ MOST_REFUSALS = 16  # by then the radius has shrunk by a factor of 1e5 to 1e8
 def may_be_the_weights(error: Exception) -> bool:
     """torch raises a plain RuntimeError both for a bad value and for tensors that do not fit."""
     mismatch = type(error) is RuntimeError and _MISMATCH.search(str(error))
-    fault = isinstance(error, _FAULTS) or is_out_of_memory(error) or fusion.is_to_blame(error)
+    fault = isinstance(error, _FAULTS) or is_out_of_memory(error) or modes.is_to_blame(error)
     return not (mismatch or fault)
 
 

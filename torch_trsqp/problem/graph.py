@@ -9,15 +9,15 @@ from torch import Tensor
 
 from ..autodiff.backward import AutogradJacobian, Gradients, densified, pull_back
 from ..autodiff.differences import Differences
-from ..autodiff.survey import Survey, survey
-from ..closure.outputs import Outputs, constraint_blocks, join, residual_blocks
-from ..closure.parameters import Parameters, as_real
-from ..linalg.host import SINGLE
-from ..linalg.lanczos import Product
+from ..autodiff.graph_facts import Survey, survey
+from ..autodiff.parameters import Parameters, as_real
+from ..autodiff.per_point import recipe_of
+from ..autodiff.point_jacobian import point_jacobian
+from ..linalg.krylov import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
-from ..pointwise.jacobian import point_jacobian
-from ..pointwise.per_point import recipe_of
-from .fusion import FusedError
+from ..linalg.rounding import SINGLE
+from ..runtime.modes import FusedError
+from .outputs import Outputs, constraint_blocks, join, residual_blocks
 
 Blocks = Callable[[Outputs], list[Tensor]]
 

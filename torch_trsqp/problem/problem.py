@@ -1,38 +1,35 @@
 """Calling the closure, for the length of one step."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from ..autodiff.differences import Differences
-from ..autodiff.survey import Survey, survey
-from ..batch_rows.arrangement import Arrangement
-from ..batches.batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
-from ..batches.pooling import Values, pool, values_of
-from ..batches.ranks import Ranks
-from ..closure import slots
-from ..closure.layout import Layout
-from ..closure.outputs import Outputs, Returned, constraint_blocks, items_of, parse, take_apart
-from ..closure.parameters import Parameters
-from ..closure.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
-from ..internals import graph_clock
-from ..linalg.transfer import batched_reads
+from ..autodiff.graph_facts import Survey, survey
+from ..autodiff.parameters import Parameters
+from ..runtime import modes
+from ..runtime.frameworks import Closure
+from ..runtime.internals import graph_clock
+from ..runtime.modes import whole_float32
+from ..runtime.ranks import Ranks
+from ..runtime.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
+from ..runtime.transfer import batched_reads
 from ..sampling import RowSampler
-from . import domain, fusion
+from . import domain, outputs
+from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from .graph import Graph
-from .point import NotFiniteError
-from .precision import whole_float32
-from .smoothing import smoothed
-from .staleness import STALE, Staleness
+from .iterate import NotFiniteError
+from .layout import Layout
+from .outputs import Outputs, Returned, constraint_blocks, items_of, parse, take_apart
+from .pooling import Values, pool, values_of
 
-Closure = Callable[..., Any]
 Result = TypeVar("Result")
 
 _CALLED_BACKWARD = (
@@ -45,6 +42,10 @@ _CALLED_BACKWARD = (
 _COARSE_CONSTRAINTS = (
     "Autocast has computed the constraints in half precision, so they hold only to about 1e-2. "
     "Return a function in their place, as in (loss, self.constraints), which runs outside autocast."
+)
+STALE = (
+    "The closure returned stale tensors, computed from the parameters before it was "
+    "called. Move the whole forward pass into the closure: it runs at several points."
 )
 
 
@@ -69,7 +70,9 @@ class Problem:
         self.differences, self.fused, self._habits = differences, fused, habits
         self._closure, self._modules = closure, Modules(habits.hidden or ())
         self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
-        self.arrangement, self.smoothing = Arrangement(), 0.0
+        # The formulation, which the driver sets. If it `penalises`, some constraints join the loss.
+        self.reformulate: Callable[[Outputs], Outputs] = lambda outputs: outputs
+        self.penalises = False
         self._staleness, self.most_drawn = Staleness(habits, verify), 0
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
@@ -108,7 +111,7 @@ class Problem:
         stack = ExitStack()
         stack.enter_context(torch.enable_grad())
         if not self.fused:
-            stack.enter_context(fusion.switched_off())
+            stack.enter_context(modes.switched_off())
         stack.enter_context(whole_float32(self._device))
         if self._autocast:  # it is for the closure, and would ruin the linear algebra
             stack.enter_context(torch.autocast(self._device.type, enabled=False))
@@ -152,7 +155,7 @@ class Problem:
         if piece.functions and graph.constraint_facts.readers_before(piece.functions.clock):
             piece.functions = None  # they use the closure's tensors, which only it can renew
         if graph.loss_facts.compiled and self._habits.hidden is None:
-            with fusion.switched_off():
+            with modes.switched_off():
                 self.call(piece)
             self._habits.hidden = WeakSet(self._modules.with_buffers())
         return graph
@@ -266,9 +269,7 @@ class Problem:
 
     def _call(self, piece: Piece) -> Outputs:
         scout, self.scout = self.scout, None
-        outputs = parse(scout(piece) if scout else self.call(piece))
-        outputs = smoothed(outputs, self.smoothing) if self.smoothing else outputs
-        return self.arrangement.of(outputs, self.parameters.position)
+        return self.reformulate(parse(scout(piece) if scout else self.call(piece)))
 
     def call(self, piece: Piece) -> Returned:
         torch.clear_autocast_cache()  # it would hand out casts of the previous weights
@@ -286,22 +287,22 @@ class Problem:
 
     def _run(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
         if piece.without_loss and piece.functions:
-            return self.parameters.position.new_zeros(()), slots.called(piece.functions.slots)
+            return self.parameters.position.new_zeros(()), outputs.called(piece.functions.slots)
         if piece.draws is None:
             piece.draws, self._untouched = self._untouched or Draws(self._device), None
             loss, given = self._call_closure(piece)
             return loss, self._first_call_of(given, piece)
         with piece.draws.replayed():
             loss, given = self._call_closure(piece)
-            return loss, slots.called(given)
+            return loss, outputs.called(given)
 
     def _first_call_of(self, given: tuple[object, ...], piece: Piece) -> tuple[object, ...]:
         """Functions that draw random numbers are only ever replayed with the whole closure."""
-        if not slots.only_functions(given):
-            return slots.called(given)
+        if not outputs.only_functions(given):
+            return outputs.called(given)
         habits, functions = self._habits, Functions(given, graph_clock())
         draws = Draws(self._device) if self.verify or habits.random_slots is None else None
-        results = slots.called(given)
+        results = outputs.called(given)
         if draws is not None:
             habits.random_slots = draws.were_used()
         piece.functions = None if habits.random_slots else functions
@@ -310,3 +311,23 @@ class Problem:
     def _call_closure(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
         with torch.autocast(self._device.type) if self._autocast else nullcontext():
             return items_of(self._closure(*piece.arguments))
+
+
+class Staleness:
+    """It lasts one step, and believes the closure's `habits` unless it is to `verify` them.
+
+    A node with a low number is only a suspect, because each thread numbers its own, and a device
+    has a thread for the backward passes that a PINN's closure makes. A stale node is one that a
+    second call returns too.
+    """
+
+    def __init__(self, habits: Habits, verify: bool) -> None:
+        self._habits, self._excused = habits, habits.other_threads and not verify
+
+    def is_in(self, facts: Iterable[Survey], clock: int, again: Callable[[], Survey]) -> bool:
+        """`facts` are of a call that began at `clock`, and `again` surveys another."""
+        suspects = {node for own in facts for node in own.readers_before(clock)}
+        if self._excused or not suspects:
+            return False
+        self._excused = self._habits.other_threads = suspects.isdisjoint(again().nodes)
+        return not self._excused

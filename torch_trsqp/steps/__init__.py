@@ -1,1 +1,1 @@
-"""Trial steps. They choose a direction and leave its acceptance to a judge."""
+"""Quadratic models, the trial steps that they give, and the termination test."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.faces import ACCURACY
-from ..linalg.host import nonzero
 from ..linalg.polyhedron import WorkingSet
-from ..linalg.transfer import to_host
+from ..linalg.projectors import ACCURACY
+from ..linalg.rounding import nonzero
 from ..linalg.trust_region import Solution, clip, fraction_to_boundary
+from ..runtime.transfer import to_host
 from .model import Model
 
 # Faces that one step tries. Beyond `MANY_WEIGHTS` each costs a long Lanczos run, so it tries fewer.

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..batches.pooling import Values
-from ..hessians import Shape
-from ..hessians.gauss_newton import GaussNewton
-from ..linalg.lanczos import Product, Spectrum
+from ..curvature.base import Shape
+from ..curvature.gauss_newton import GaussNewton
+from ..linalg.krylov import Product, Spectrum
 from ..linalg.polyhedron import WorkingSet
-from ..linalg.transfer import to_host
 from ..linalg.trust_region import clip
+from ..problem.pooling import Values
+from ..runtime.transfer import to_host
 from .active_set import pull_inside, tangential_within_bounds
 from .model import Model, Proposal
 from .stabilized import MOST_ACTIVE_SETS

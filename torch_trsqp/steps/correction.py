@@ -7,11 +7,11 @@ from itertools import islice
 
 from torch import Tensor
 
-from ..batches.pooling import Values
-from ..linalg.anderson import Anderson, corrections
-from ..linalg.host import largest
-from ..linalg.transfer import to_host
+from ..linalg.corrections import Anderson, corrections
+from ..linalg.rounding import largest
 from ..linalg.trust_region import clip
+from ..problem.pooling import Values
+from ..runtime.transfer import to_host
 from .composite import CompositeStep
 from .model import Proposal
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..batches.pooling import Values
-from ..hessians.base import Curvature
-from ..linalg.lanczos import Product
+from ..curvature.base import Curvature
+from ..linalg.krylov import Product
 from ..linalg.polyhedron import Polyhedron, WorkingSet
-from ..problem.point import Point
+from ..problem.iterate import Point
+from ..problem.pooling import Values
 
 
 @dataclass(frozen=True)

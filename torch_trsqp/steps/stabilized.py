@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batches.pooling import Values
-from ..hessians.base import Squares
-from ..hessians.gauss_newton import GaussNewton
-from ..linalg.lanczos import Product, Spectrum
+from ..curvature.base import Squares
+from ..curvature.gauss_newton import GaussNewton
+from ..linalg.krylov import Product, Spectrum
 from ..linalg.operators import Selected, Weighted
 from ..linalg.trust_region import Solution
+from ..problem.pooling import Values
 from .model import Constraints, Model, Proposal
 
 MOST_ACTIVE_SETS = 4  # each costs a factorisation

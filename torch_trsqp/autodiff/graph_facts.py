@@ -1,0 +1,105 @@
+"""What a walk over the autograd graph reveals about a closure."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..runtime import internals
+from .parameters import Parameters
+
+
+@dataclass
+class Survey:
+    """Facts about the graph behind some tensors.
+
+    reached: the numbers of the parameters that it depends on.
+    readers: the nodes that read a parameter.
+    precision: the epsilon of the coarsest dtype that it passes through.
+    kinked: it has operations like ReLU, whose slope jumps.
+    spectral: it has eigenvalues or singular values, whose slopes jump where they meet.
+    custom: it has a user's `autograd.Function`, whose second derivative may be silently wrong.
+    reentrant: it has a reentrant checkpoint, which hides parameters and refuses `autograd.grad`.
+    fused: it has fused attention or `compiled` code, neither of which has a second derivative.
+    nodes: its operations.
+    """
+
+    reached: set[int] = field(default_factory=set)
+    readers: list[Any] = field(default_factory=list)
+    precision: float = 0.0
+    kinked: bool = False
+    spectral: bool = False
+    custom: bool = False
+    reentrant: bool = False
+    fused: bool = False
+    compiled: bool = False
+    nodes: set[Any] = field(default_factory=set)
+
+    def readers_before(self, clock: int) -> list[Any]:
+        return [node for node in self.readers if internals.made_at(node) < clock]
+
+
+def _nodes(tensors: Iterable[Tensor]) -> Iterator[tuple[Any, list[Any]]]:
+    """Each node once, with the nodes that feed it."""
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor.grad_fn is not None]
+    seen = set(pending)
+    while pending:
+        node = pending.pop()
+        sources = [source for source, _ in node.next_functions if source is not None]
+        yield node, sources
+        for source in sources:
+            if source not in seen:
+                seen.add(source)
+                pending.append(source)
+
+
+def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
+    facts, numbers = Survey(), parameters.numbers
+    dtypes = {tensor.dtype for tensor in tensors}
+    facts.reached = {numbers[id(tensor)] for tensor in tensors if id(tensor) in numbers}
+    for node, sources in _nodes(tensors):
+        if sources:
+            facts.nodes.add(node)
+        if type(node).__name__.startswith(internals.CASTING):
+            dtypes.update(r.dtype for r in internals.results_of(node) if r.dtype.is_floating_point)
+        for source in sources:
+            if type(source).__name__ == internals.LEAF and id(source.variable) in numbers:
+                facts.reached.add(numbers[id(source.variable)])
+                facts.readers.append(node)
+    for kind in set(map(type, facts.nodes)):
+        name = kind.__name__
+        facts.kinked |= name.startswith(internals.KINKED)
+        facts.spectral |= name in internals.SPECTRAL
+        facts.custom |= issubclass(kind, torch.autograd.function.BackwardCFunction)
+        facts.reentrant |= name == internals.REENTRANT
+        facts.fused |= name.startswith(internals.FUSED)
+        facts.compiled |= name.startswith(internals.COMPILED)
+    if facts.reentrant:
+        facts.reached = set(numbers.values())
+    dtypes.update(parameters.tensors[number].dtype for number in facts.reached)
+    facts.precision = max(torch.finfo(dtype).eps for dtype in (parameters.dtype, *dtypes))
+    return facts
+
+
+def spectra(tensor: Tensor) -> list[Tensor]:
+    """The eigenvalues and singular values that it depends on, with their graphs."""
+    nodes = (node for node, _ in _nodes([tensor]) if type(node).__name__ in internals.SPECTRAL)
+    return list(map(internals.spectrum_of, nodes))
+
+
+def shape_of(node: Any) -> tuple[int, ...]:
+    """That of its first result."""
+    return tuple(internals.results_of(node)[0].shape)
+
+
+def activation_bytes(tensors: list[Tensor]) -> int:
+    """The size of all intermediate results: an estimate of the memory that the graph holds."""
+    return sum(
+        math.prod(result.shape) * result.dtype.itemsize
+        for node, sources in _nodes(tensors)
+        if sources and not type(node).__name__.startswith(internals.ALIASING)
+        for result in internals.results_of(node)
+    )

@@ -1,0 +1,254 @@
+"""The trainable parameters as one flat real vector."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import accumulate, pairwise
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..linalg.operators import Blockwise, Support
+from ..runtime.internals import is_sharded
+
+Item = TypeVar("Item")
+Span = tuple[int, int]
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _dense(gradient: Tensor) -> Tensor:
+    return as_real(gradient if gradient.layout == torch.strided else gradient.to_dense())
+
+
+def _times(tensor: Tensor, units: Tensor | None) -> Tensor:
+    return tensor if units is None else tensor * units
+
+
+def check_parameters(parameters: Sequence[Tensor]) -> None:
+    for parameter in parameters:
+        if is_sharded(parameter):
+            raise ValueError(
+                "TRSQP cannot train sharded parameters (FSDP or DTensor): every rank needs all "
+                "the weights. Use the bare model or DistributedDataParallel."
+            )
+        if parameter.layout != torch.strided:
+            raise ValueError("A parameter is sparse. Store it densely; sparse gradients are fine.")
+    devices = {parameter.device for parameter in parameters}
+    if len(devices) > 1:
+        raise ValueError(
+            f"The parameters are on several devices ({', '.join(sorted(map(str, devices)))}). "
+            "Move them to one, for example with model.to(device)."
+        )
+
+
+class Parameters:
+    """`position` is where the weights stand. They leave it only inside a `with`, or by `commit`.
+
+    Where groups differ in `lr`, a step s moves the weights by `rates` times s. Steps, gradients
+    and Jacobians are all in the units of s, so that only this class and `problem/` know of it.
+
+    A parameter whose number is among the `units` is divided by those in `position`. Every
+    derivative passes through a `Subset`, which converts it.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        rates: Sequence[float] = (),
+        decays: Sequence[float] = (),
+        units: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        numbered = [pair for pair in enumerate(parameters) if pair[1].requires_grad]
+        self.tensors = [parameter for _, parameter in numbered]
+        check_parameters(self.tensors)
+        self.shapes = self._bind()
+        self._sizes = [storage.numel() for storage in self._storage]
+        if not sum(self._sizes):
+            raise ValueError("No parameter requires a gradient. Call requires_grad_() on one.")
+        self.signature = [number for number, _ in numbered]
+        self.spans = list(pairwise(accumulate(self._sizes, initial=0)))
+        self.numbers = {id(parameter): number for number, parameter in enumerate(self.tensors)}
+        dtypes = {storage.dtype for storage in self._storage}
+        self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.rates, self.decays = self._blockwise(rates, 1.0), self._blockwise(decays, 0.0)
+        self.units = {
+            self.signature.index(number): own.to(self._storage[0].device, self.dtype)
+            for number, own in (units or {}).items()
+            if number in self.signature
+        }
+        self.position = self._as_bound = self.read()
+
+    def _bind(self) -> list[torch.Size]:
+        """Find where the weights are stored, and return their shapes as reals."""
+        # Writing through `.data` keeps strides, and keeps the graph at `position` usable.
+        reals = [as_real(parameter.data) for parameter in self.tensors]
+        # Flat where the strides allow, which saves a view for each tensor in each write.
+        self._storage = [real.view(-1) if real.is_contiguous() else real for real in reals]
+        self._flat = all(storage.dim() == 1 for storage in self._storage)
+        self._addresses = list(map(Tensor.data_ptr, self.tensors))
+        return [real.shape for real in reals]
+
+    def follow_storage(self) -> None:
+        """After a call of the closure, which may have stored the weights elsewhere.
+
+        `flatten_parameters` does so on CUDA, and so does `weight.data = ...`.
+        """
+        addresses = list(map(Tensor.data_ptr, self.tensors))
+        if addresses == self._addresses:
+            return
+        found = self._like_storage(self.unscaled(self._as_bound))
+        for number, storage in enumerate(self._storage):
+            if addresses[number] != self._addresses[number]:
+                self._check_alike(number)
+                storage.copy_(found[number])  # an earlier call's graph may still read it
+        self._bind()
+        self._as_bound = self.read()
+
+    def _check_alike(self, number: int) -> None:
+        new, old = as_real(self.tensors[number].data), self._storage[number]
+        if (new.shape, new.dtype, new.device) != (self.shapes[number], old.dtype, old.device):
+            for tensor, own, shape in zip(self.tensors, self._storage, self.shapes, strict=True):
+                own = own.view(shape)
+                tensor.data = torch.view_as_complex(own) if tensor.is_complex() else own
+            raise ValueError(
+                "The closure changed a parameter's shape, dtype or device. Do that between steps."
+            )
+
+    def _blockwise(self, factors: Sequence[float], neutral: float) -> Blockwise | None:
+        if all(factor == neutral for factor in factors):
+            return None
+        return Blockwise([factors[number] for number in self.signature], self._sizes)
+
+    def after(self, step: Tensor) -> Tensor:
+        """Where `step` takes the weights."""
+        return self.position + (step if self.rates is None else self.rates.times(step))
+
+    def in_own_units(self, gradient: Tensor) -> Tensor:
+        """A gradient for steps, as one for the weights."""
+        return gradient if self.rates is None else self.rates.inverse().times(gradient)
+
+    def scaled_(self, vector: Tensor, power: int = 1) -> Tensor:
+        """Multiply by a power of the units, in place."""
+        for number, units in self.units.items():
+            vector[slice(*self.spans[number])].mul_(units**power)
+        return vector
+
+    def unscaled(self, position: Tensor) -> Tensor:
+        """The weights as the closure sees them."""
+        return self.scaled_(position.clone()) if self.units else position
+
+    def as_reported(self, gradient: Tensor) -> Tensor:
+        """A gradient for steps, as the user would compute it."""
+        gradient = self.in_own_units(gradient)
+        return self.scaled_(gradient.clone(), -1) if self.units else gradient
+
+    def split(self, vector: Tensor) -> Sequence[Tensor]:
+        """Flat views, one a parameter."""
+        return vector.split_with_sizes(self._sizes)
+
+    def read(self, into: Tensor | None = None) -> Tensor:
+        pieces = self._storage if self._flat else [piece.reshape(-1) for piece in self._storage]
+        return self.scaled_(torch.cat(pieces, out=into).to(self.dtype), -1)
+
+    def _like_storage(self, vector: Tensor) -> Sequence[Tensor]:
+        pieces = self.split(vector)
+        return pieces if self._flat else list(map(Tensor.view_as, pieces, self._storage))
+
+    def write(self, vector: Tensor) -> None:
+        pieces = self._like_storage(self.unscaled(vector))
+        for storage, piece in zip(self._storage, pieces, strict=True):
+            storage.copy_(piece)
+
+    def stand_at(self, vector: Tensor) -> None:
+        self.write(vector)
+        self.position = self.read()
+
+    def _displace(self, step: Tensor) -> None:
+        """Write `after(step)`, without making a copy of all the weights."""
+        moves = self._like_storage(step if self.rates is None else self.rates.times(step))
+        for storage, start, move in zip(
+            self._storage, self._like_storage(self.position), moves, strict=True
+        ):
+            torch.add(start, move, out=storage)
+        for number, units in self.units.items():
+            self._storage[number].mul_(units.view_as(self._storage[number]))
+
+    def commit(self, step: Tensor | None) -> None:
+        if step is not None:
+            self._displace(step)
+        torch.autograd.graph.increment_version(self.tensors)
+
+    @contextmanager
+    def moved(self, step: Tensor) -> Iterator[None]:
+        try:
+            self._displace(step)
+            yield
+        finally:
+            self.write(self.position)
+
+    @contextmanager
+    def standing_at(self, vector: Tensor) -> Iterator[None]:
+        position = self.position
+        try:
+            self.stand_at(vector)
+            yield
+        finally:
+            self.write(position)
+            self.position = position
+
+    def typical_size(self) -> float:
+        """The median over the weight matrices (or else all tensors) of their root mean square."""
+        pairs = list(zip(self.tensors, self.split(self.position), strict=True))
+        pieces = [piece for tensor, piece in pairs if tensor.dim() > 1] or [self.position]
+        sizes = torch.stack([piece.square().mean().sqrt() for piece in pieces])
+        return sizes.masked_fill(sizes == 0, torch.nan).nanmedian().nan_to_num().item()
+
+    def subset(self, numbers: Collection[int] | None = None) -> "Subset":
+        return Subset(self, range(len(self.tensors)) if numbers is None else sorted(numbers))
+
+
+class Subset:
+    """Some of the parameters, and the columns that they occupy."""
+
+    def __init__(self, parameters: Parameters, numbers: Iterable[int]) -> None:
+        numbers = list(numbers)
+        self.like = parameters.position
+        self.tensors = [parameters.tensors[number] for number in numbers]
+        self._spans = [parameters.spans[number] for number in numbers]
+        self._units = [parameters.units.get(number) for number in numbers]
+        merged: list[Span] = []
+        for start, stop in self._spans:
+            adjacent = merged and merged[-1][1] == start
+            merged.append((merged.pop()[0] if adjacent else start, stop))
+        self.support = Support(tuple(merged), len(self.like))
+
+    def _placed(self, items: Sequence[Item]) -> Iterator[tuple[Item, Span, Tensor | None]]:
+        return zip(items, self._spans, self._units, strict=True)
+
+    def flatten(self, gradients: Sequence[Tensor | None], *batch: int) -> Tensor:
+        """Join one gradient a parameter, each with leading dimensions `batch`."""
+        pieces = [
+            self.like.new_zeros(*batch, stop - start)
+            if gradient is None
+            else _times(_dense(gradient).reshape(*batch, stop - start), units)
+            for gradient, (start, stop), units in self._placed(gradients)
+        ]
+        return torch.cat(pieces or [self.like.new_zeros(*batch, 0)], -1).to(self.like.dtype)
+
+    def spread(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """Join them as a full vector, with zeros for the other parameters."""
+        full = torch.zeros_like(self.like)
+        for gradient, (start, stop), units in self._placed(gradients):
+            if gradient is not None:
+                full[start:stop] = _times(_dense(gradient).flatten(), units)
+        return full
+
+    def unflatten(self, full: Tensor) -> list[Tensor]:
+        """This subset's part of a full vector, in the shapes of the parameters as reals."""
+        return [
+            _times(full[start:stop], units).view(as_real(tensor).shape)
+            for tensor, (start, stop), units in self._placed(self.tensors)
+        ]

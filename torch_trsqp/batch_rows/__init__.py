@@ -1,1 +1,0 @@
-"""Constraints whose rows come and go with the batch: one for each sample, or for each group."""

@@ -1,1 +1,0 @@
-"""Batches: drawn from a sampler, cut into chunks, spread over ranks and pooled again."""

@@ -1,1 +1,0 @@
-"""The user's side of a call: the parameters, the replayed draws, and what the closure returns."""

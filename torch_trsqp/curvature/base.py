@@ -1,0 +1,175 @@
+"""The averaged gradient, for use while noise dominates.
+
+Its memory grows with the run, and a small share of the latest batch is added to damp stiff
+directions. Noise then fades without a schedule, much as in the schedule-free methods of Defazio
+et al. (2024).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.krylov import Lanczos, Product
+from ..linalg.operators import Operator
+from ..linalg.projectors import Face, WholeSpace
+from ..linalg.rounding import random_normal
+from ..linalg.trust_region import Solution, solve_krylov
+from ..problem.iterate import Point
+from ..runtime.cache import Cache
+
+MEMORY = 0.25  # of the steps so far
+SMALL_DIMENSION = 64  # up to here, solving a subproblem exactly costs less than another step
+
+MODELS: dict[str, type["Curvature"]] = {}
+
+
+class Recipe(NamedTuple):
+    """The share of the latest batch beside the mean, and limits on the memory.
+
+    The default share is enough to stop stiff directions from swinging, and adds little noise.
+    Beyond a `short` memory it is only this `share_of_run`, and it never passes the `longest`.
+    """
+
+    latest_share: float = 0.03
+    short: float = math.inf
+    share_of_run: float = MEMORY
+    longest: float = math.inf
+
+
+@dataclass(frozen=True)
+class GradientAverage:
+    steps: int = 0
+    mean: Tensor | None = None
+
+    def weight(self, recipe: Recipe) -> float:
+        """That of the next batch."""
+        count = self.steps + 1
+        limit = min(max(recipe.short, recipe.share_of_run * count), recipe.longest)
+        return 1.0 if self.mean is None else 1 / min(count, 2 + MEMORY * count, limit)
+
+    def including(
+        self, gradient: Tensor, recipe: Recipe
+    ) -> tuple["GradientAverage", Tensor, Tensor]:
+        """The average with a batch's gradient, its mean, and the batch's share beside that."""
+        mean = gradient if self.mean is None else self.mean.lerp(gradient, self.weight(recipe))
+        return GradientAverage(self.steps + 1, mean), mean, recipe.latest_share * (gradient - mean)
+
+    def preview(self, gradient: Tensor, recipe: Recipe) -> Tensor:
+        """The sum of the mean and the share that `including` would give, as a new tensor."""
+        weight = 1 - (1 - self.weight(recipe)) * (1 - recipe.latest_share)
+        return gradient.clone() if self.mean is None else self.mean.lerp(gradient, weight)
+
+    def absorbing(self, gradient: Tensor, recipe: Recipe) -> "GradientAverage":
+        """The average that `including` would give, in the memory of `gradient`."""
+        if self.mean is not None:
+            gradient.lerp_(self.mean, 1 - self.weight(recipe))
+        return GradientAverage(self.steps + 1, gradient)
+
+    def recentred(self, mean: Tensor | None) -> "GradientAverage":
+        """For a Lagrangian with other multipliers. Without a `mean`, the next batch gives it."""
+        return GradientAverage(self.steps, mean)
+
+
+class Site(NamedTuple):
+    """Where a model is built. `gradient` is this batch's own, of the Lagrangian.
+
+    average: the gradient that the step will follow.
+    accuracy: how closely its subproblems are worth solving.
+    reach: the length of a step without noise, for a model that has no size of its own.
+    """
+
+    point: Point
+    multipliers: Tensor
+    gradient: Tensor
+    average: Tensor
+    last_step: Tensor | None
+    accuracy: float
+    reach: float
+    generator: torch.Generator
+    cache: Cache
+
+
+class Squares(NamedTuple):
+    """The term ½‖residuals + rows s‖². At the same weights, an equal `key` means equal rows."""
+
+    rows: Operator
+    residuals: Tensor
+    key: Hashable
+
+
+class Curvature(ABC):
+    """A symmetric matrix H that stands for the Hessian of the Lagrangian, for one step.
+
+    A model that remembers has a frozen dataclass as its `state`. The class has the first value,
+    and what an instance leaves there is given to the next step's.
+    """
+
+    name: ClassVar[str]
+    state: Any = None
+    least_squares = False  # whether its subproblems are solved as such, and so have a `refit`
+    second_derivatives = False  # whether it takes them of the closure
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            MODELS[cls.name] = cls
+
+    def __init__(self, site: Site, state: Any) -> None:
+        self.site, self.state = site, state
+
+    @abstractmethod
+    def product(self, vector: Tensor) -> Tensor: ...
+
+    def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
+        """Minimise slopeᵀt + ½ tᵀHt over the null space of `face`, with ‖t‖ ≤ radius.
+
+        `slope` is the model's gradient after the step `origin`.
+        """
+        return self._krylov(self.product, Lanczos, slope, face, radius)
+
+    def minimize_with(self, squares: Squares, slope: Tensor, radius: float) -> Solution:
+        """The same over all steps, with `squares` added. `slope` includes theirs."""
+
+        def product(vector: Tensor) -> Tensor:
+            return self.product(vector) + squares.rows.apply_transpose(squares.rows.apply(vector))
+
+        return self._krylov(product, Lanczos, slope, WholeSpace(len(slope), slope), radius)
+
+    def _krylov(
+        self,
+        product: Product,
+        begin: Callable[[Tensor, int], Lanczos],
+        slope: Tensor,
+        face: Face,
+        radius: float,
+    ) -> Solution:
+        if not face.dimension or not radius:
+            return Solution(torch.zeros_like(slope), 0.0, 0.0)
+        # Near a solution nearly all of the slope is normal, and one projection leaves its rounding.
+        lanczos = begin(face.project(face.project(slope)), face.dimension)
+        accuracy = self.site.accuracy
+        if face.dimension <= SMALL_DIMENSION:
+            accuracy = min(accuracy, self.site.point.precision**0.5)
+        return solve_krylov(lanczos, product, face.project, radius, accuracy)
+
+    def size(self) -> Tensor:
+        """An estimate of H's Frobenius norm, which is near its trace if few directions dominate."""
+        return self.product(random_normal(self.site.point.position, self.site.generator)).norm()
+
+    def damped_below(self, level: float) -> bool:
+        """Whether the last subproblem was solved with so small a shift."""
+        return False
+
+
+class Shape(Curvature):
+    """A model for when noise dominates: it is cheap to invert, and gets an averaged gradient."""
+
+    averaging: ClassVar[Recipe] = Recipe()
+
+    @abstractmethod
+    def solve(self, vector: Tensor) -> Tensor:
+        """H⁻¹ vector."""

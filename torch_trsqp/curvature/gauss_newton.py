@@ -1,0 +1,133 @@
+"""The Gauss-Newton model of a sum of squares."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..linalg.least_squares import SKETCH_ROWS, DampedSystem, DirectSystem, SketchedSystem
+from ..linalg.operators import Dense, Operator, Stacked
+from ..linalg.projectors import DenseFace, Face, WholeSpace
+from ..linalg.trust_region import Solution
+from ..runtime.memory import MATRIX_BYTES, rows_within
+from .base import Curvature, Site, Squares
+
+FARTHEST_GUESS = 1e4  # a change in the step's length beyond which the last shift says no more
+TRACE_ROWS, COSTLY_TRACE_ROWS = 128, 8  # enough for the trace to 10%, or to its order of magnitude
+
+
+@dataclass(frozen=True)
+class LastSolve:
+    """Its shift and its step's length, from which the next one's search starts."""
+
+    shift: float | None = None
+    length: float | None = None
+
+    def guess(self, radius: float) -> float | None:
+        """Steps scale about as the inverse root of the shift."""
+        if not self.shift or self.length is None:
+            return None
+        return self.shift * min(FARTHEST_GUESS, max(1 / FARTHEST_GUESS, self.length / radius)) ** 2
+
+
+class _Factorised:
+    jacobian: Dense | None = None
+    system: tuple[Hashable, DampedSystem] | None = None
+
+
+class GaussNewton(Curvature):
+    """H = JᵀJ for the loss ½‖r‖², plus the Hessian of any other terms."""
+
+    name, state = "gauss-newton", LastSolve()
+    second_derivatives = True
+
+    def __init__(self, site: Site, state: LastSolve) -> None:
+        super().__init__(site, state)
+        point, self._kept = site.point, site.cache.of(_Factorised)
+        if point.values.residuals is None:
+            raise ValueError(
+                "hessian='gauss-newton' needs the residuals. Return MeanSquare(residuals) as the "
+                "loss, or choose another hessian."
+            )
+        jacobian = self._kept.jacobian or point.residual_jacobian
+        storable = jacobian.height <= rows_within(MATRIX_BYTES, len(point.position), point.position)
+        if storable and DirectSystem.fits(jacobian):
+            jacobian = self._kept.jacobian = jacobian.stored()
+        self._jacobian, self._residuals = jacobian, point.values.residuals
+        self._rest = point.hessian(None, rest_only=True) if point.has_rest else None
+        self.least_squares = not point.has_rest
+
+    def product(self, vector: Tensor) -> Tensor:
+        squares = self._jacobian.apply_transpose(self._jacobian.apply(vector))
+        return squares + self._rest(vector) if self._rest else squares
+
+    def linear(self, step: Tensor) -> Tensor:
+        """r + J s."""
+        return self._residuals + self._jacobian.apply(step)
+
+    def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
+        factorised = isinstance(face, (WholeSpace, DenseFace))
+        if not (self.least_squares and factorised and face.dimension and radius):
+            return super().minimize(slope, origin, face, radius)
+        residuals = self._residuals if origin is None else self.linear(origin)
+        if isinstance(face, WholeSpace):
+            return self._solve(Squares(self._jacobian, residuals, None), radius)
+        solution = self._solve(Squares(_Projected(self._jacobian, face), residuals, face), radius)
+        # The solves magnify whatever rounding leaves outside the null space.
+        refit = solution.refit
+        projected = refit and (lambda error: face.project(refit(error)))
+        return replace(solution, step=face.project(solution.step), refit=projected)
+
+    def minimize_with(self, squares: Squares, slope: Tensor, radius: float) -> Solution:
+        if not (self.least_squares and radius):
+            return super().minimize_with(squares, slope, radius)
+        rows = Stacked([self._jacobian, squares.rows]) if squares.rows.height else self._jacobian
+        residuals = torch.cat([self._residuals, squares.residuals])
+        return self._solve(Squares(rows, residuals, squares.key), radius)
+
+    def _solve(self, squares: Squares, radius: float) -> Solution:
+        solution = self._system(squares).solve(squares.residuals, radius, self.state.guess(radius))
+        self.state = LastSolve(solution.shift, solution.length) if solution.shift else LastSolve()
+        return solution
+
+    def _system(self, squares: Squares) -> DampedSystem:
+        kept = self._kept
+        if kept.system and kept.system[0] == squares.key:
+            return kept.system[1]
+        kept.system = None
+        if not DirectSystem.fits(squares.rows):
+            return SketchedSystem(squares.rows, self.site.generator)
+        system = DirectSystem(squares.rows)
+        if isinstance(system.operator, Dense):  # anything else would hold on to this step's graph
+            kept.system = squares.key, system
+        return system
+
+    def size(self) -> Tensor:
+        """For a pure sum of squares, the trace."""
+        if not self.least_squares:
+            return super().size()
+        if isinstance(self._jacobian, Dense):
+            return self._jacobian.matrix.norm().square()
+        count = COSTLY_TRACE_ROWS if self._jacobian.costly_rows > SKETCH_ROWS else TRACE_ROWS
+        return self._jacobian.sketch(count, self.site.generator).norm().square()
+
+    def damped_below(self, level: float) -> bool:
+        return self.state.shift is not None and self.state.shift < level
+
+
+class _Projected(Operator):
+    """J P, for the projection P on a face's null space."""
+
+    def __init__(self, inner: Operator, face: Face) -> None:
+        super().__init__(inner.height, inner.support, inner.like, inner.costly_rows)
+        self._inner, self._project = inner, face.project
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return self._inner.apply(self._project(vector))
+
+    def apply_transpose(self, vector: Tensor) -> Tensor:
+        return self._project(self._inner.apply_transpose(vector))
+
+    def rows(self, index: Tensor | None = None) -> Tensor:
+        return self._project(self._inner.rows(index))

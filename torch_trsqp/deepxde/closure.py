@@ -1,0 +1,126 @@
+"""A DeepXDE problem as TRSQP's closure: which terms are the loss, and which are constraints."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from deepxde import icbc
+from torch import Tensor
+
+from ..autodiff.per_point import per_point
+from ..problem.mean_square import MeanSquare
+from . import limits
+from .examination import Poles, Term, examine, side_by_side
+from .residuals import Points, Tables
+
+Closure = Callable[[], tuple[MeanSquare, dict[str, Tensor]]]
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The conditions, or the equation, that the user has named as `data` or as `constraints`."""
+
+    data: Sequence[object]
+    constraints: Sequence[object]
+
+    @classmethod
+    def of(cls, problem: Any, data: Sequence[object], constraints: Sequence[object]) -> "Roles":
+        for part in (*data, *constraints):
+            if part is None or part not in (problem.pde, *problem.bcs):
+                raise ValueError(
+                    f"{part!r} is not among the model's conditions. In data and constraints, give "
+                    "the objects themselves, as they were given to dde.data.PDE."
+                )
+            if part in data and part in constraints:
+                raise ValueError(f"{part!r} is in both data and constraints. Choose one.")
+        return cls(data, constraints)
+
+    def is_constraint(self, problem: Any, number: int | None) -> bool:
+        part = problem.pde if number is None else problem.bcs[number]
+        if part in self.data or part in self.constraints:
+            return part in self.constraints
+        measured = isinstance(part, (icbc.PointSetBC, icbc.PointSetOperatorBC))
+        return not (number is None or measured)
+
+
+class Formulation:
+    """Makes the closure of each step from what the model holds then, which callbacks may change."""
+
+    def __init__(self, model: Any, variables: Sequence[Tensor], roles: Roles) -> None:
+        self._model, self._variables, self._roles = model, variables, roles
+        self._examined: tuple[object, ...] = ()
+        self._terms: list[Term] = []
+        self._tables, self._poles = Tables(), Poles()
+
+    def check(self, loss_weights: Sequence[float] | None) -> None:
+        data = self._model.data
+        inputs, _, auxiliary = data.train_next_batch()
+        self.closure(inputs, auxiliary, loss_weights)
+
+    def closure(
+        self, inputs: np.ndarray, auxiliary: np.ndarray | None, loss_weights: Sequence[float] | None
+    ) -> Closure:
+        net, data = self._model.net, self._model.data
+        limits.check_data(data)
+        points = Points(net, data, inputs, auxiliary)
+        if self._examined != (parts := (data.pde, *data.bcs)):
+            self._tables = Tables()
+            self._terms, self._poles = examine(net, data, self._variables, points, self._tables)
+            self._examined = parts
+
+        fitted, held = [], {}
+        for term, weights in zip(self._terms, self._by_column(loss_weights), strict=True):
+            if top := max(weights):
+                errors = self._errors(points, term, [weight / top for weight in weights])
+                entry = top * len(weights), errors
+                if self._roles.is_constraint(data, term.number):
+                    held["equation" if term.number is None else f"bcs[{term.number}]"] = entry
+                else:
+                    fitted.append(entry)
+        if not fitted:  # only the conditions are left, and their least squares meet them
+            fitted, held = list(held.values()), {}
+
+        def evaluate() -> tuple[MeanSquare, dict[str, Tensor]]:
+            first, *others = (weight * MeanSquare(errors()) for weight, errors in fitted)
+            return sum(others, first), {name: errors() for name, (_, errors) in held.items()}
+
+        return evaluate
+
+    def _by_column(self, loss_weights: Sequence[float] | None) -> list[list[float]]:
+        """For each term, the weight of each column's mean square in DeepXDE's total loss."""
+        count = sum(len(term.widths) for term in self._terms)
+        if not count:
+            raise ValueError("There is nothing to train on. Give an equation or a condition.")
+        given = [1.0] * count if loss_weights is None else list(map(float, loss_weights))
+        if len(given) != count or not any(given) or not all(0 <= w < math.inf for w in given):
+            raise ValueError(
+                f"loss_weights needs {count} finite numbers, one for each equation and then each "
+                f"condition. None may be negative, and not all zero. It is {given}."
+            )
+        remaining = iter(given)
+        return [
+            [share for width in term.widths for share in [next(remaining) / width] * width]
+            for term in self._terms
+        ]
+
+    def _errors(self, points: Points, term: Term, shares: list[float]) -> Callable[[], Tensor]:
+        """The term's errors, with each column's square weighted by its share."""
+        scales = None if min(shares) == 1 else points.rows.new_tensor(shares).sqrt()
+        fenced = self._poles.fence()
+
+        def scaled(errors: Any) -> Tensor:
+            table = fenced(side_by_side(errors))
+            return table if scales is None else table * scales
+
+        residual = points.residual(term.number, self._tables) if term.pointwise else None
+        if residual is None:
+            return lambda: scaled(points.whole(term.number))
+        return partial(
+            per_point,
+            lambda _, *tensors: scaled(residual.function(*tensors)),
+            self._model.net,
+            *residual.tensors,
+        )

@@ -1,0 +1,1 @@
+"""How the problem is posed to the solvers: the unknowns' units, smoothing and penalties."""

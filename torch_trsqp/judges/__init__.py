@@ -1,1 +1,0 @@
-"""Acceptance under the adaptive rules: a judge for each kind of noise."""

@@ -1,1 +1,0 @@
-"""Multipliers, trial steps and merit functions: one method a file."""

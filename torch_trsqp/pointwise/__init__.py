@@ -1,1 +1,0 @@
-"""`per_point`, and the Jacobians that its promise makes cheap."""

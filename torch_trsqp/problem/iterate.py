@@ -1,0 +1,249 @@
+"""The problem at the current weights, on one batch."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..autodiff.graph_facts import activation_bytes
+from ..linalg.krylov import Product
+from ..linalg.operators import Operator, Stretched
+from ..linalg.rounding import largest
+from ..runtime.transfer import Readout
+from . import layout
+from .batch import Batch
+from .graph import Graph
+from .outputs import Outputs, constraint_blocks
+from .pooling import PooledJacobian, Tally, Values, pool, values_of
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+Result = TypeVar("Result")
+
+CHANGED_SHAPE = (
+    "The closure's results changed shape between two calls in one step. Select rows outside the "
+    "closure, and return inequalities whole, not just the violated ones."
+)
+
+
+class Point:
+    """Values and derivatives, pooled over the batch's pieces.
+
+    A batch in one piece keeps its graph. One in several is run again for every product, so
+    that only one chunk's graph is in memory at a time. Weight decay is part of the loss here,
+    and only `closure_loss` is without it.
+    """
+
+    def __init__(self, problem: "Problem", batch: Batch) -> None:
+        self.problem, self.batch, self.position = problem, batch, problem.parameters.position
+        self._ranks, self._weights = problem.ranks, [piece.weight for piece in batch.pieces]
+        self._kept = problem.graph(batch.pieces[0]) if len(batch.pieces) == 1 else None
+        self._alone = self._kept is not None and self._ranks.size == 1
+
+        parts, facts, short = [], [], set[str]()
+        self.tally = Tally() if problem.penalises else None
+        for graph, weight in zip(self._graphs(), self._weights, strict=True):
+            parts.append(values_of(graph.outputs, self.position))
+            short.update(graph.outputs.short)
+            if self.tally is not None:
+                self.tally.add(graph.outputs, weight, self.position)
+            loss, constraints = graph.loss_facts, graph.constraint_facts
+            has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
+            precisions = loss.precision, constraints.precision
+            facts.append((*precisions, loss.kinked, has_rest, constraints.spectral))
+        pooled = pool(parts, self._weights, self._ranks)
+        self.values = problem.with_decay(pooled, self.position)
+        self.closure_loss = pooled.loss.to(graph.outputs.loss.dtype)
+        shared = self._ranks.share((facts, short))
+        self.short = sorted(name for _, names in shared for name in names)
+        most = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
+        self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
+        self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
+        self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
+        self._sizes = sizes = Readout(
+            self.values.loss,
+            pooled.loss,
+            largest(self.values.constraints),
+            self.length,
+        )
+        if self.tally is not None:
+            self.tally.pool(self._ranks)
+            self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
+        if not math.isfinite(sum(sizes.numbers[::2])):
+            named = list(layout.named(self.values.slots, self.values.constraints))
+            named += [(n, c.relu()) for n, (_, c) in self.tally.rows.items()] if self.tally else []
+            raise NotFiniteError(
+                next((name for name, c in named if not c.isfinite().all()), "the loss")
+            )
+
+    @cached_property
+    def loss(self) -> float:
+        return self._sizes.numbers[0]
+
+    @property
+    def reported_loss(self) -> float:
+        """Without weight decay or any penalty."""
+        return self._sizes.numbers[1] if self.tally is None else self.tally.loss
+
+    @cached_property
+    def position_norm(self) -> float:
+        return self._sizes.numbers[-1]
+
+    @property
+    def has_inequalities(self) -> bool:
+        return self.equalities < len(self.values.constraints)
+
+    @cached_property
+    def is_equality(self) -> Tensor:
+        return (
+            torch.arange(len(self.values.constraints), device=self.position.device)
+            < self.equalities
+        )
+
+    def excess(self, values: Tensor) -> Tensor:
+        """What is violated of the constraints' `values`."""
+        return (
+            values.where(self.is_equality, values.clamp(min=0)) if self.has_inequalities else values
+        )
+
+    @property
+    def rows(self) -> int | None:
+        """Residuals and constraints together, if the loss is a `MeanSquare`."""
+        residuals = self.values.residuals
+        return None if residuals is None else len(residuals) + len(self.values.constraints)
+
+    def release(self) -> None:
+        """Free the graph, once the weights have left this point."""
+        self._kept = None
+        vars(self).pop("constraint_jacobian", None)
+
+    def require_finite(self, gradient: Tensor, row_norms: Tensor) -> None:
+        """Raise, naming the culprit, unless the first derivatives are finite."""
+        if not (largest(gradient) + largest(row_norms)).isfinite():
+            # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
+            names = (name for graph in self._graphs() for name in graph.singular_constraints())
+            raise NotFiniteError(f"the gradient of {next(names, 'the loss')}")
+
+    def _graphs(self) -> Iterator[Graph]:
+        return iter([self._kept]) if self._kept else map(self.problem.graph, self.batch.pieces)
+
+    def _each(self, make: Callable[[Graph], Result]) -> Callable[[], Iterator[Result]]:
+        """Iterate over `make` of each piece, which is made only once if the graph is kept."""
+        if self._kept:
+            made = [make(self._kept)]
+            return lambda: iter(made)
+        problem, pieces = self.problem, self.batch.pieces  # `self` would close a cycle
+        return lambda: map(make, map(problem.graph, pieces))
+
+    def _mean(self, terms: Iterator[Tensor]) -> Tensor:
+        if self._alone:
+            return next(terms)
+        weighted = (weight * term for weight, term in zip(self._weights, terms, strict=True))
+        return self._ranks.total(reduce(torch.add, weighted))
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.lagrangian_gradient(None)
+
+    def lagrangian_gradient(self, multipliers: Tensor | None) -> Tensor:
+        gradient = self._mean(graph.gradient(multipliers) for graph in self._graphs())
+        return self.problem.for_steps(gradient, self.position)
+
+    def last_gradient(self) -> Tensor:
+        """The loss's, as a tensor of the caller's own. No derivative of the loss can follow it."""
+        return self.problem.for_steps(
+            self._mean(graph.last_gradient() for graph in self._graphs()), self.position
+        )
+
+    @property
+    def sample_count(self) -> int | None:
+        samples = self.values.samples
+        return self.batch.size or (None if samples is None else len(samples))
+
+    def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
+        """Products with the Hessian of the Lagrangian. `rest_only` leaves out the squares."""
+        products = self._each(lambda graph: graph.hessian(multipliers, rest_only))
+        rates = self.problem.parameters.rates
+
+        def product(vector: Tensor) -> Tensor:
+            move = vector if rates is None else rates.times(vector)
+            return self.problem.for_steps(self._mean(part(move) for part in products()), move)
+
+        return product
+
+    @cached_property
+    def constraint_jacobian(self) -> Operator:
+        verify, height = self.problem.verify, len(self.values.constraints)
+        parts = self._each(lambda graph: graph.constraint_jacobian(verify))
+        if not height:
+            return next(parts())
+        return self._pooled(parts, self._weights, [0] * len(self._weights), height)
+
+    @cached_property
+    def residual_jacobian(self) -> Operator:
+        assert self.values.residuals is not None
+        parts = self._each(lambda graph: graph.residual_jacobian(self.problem.verify))
+        roots = [weight**0.5 for weight in self._weights]
+        return self._pooled(parts, roots, list(self.values.starts), len(self.values.residuals))
+
+    def _pooled(
+        self,
+        parts: Callable[[], Iterator[Operator]],
+        weights: list[float],
+        starts: list[int],
+        height: int,
+    ) -> Operator:
+        def placed() -> Iterator[tuple[Operator, float, int]]:
+            return zip(parts(), weights, starts, strict=False)
+
+        jacobian, rates = next(parts()), self.problem.parameters.rates
+        if not self._alone:
+            costly_rows = max(self._ranks.share(height * jacobian.costly_rows // jacobian.height))
+            jacobian = PooledJacobian(placed, height, self.position, self._ranks, costly_rows)
+        return jacobian if rates is None else Stretched(jacobian, rates)
+
+    def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
+        """The values `step` away, by default on the same batch and draws. They may be NaN."""
+        slots = self.values.slots
+        other_samples = batch is not None and not batch.pieces[0].without_loss
+        values = self.problem.values(batch or self.batch, step, slots if other_samples else None)
+        if values.slots != slots or not (batch or _length(values) == _length(self.values)):
+            raise ValueError(CHANGED_SHAPE)
+        return values
+
+    def outputs(self) -> Outputs:
+        """Those of this rank's first piece."""
+        return next(self._graphs()).outputs
+
+    def shares_with_the_loss(self) -> bool:
+        """Whether the constraints use any of the loss's intermediate results."""
+        graph = next(self._graphs())
+        apart = graph.loss_facts.nodes.isdisjoint(graph.constraint_facts.nodes)
+        return not all(self._ranks.share(apart))
+
+    def graph_bytes(self) -> int:
+        """The memory that the graph of this rank's first piece holds."""
+        outputs = self.outputs()
+        return activation_bytes([outputs.loss, *constraint_blocks(outputs)])
+
+
+def _length(values: Values) -> int:
+    return 0 if values.residuals is None else len(values.residuals)
+
+
+class NotFiniteError(ValueError):
+    def __str__(self) -> str:
+        text = (
+            f"NaN or Inf at the current weights: {self.args[0]} is not finite. Check the data and "
+            "the starting weights, and operations like log, sqrt, norm and division at zero."
+        )
+        if "the loss" in self.args[0]:
+            return text
+        return (
+            f"{text} If this batch cannot estimate a constraint, as with the mean of an empty "
+            "group, leave the row out: omit its key from a dict, or return None or zero for it."
+        )

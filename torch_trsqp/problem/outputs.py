@@ -1,0 +1,139 @@
+"""What a closure returned, checked and put in one form."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..autodiff.parameters import as_real
+from . import layout
+from .mean_square import MeanSquare
+
+OUT_OF_REACH = 0.4  # the power of the largest number that can still be squared and summed
+
+
+class Apart(NamedTuple):
+    """Constraints that are a penalty in the loss."""
+
+    layout: layout.Layout
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The loss is ½ Σ ‖scale r‖² over `squares`, plus `rest`, if it came as a `MeanSquare`.
+
+    If some constraints are set `apart`, the closure's `own_loss` is without their penalty. The
+    blocks named in `short` lacked some of their rows.
+    """
+
+    loss: Tensor
+    samples: Tensor | None
+    squares: list[tuple[float, Tensor]]
+    rest: Tensor | None
+    constraints: list[tuple[str, Tensor]]
+    slots: tuple[layout.Layout, ...]
+    apart: dict[str, Apart] = field(default_factory=dict)
+    own_loss: Tensor | None = None
+    short: tuple[str, ...] = ()
+
+
+def constraint_blocks(outputs: Outputs) -> list[Tensor]:
+    return [block for _, block in outputs.constraints]
+
+
+def residual_blocks(outputs: Outputs) -> list[Tensor]:
+    return [block for _, block in outputs.squares]
+
+
+class Returned(NamedTuple):
+    """The closure's result, taken apart without looking at any value."""
+
+    loss: object
+    constraints: list[tuple[str, Tensor]]
+    slots: tuple[layout.Layout, ...]
+
+
+def items_of(result: object) -> tuple[object, tuple[object, ...]]:
+    """The loss, and the constraint slots."""
+    parts = result if isinstance(result, (tuple, list)) else (result,)
+    if not 1 <= len(parts) <= 3:
+        raise ValueError(
+            f"The closure returned {len(parts)} items. Return loss, (loss, equalities) or "
+            "(loss, equalities, inequalities), with several constraints in a list or dict."
+        )
+    return parts[0], tuple(parts[1:])
+
+
+def take_apart(loss: object, given: tuple[object, ...]) -> Returned:
+    found: list[tuple[str, Tensor]] = []
+    slots = []
+    for name, slot in zip(layout.SLOT_NAMES, given, strict=False):
+        start = len(found)
+        slots.append(layout.describe(slot, name, found))
+        if name == "inequalities" and any(block.is_complex() for _, block in found[start:]):
+            raise TypeError("An inequality is complex. Bound its real part or magnitude instead.")
+    return Returned(loss, [(name, block) for name, block in found if block.numel()], tuple(slots))
+
+
+def parse(returned: Returned) -> Outputs:
+    loss, constraints, slots = returned
+    if isinstance(loss, MeanSquare):
+        squares = [((2 * weight) ** 0.5, part) for weight, part in loss.squares]
+        rest = loss.rest if isinstance(loss.rest, Tensor) and loss.rest.requires_grad else None
+        return Outputs(loss.value().reshape(()), None, squares, rest, constraints, slots)
+    loss = _checked_loss(loss)
+    samples = loss.detach().reshape(-1) if loss.numel() > 1 else None
+    return Outputs(loss.mean() if loss.dim() else loss, samples, [], None, constraints, slots)
+
+
+def _checked_loss(loss: object) -> Tensor:
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"The closure's loss is a {type(loss).__name__}. Return a tensor or a MeanSquare, "
+            "without calling item() or float() on it."
+        )
+    if not loss.is_floating_point():
+        raise TypeError(f"The loss has dtype {loss.dtype}. It must be real floating point.")
+    if not loss.numel() or sum(length > 1 for length in loss.shape) > 1:
+        raise ValueError(
+            f"The loss has shape {tuple(loss.shape)}. Return a scalar, or a vector of per-sample "
+            "losses. A matrix often comes from broadcasting (n, 1) against (n,)."
+        )
+    return loss
+
+
+def freed(inequalities: Tensor) -> Tensor:
+    """An infinite bound becomes one that no step can reach, and that arithmetic can handle."""
+    return inequalities.clamp(min=-(torch.finfo(inequalities.dtype).max ** OUT_OF_REACH))
+
+
+def join(blocks: list[Tensor], like: Tensor) -> Tensor:
+    """The values of `blocks` as one new real vector, in the dtype and on the device of `like`."""
+    pieces = [as_real(block.detach()).flatten().to(like) for block in blocks]
+    return torch.cat(pieces) if pieces else like.new_zeros(0)
+
+
+def leaves(slot: object) -> Iterator[object]:
+    if isinstance(slot, (Mapping, list, tuple)):
+        for child in slot.values() if isinstance(slot, Mapping) else slot:
+            yield from leaves(child)
+    elif slot is not None:
+        yield slot
+
+
+def only_functions(slots: object) -> bool:
+    found = list(leaves(slots))
+    return bool(found) and all(map(callable, found))
+
+
+def called(slot: Any) -> Any:
+    """`slot` with each function in it replaced by its result."""
+    if isinstance(slot, Mapping):
+        return {key: called(child) for key, child in slot.items()}
+    if isinstance(slot, (list, tuple)):
+        children = map(called, slot)
+        return list(children) if isinstance(slot, list) else tuple(children)
+    return called(slot()) if callable(slot) else slot

@@ -1,0 +1,79 @@
+"""What Lightning, Fabric, Accelerate and DeepXDE assume of an optimizer that does not hold here.
+
+None of them is imported: one that the program has not imported is not in use.
+"""
+
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+
+Closure = Callable[..., Any]
+
+_FABRIC = "lightning.fabric.wrappers", "lightning_fabric.wrappers"
+NEAR_CALLERS = 16  # frames, within which lie a wrapper and all that torch puts between
+
+
+@contextmanager
+def adapted(closure: Closure) -> Iterator[Closure]:
+    """Surround a step, which is to call the closure that this gives."""
+    _refuse_accumulation()
+    _refuse_deepxdes_closure(closure)
+    with ExitStack() as stack:
+        # Under mixed precision a Fabric module refuses any backward pass but Fabric's own.
+        for wrappers in filter(None, map(sys.modules.get, _FABRIC)):
+            if (before := getattr(wrappers, "_in_fabric_backward", None)) is not None:
+                stack.callback(setattr, wrappers, "_in_fabric_backward", before)
+                vars(wrappers)["_in_fabric_backward"] = True
+        yield _with_hooks_once(closure)
+
+
+def _with_hooks_once(closure: Closure) -> Closure:
+    """Lightning adds `on_before_optimizer_step` to the closure, expecting one call a step."""
+    function = closure.func if isinstance(closure, partial) else None
+    if getattr(function, "__name__", None) != "_wrap_closure":
+        return closure
+    assert isinstance(closure, partial)
+    first, plain = [closure], closure.args[-1]
+    return lambda *batch: (first.pop() if first else plain)(*batch)
+
+
+def refuse_accelerates_scaler() -> None:
+    """For `state_dict`, which `prepare` calls. The scaler would fail before it reached `step`."""
+    wrapper = _calling_wrapper()
+    if wrapper is not None and wrapper.scaler is not None and wrapper.scaler.is_enabled():
+        raise RuntimeError(
+            "TRSQP cannot work with mixed_precision='fp16', because it takes the derivatives "
+            "itself and so cannot use a GradScaler. Pass mixed_precision='bf16'."
+        )
+
+
+def _refuse_accumulation() -> None:
+    wrapper = _calling_wrapper()
+    if wrapper is not None and wrapper.gradient_state.num_steps > 1:
+        raise RuntimeError(
+            "TRSQP cannot work with Accelerate's gradient accumulation, which skips step(closure) "
+            "for most batches, so that they are never used. Pass gradient_accumulation_steps=1. "
+            "For a batch that does not fit in memory, give TRSQP a sampler and a chunk_size."
+        )
+
+
+def _refuse_deepxdes_closure(closure: Closure) -> None:
+    if getattr(closure, "__module__", None) == "deepxde.model":
+        raise RuntimeError(
+            "DeepXDE's model.compile cannot drive TRSQP: it adds the conditions to the loss and "
+            "calls backward(). In its place, call torch_trsqp.deepxde.compile(model)."
+        )
+
+
+def _calling_wrapper() -> Any:
+    """Accelerate's, if that is the caller. An optimizer is not told that it has been wrapped."""
+    if "accelerate.optimizer" not in sys.modules:
+        return None
+    for frame, _ in islice(traceback.walk_stack(sys._getframe()), NEAR_CALLERS):
+        if frame.f_globals.get("__name__") == "accelerate.optimizer" and "self" in frame.f_locals:
+            return frame.f_locals["self"]
+    return None

@@ -1,0 +1,1 @@
+"""Four solvers behind one interface, `base.Solver`. None imports another."""

@@ -1,1 +1,0 @@
-"""Whether the weights are a solution, and if not, whether there is hope of one."""

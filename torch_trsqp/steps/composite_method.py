@@ -1,0 +1,121 @@
+"""The composite step under the adaptive rules, with the ℓ2 merit function f + μ‖c‖."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ..curvature.base import GradientAverage, Recipe, Shape
+from ..problem.iterate import Point
+from . import composite
+from .composite import CompositeStep
+from .correction import GOOD, HOPELESS, Measure, Trial, restore
+from .method import SLACK, Averaged, Dual, Merit, Method
+from .model import Constraints, Model, Proposal
+from .optimality import Residuals, least_squares_multipliers
+from .termination import Assessment
+
+NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
+GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
+OVER_FORCES = 1.1  # the merit function is exact only if μ > ‖λ‖
+LEAST_WEIGHT = 1e-100  # so that the violation counts even where there is no loss
+REACHABLE = 0.999  # of the violation: a step that would remove so much was not cut short
+FAIR = 0.5  # a normal step that gains this share of its prediction has done its job
+INCIDENTAL = 0.1  # of the normal step: so short a tangential one is not what the ratio measures
+
+
+@dataclass(frozen=True)
+class Composite(Method):
+    """μ, and the rows that the last accepted step held on their bounds."""
+
+    name = "composite"
+    weight: float | None = None
+    held: Tensor | None = None
+
+    def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
+        found = least_squares_multipliers(constraints, gradient, self.held)
+        return Dual(found.multipliers, -found.step, found.working_set)
+
+    def averaged(
+        self,
+        point: Point,
+        constraints: Constraints,
+        average: GradientAverage,
+        recipe: Recipe,
+        last: Tensor | None,
+    ) -> Averaged:
+        # Averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
+        polyhedron, latest = constraints.polyhedron, point.lagrangian_gradient(last)
+        point.require_finite(latest, polyhedron.estimate.norms)
+        average, mean, share = average.including(latest, recipe)
+        included = None if last is None else last * polyhedron.scale
+        if included is not None and polyhedron.has_inequalities:  # signs concern the whole of λ
+            mean, included = mean - polyhedron.rows.apply_transpose(included), None
+        found = self.dual(constraints, mean)
+        multipliers = found.multipliers if included is None else included + found.multipliers
+        dual = Dual(multipliers, found.gradient + share, found.working_set)
+        return Averaged(average.recentred(found.gradient), dual, latest, latest)
+
+    def propose(
+        self, model: Model, assessment: Assessment, radius: float, tangential: float
+    ) -> Proposal:
+        feasible, saddle = assessment.residuals.feasible, assessment.saddle
+        scaled = isinstance(model.curvature, Shape) and not saddle
+        if scaled and feasible and model.constraints.noisy is None:
+            room = min(radius, tangential)
+            proposal = composite.scaled_gradient_step(model, room, None, room)
+        else:
+            # An estimate deserves no longer a step than the noisy loss does.
+            estimated = feasible and model.constraints.noisy is not None
+            most = min(NORMAL_SHARE * radius, tangential if estimated else radius)
+            normal, length = composite.normal_step(model, most)
+            room = min(tangential, (radius**2 - length**2) ** 0.5)
+            if saddle:
+                proposal = composite.eigen_step(model, radius, normal, room, *saddle)
+            elif scaled:
+                proposal = composite.scaled_gradient_step(model, radius, normal, room)
+            else:
+                negligible = feasible and length <= model.point.precision**0.5 * room
+                proposal = composite.gradient_step(model, radius, normal, room, negligible)
+            proposal.radius = min(radius, proposal.normal_length + room) or radius
+        return proposal
+
+    def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
+        """μ may also fall, by half a step."""
+        assert isinstance(proposal, CompositeStep)
+        point, weight = proposal.model.point, self.weight or 0.0
+        if len(proposal.linear):
+            needed = 0.0
+            if proposal.gain > 0 and not residuals.feasible:
+                needed = proposal.loss_change / ((1 - GAIN_SHARE) * proposal.gain)
+            weight = max(needed, OVER_FORCES * residuals.forces, weight / 2, LEAST_WEIGHT)
+        terms = weight * (proposal.violation + point.position_norm)
+        slack = SLACK * (point.precision * abs(point.loss) + point.constraint_precision * terms)
+        return Merit(weight, proposal.loss_change - weight * proposal.gain, slack)
+
+    def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
+        proposal = trial.proposal
+        assert isinstance(proposal, CompositeStep)
+        if feasible:  # Users stop at any step, so feasibility is never traded away.
+            trial = restore(trial, measure)
+            return replace(trial, ratio=min(0.0, trial.ratio)) if trial.infeasibility > 1 else trial
+        trial = _with_credit(trial)
+        if proposal.gain < REACHABLE * proposal.violation or trial.ratio < HOPELESS:
+            return trial
+        restored = _with_credit(restore(trial, measure))
+        return restored if restored.ratio >= min(trial.ratio, GOOD) else trial
+
+    def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Composite":
+        assert isinstance(trial.proposal, CompositeStep)
+        return Composite(merit.weight, trial.proposal.working_set.mask if accepted else self.held)
+
+
+def _with_credit(trial: Trial) -> Trial:
+    """The loss's model may fail along a long normal step, which has to be taken anyway."""
+    proposal = trial.proposal
+    assert isinstance(proposal, CompositeStep)
+    ratio = -trial.constraint_change / proposal.gain if proposal.gain > 0 else 0.0
+    if not ratio >= FAIR:
+        return trial
+    if proposal.tangential_length > INCIDENTAL * proposal.normal_length:
+        return replace(trial, normal_was_good=True)
+    return replace(trial, ratio=max(trial.ratio, ratio)) if trial.finite else trial

@@ -1,0 +1,154 @@
+"""How the constraint Jacobian is held, and how its rows are scaled."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.gram_estimate import (
+    GramEstimate,
+    factorised,
+    orthogonal_rows,
+    probed_norms,
+    repeated_rows,
+)
+from ..linalg.operators import Dense, Operator, Stretched
+from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
+from ..linalg.projectors import Face
+from ..linalg.rounding import epsilon, nonzero
+from ..problem.iterate import Point
+from ..runtime.cache import Cache
+from ..runtime.memory import MATRIX_BYTES, rows_within
+from .model import Constraints
+
+FEW_ROWS = 4  # storing these costs no more than the products of one projection
+TINY_MATRIX = SMALL_MATRIX // 64  # entries that are worth storing for a few solves
+MOST_STORED_ROWS = 2048  # beyond this, the SVD's cubic cost outweighs conjugate gradients
+MOST_STORED_INEQUALITIES = 256  # beyond this, rows are computed when they become active
+GRAM_LIFETIME = 50  # steps. Corrections make up for its age, and a rejection ends it early.
+FEASIBLE = 0.75  # the power of ε that counts as zero: a quarter of the digits may be rounding
+GOAL_SHARE = 0.25  # of that is aimed for, so that the next evaluation is within it too
+
+
+class Tolerances(NamedTuple):
+    """The violation that corrections aim for, and the most that counts as feasible."""
+
+    goal: Tensor
+    allowed: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        point: Point,
+        norms: Tensor,
+        scale: Tensor | None,
+        chosen: float | None,
+        weights: Tensor | None = None,
+    ) -> "Tolerances":
+        """For rows of these `norms`, unless the user has `chosen` a looser tolerance.
+
+        `weights` has the norm of each row's own weights, if they are known.
+        """
+        precision, unit = point.constraint_precision, nonzero(norms) if scale is None else scale
+        # Absolute for a constraint in large units, and relative for one in small units.
+        wanted = precision**FEASIBLE * unit.clamp(max=1)
+        rounding = 2 * precision * (point.length if weights is None else weights) * norms
+        return cls(GOAL_SHARE * wanted, wanted.maximum(rounding).clamp(min=chosen or 0))
+
+
+def own_norms(point: Point) -> Tensor:
+    """Roughly the rows' norms, as they would be if no group had a shorter step."""
+    jacobian, rates = point.constraint_jacobian, point.problem.parameters.rates
+    generator = torch.Generator(point.position.device).manual_seed(0)
+    return probed_norms(
+        Stretched(jacobian, rates.inverse()) if rates else jacobian, generator
+    ).norms
+
+
+class Linearization(NamedTuple):
+    """The constraints in the user's units. `faces` gathers the factorisations of their rows."""
+
+    values: Tensor
+    jacobian: Operator
+    estimate: GramEstimate
+    faces: dict[bytes, Face]
+    noisy: Tensor | None = None
+
+    def scaled(self, point: Point, known: Tensor | None, tolerance: float | None) -> Constraints:
+        """Divide each row by its `known` scale, if it has one."""
+        norms = self.estimate.norms
+        scale = torch.ones_like(norms) if known is None else known.where(known > 0, 1)
+        if point.problem.parameters.rates and len(norms):
+            goal, allowed = Tolerances.of(point, own_norms(point), None, tolerance)
+        else:
+            goal, allowed = Tolerances.of(point, norms, None if known is None else scale, tolerance)
+        polyhedron = Polyhedron(
+            self.jacobian, point.equalities, scale, self.estimate, epsilon(scale), self.faces
+        )
+        return Constraints(
+            polyhedron, self.values / scale, goal / scale, allowed / scale, self.noisy
+        )
+
+
+class _Stored:
+    linear: Linearization | None = None
+
+
+@dataclass(frozen=True)
+class JacobianMemory:
+    """The largest norm that each row has had, and a Gram estimate with its `uses` left."""
+
+    scale: Tensor | None = None
+    gram: GramEstimate | None = None
+    uses: int = 0
+
+    def linearize(
+        self, point: Point, cheap: bool, cache: Cache, generator: torch.Generator
+    ) -> tuple["JacobianMemory", Linearization]:
+        """If `cheap`, the step makes few solves, so an old factorisation may serve."""
+        stored, values = cache.of(_Stored), point.values.constraints
+        if stored.linear:
+            return self, stored.linear._replace(values=values)
+        jacobian = point.constraint_jacobian
+        if cheap and self.gram and self.uses:
+            return replace(self, uses=self.uses - 1), Linearization(values, jacobian, self.gram, {})
+        estimate = _from_products(jacobian, point.equalities, cheap, generator)
+        if estimate is None:
+            jacobian = jacobian.stored()
+            estimate = GramEstimate(jacobian.matrix.norm(dim=1))
+        linear = Linearization(values, jacobian, estimate, {})
+        stored.linear = linear if isinstance(jacobian, Dense) else None
+        if cheap and stored.linear is None:
+            return JacobianMemory(self.scale, estimate, GRAM_LIFETIME - 1), linear
+        return self.without_gram(), linear
+
+    def without_gram(self) -> "JacobianMemory":
+        return JacobianMemory(self.scale)
+
+    def rescaled(self, norms: Tensor, frozen: bool) -> "JacobianMemory":
+        """Scales only grow, as in MINPACK, so the merit function settles.
+
+        The stabilized method's multipliers need them `frozen`.
+        """
+        if self.scale is not None:
+            norms = self.scale.where((self.scale > 0) & frozen, norms.maximum(self.scale))
+        return replace(self, scale=norms)
+
+
+def _from_products(
+    jacobian: Operator, equalities: int, cheap: bool, generator: torch.Generator
+) -> GramEstimate | None:
+    """What products tell of the Jacobian, or None where storing it pays."""
+    height, width = jacobian.height, jacobian.support.width
+    affordable = min(MOST_STORED_ROWS, rows_within(MATRIX_BYTES, width, jacobian.like))
+    storable = height <= affordable and height - equalities <= MOST_STORED_INEQUALITIES
+    small = height <= FEW_ROWS or height * width <= (TINY_MATRIX if cheap else SMALL_MATRIX)
+    if storable and small:
+        return None
+    estimate = orthogonal_rows(jacobian, generator)
+    if estimate is None and cheap and height == equalities:
+        estimate = repeated_rows(jacobian, generator)
+    if estimate is None and cheap and storable and height == equalities:
+        return factorised(jacobian)
+    return estimate or (None if storable else probed_norms(jacobian, generator))

@@ -1,0 +1,172 @@
+"""How far a model's point is from satisfying the first-order conditions."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..linalg.polyhedron import Projection
+from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, largest
+from ..problem.iterate import Point
+from ..runtime.transfer import to_host
+from .model import Constraints, Model
+
+PLAIN = 100  # times the allowed violation: so far from its bound, a row is not there by rounding
+# The power of ε for the gradient. Newton's method reaches it one step after √ε, with a margin left
+# over rounding. The same power of that is the most that rounding is ever allowed to excuse.
+STATIONARY = 0.6
+WEIGHT_ROUNDINGS = 4  # by which the weights may miss the representable point nearest a solution
+# No bounded problem falls by so many times its first loss, nor by the second with weights that far.
+BOTTOMLESS, STEEP, FAR = 1e18, 1e3, 1e10
+
+
+def least_squares_multipliers(
+    constraints: Constraints, gradient: Tensor, held: Tensor | None
+) -> Projection:
+    """Minimise ‖g + Gᵀλ‖, with λ ≥ 0 on inequalities near their bound and zero on the others.
+
+    The projection's step is minus the Lagrangian's gradient.
+    """
+    polyhedron, near = constraints.polyhedron, None
+    if polyhedron.has_inequalities:
+        near = constraints.offsets >= -PLAIN * constraints.allowed
+        near = near if held is None else near | held
+    return polyhedron.project(-gradient, None, candidates=near, guess=held)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    violation: float  # the largest, in the user's units
+    violation_norm: float
+    infeasibility: float  # the largest violation, as a multiple of what is allowed
+    exact_infeasibility: float  # the same, without the rows that come from the batch
+    optimality: float  # ‖∇ₓL‖
+    reported: float  # the same in the user's units
+    complementarity: float
+    gradient: float  # ‖∇f‖, or ‖∇ₓL‖ if only that is known
+    forces: float  # ‖λ‖ of the scaled rows
+
+    @classmethod
+    def of(cls, model: Model) -> "Residuals":
+        constraints, polyhedron = model.constraints, model.constraints.polyhedron
+        excess = polyhedron.excess(model.point.values.constraints)
+        multiples = excess / polyhedron.scale / constraints.allowed
+        exact = multiples if constraints.noisy is None else multiples * ~constraints.noisy
+        slack = constraints.offsets - polyhedron.excess(constraints.offsets)
+        parameters = model.point.problem.parameters
+        own_units = parameters.in_own_units
+        optimality = own_units(model.lagrangian_gradient).norm()
+        scalars = to_host(
+            largest(excess),
+            excess.norm(),
+            largest(multiples),
+            largest(exact),
+            optimality,
+            parameters.as_reported(model.lagrangian_gradient).norm(),
+            (model.multipliers * slack).norm(),
+            optimality if model.gradient is None else own_units(model.gradient).norm(),
+            model.multipliers.norm(),
+        )
+        return cls(*scalars)
+
+    @property
+    def stationarity(self) -> float:
+        return math.hypot(self.optimality, self.complementarity)
+
+    @property
+    def kkt(self) -> float:
+        return math.hypot(math.hypot(self.reported, self.complementarity), self.violation_norm)
+
+    @property
+    def feasible(self) -> bool:
+        """Whether all rows hold that can be made to hold exactly."""
+        return self.exact_infeasibility <= 1
+
+
+@dataclass(frozen=True)
+class Units:
+    """The problem's own scales: the first |loss| and ‖weights‖, and the largest gradient."""
+
+    start: tuple[float, float] | None = None
+    peak_gradient: float = 0.0
+
+    @property
+    def first_loss(self) -> float:
+        return self.start[0] if self.start else 0.0
+
+    def including(self, loss: float, weights_norm: float, gradient: float) -> "Units":
+        start = self.start or (abs(loss), max(1.0, weights_norm))
+        return Units(start, max(self.peak_gradient, gradient))
+
+    def small_gradient(self, point: Point, gradient: float) -> float:
+        """About the default tolerance, where the loss's gradient has this norm."""
+        return min(point.precision, SINGLE) ** STATIONARY * max(
+            gradient, min(1.0, self.peak_gradient)
+        )
+
+    def vanished(self, point: Point) -> bool:
+        return self.start is not None and abs(point.loss) < point.precision**0.5 * self.start[0]
+
+    def unbounded(self, point: Point) -> bool:
+        assert self.start is not None
+        fall = -point.loss / max(1.0, self.start[0])
+        if fall <= STEEP:
+            return False
+        weights = point.problem.parameters.unscaled(point.position)
+        return fall > BOTTOMLESS or weights.norm().item() > FAR * self.start[1]
+
+
+class Stationarity:
+    """The tolerances at one model's point, unless the user has `chosen` one."""
+
+    def __init__(
+        self, model: Model, units: Units, chosen: float | None, ill_conditioned: bool
+    ) -> None:
+        point, residuals = model.point, Residuals.of(model)
+        self.model, self.residuals, self._chosen = model, residuals, chosen
+        self.units = units.including(point.loss, point.position_norm, residuals.gradient)
+        self.precision = min(point.precision, SINGLE)
+
+        # Absolute for a loss in large units, unless it balances large multipliers; else relative.
+        # With float32 and ill-conditioning, a small gradient is far from a small error.
+        self._most_unit = 0.0 if ill_conditioned and self.precision == SINGLE else 1.0
+        self._relative, unit = self.precision**STATIONARY, self._unit(0.0)
+        # Large multipliers cancel in the gradient. Past half of its digits, it proves nothing.
+        # Nor does a norm that has overflowed.
+        cancellation = self.precision * residuals.forces
+        self._readable = cancellation <= max(chosen or 0.0, self.precision**0.5 * unit) < math.inf
+        self.tolerance = chosen or max(self._relative * unit, cancellation)
+        self.distance = (
+            residuals.stationarity / (unit or 1.0) + residuals.infeasibility * self._relative
+        )
+
+    def _unit(self, curvature: float) -> float:
+        seen = max(self.units.peak_gradient, curvature)
+        return max(self.residuals.gradient, min(self._most_unit, seen))
+
+    def within(self, tolerance: float) -> bool:
+        model, residuals = self.model, self.residuals
+        residual = residuals.kkt if self._chosen else residuals.stationarity
+        if residuals.infeasibility > 1 or residual > tolerance or not self._readable:
+            return False
+        if model.gradient is not None:
+            return True
+        # An average can vanish by luck, so the latest batch must be stationary too.
+        latest = model.point.lagrangian_gradient(model.user_multipliers)
+        parameters = model.point.problem.parameters
+        convert = parameters.as_reported if self._chosen else parameters.in_own_units
+        return convert(latest).norm().item() <= tolerance
+
+    def within_rounding(self, size: float) -> bool:
+        """Whether rounding the weights alone can cause this gradient, if ‖H‖ is `size`."""
+        length = max(1.0, self.model.point.position_norm)
+        rounding = WEIGHT_ROUNDINGS * self.precision * size * length
+        most = self._relative**STATIONARY * self._unit(size)
+        return not self._chosen and self.within(min(rounding, most))
+
+    def curves_down(self, smallest: float, size: float) -> bool:
+        """A gradient of δ goes with a curvature of √δ (Nesterov and Polyak, 2006)."""
+        allowed = self._chosen or self._relative**0.5 * min(
+            1.0, max(self.units.peak_gradient, size)
+        )
+        return smallest < -allowed - MANY_ROUNDINGS * self.model.point.precision * size

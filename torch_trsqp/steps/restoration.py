@@ -1,0 +1,123 @@
+"""From an infeasible start to the constraints, within one step and without regard to the loss.
+
+These are Gauss-Newton steps on the violation, in a trust region of their own.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.krylov import conjugate_gradients
+from ..linalg.rounding import largest, nonzero
+from ..linalg.trust_region import clip
+from ..problem.iterate import Point
+from ..runtime.transfer import to_host
+from .linearization import Tolerances, own_norms
+from .separable import Separation
+
+MOST_TRIALS = 40  # orthogonality of a random square matrix takes about a quarter of these
+# Few iterations leave out the directions of small singular values, where the model is poor.
+ACCURACY, MOST_ITERATIONS = 0.02, 12
+SLOW, MOST_SLOW = 0.9, 6  # so many trials that leave this share of the violation end the search
+SHRINKAGE = 4  # of a step that made the violation no smaller
+
+
+class Restored(NamedTuple):
+    """A feasible `point`, which may be without the loss, and its distance from the start."""
+
+    point: Point
+    separation: Separation
+    distance: float
+
+
+def restore(
+    start: Point,
+    separation: Separation,
+    longest: float,
+    tolerance: float | None,
+    generator: torch.Generator,
+) -> Restored | None:
+    """The weights are left at the result. If there is none within `longest`, they are anywhere."""
+    separation, rows = separation.surface(start, None, tolerance, generator)
+    norms = rows.norms if rows else own_norms(start)
+    point, scale, radius, slow = start, nonzero(norms), math.inf, 0
+    parameters, batch = start.problem.parameters, start.batch.for_constraints() or start.batch
+    for _ in range(MOST_TRIALS):
+        tolerances = rows.tolerances if rows else Tolerances.of(point, norms, None, tolerance)
+        excess = point.excess(point.values.constraints)
+        violation, infeasibility = to_host(
+            (excess / scale).norm(), largest(excess / tolerances.allowed)
+        )
+        if infeasibility <= 1:
+            distance = parameters.in_own_units(point.position - start.position).norm().item()
+            return Restored(point, separation, distance) if distance <= longest else None
+        if rows:
+            step = torch.zeros_like(point.position)
+            rows.place_(step)
+        else:
+            step = _gauss_newton(point, excess, scale)
+        length = step.norm().item()
+        if slow >= MOST_SLOW or not 0 < length < math.inf:
+            return None
+        parameters.stand_at(parameters.after(step if length <= radius else clip(step, radius)))
+        del step
+        try:
+            trial = Point(point.problem, batch)
+            reached = (point.excess(trial.values.constraints) / scale).norm().item()
+        except Exception as error:
+            if not point.problem.is_outside(error):
+                raise
+            reached = math.inf
+        if rows and length <= radius and reached < math.inf:
+            rows.learn(trial.values.constraints)
+            separation = separation.after(rows)
+        slow += reached > SLOW * violation
+        if reached < violation:
+            point, radius = trial, 2 * radius
+            separation, rows = separation.surface(point, None, tolerance, None)
+        else:
+            parameters.stand_at(point.position)
+            radius = min(length, radius) / (2 if rows else SHRINKAGE)
+    return None
+
+
+def _gauss_newton(point: Point, excess: Tensor, scale: Tensor) -> Tensor:
+    jacobian, weights = point.constraint_jacobian, scale**-2
+    if point.has_inequalities:
+        weights = weights * (point.is_equality | (excess > 0))
+
+    def product(vector: Tensor) -> Tensor:
+        return jacobian.apply_transpose(weights * jacobian.apply(vector))
+
+    target = -jacobian.apply_transpose(weights * excess)
+    return conjugate_gradients(product, lambda same: same, target, ACCURACY, MOST_ITERATIONS)[0]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """`held` marks the rows on their bounds, and `last_step` is kept to three digits.
+
+    So many `failures` to reach the constraints leave that to other steps, until `off_until`.
+    """
+
+    separation: Separation = Separation()
+    held: Tensor | None = None
+    last_step: Tensor | None = None
+    failures: int = 0
+    off_until: int = 0
+
+    def after_step(
+        self, separation: Separation, held: Tensor | None, step: Tensor | None
+    ) -> "Stream":
+        return Stream(separation, held, None if step is None else step.to(torch.bfloat16))
+
+    def after_failure(self, step: int) -> "Stream":
+        """The pause doubles, so that wasted tries become rare."""
+        return Stream(failures=self.failures + 1, off_until=step + 2**self.failures)
+
+    def interrupted(self) -> "Stream":
+        """A step of another kind has come between."""
+        return self if self.last_step is None else replace(self, last_step=None)

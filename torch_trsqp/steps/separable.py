@@ -1,0 +1,249 @@
+"""Finding out whether each weight enters at most one constraint, and which.
+
+Then the Jacobian is one vector N = Gᵀ1 and a map from weights to rows. That is so for the norms of
+filters, rows or layers, and for a bound on each weight's size.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..autodiff.parameters import Parameters
+from ..linalg.operators import Operator
+from ..linalg.rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon, nonzero, random_normal
+from ..problem.iterate import Point
+from .linearization import Tolerances
+from .retraction import Surface
+
+BASE = 4096  # of the digits in which rows' numbers are read. float32 resolves them with room left.
+
+# For each parameter, the rows of its entries in a shape that broadcasts, or None if it has none.
+Owners = tuple[Tensor | None, ...]
+LEAST_SLOPE = 0.1  # of a row's slope at the point, for where its model has no root or a flat one
+ROUNDINGS = 4  # of a row's own weights, by which a sum over them may be off
+LONGEST_TANGENT = 0.25  # of the radius of a row's bend. Beyond all of it, no normal leads back.
+
+
+class Owned:
+    """Sums over each row's weights, and the reverse."""
+
+    def __init__(self, owners: Owners, parameters: Parameters, height: int) -> None:
+        self._parameters, self._height = parameters, height
+        self._owners = {n: owner for n, owner in enumerate(owners) if owner is not None}
+        self._flat = [(owner.flatten(), owner.shape) for owner in self._owners.values()]
+
+    def blocks(self, vector: Tensor) -> list[Tensor]:
+        """Views of the parameters that have rows."""
+        pieces, shapes = self._parameters.split(vector), self._parameters.shapes
+        return [pieces[number].view(shapes[number]) for number in self._owners]
+
+    def dots(self, first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+        total = self._parameters.position.new_zeros(self._height)
+        for (rows, shape), one, other in zip(self._flat, first, second, strict=True):
+            total.index_add_(0, rows, (one * other).sum_to_size(shape).flatten())
+        return total
+
+    def squares(self, vector: Tensor) -> Tensor:
+        blocks = self.blocks(vector)
+        return self.dots(blocks, blocks)
+
+    def add_(self, target: Sequence[Tensor], blocks: Sequence[Tensor], per_row: Tensor) -> None:
+        """Add `blocks` to `target`, each weight times its row's number in `per_row`."""
+        for owner, into, block in zip(self._owners.values(), target, blocks, strict=True):
+            into.addcmul_(block, per_row[owner])
+
+    def scale_(self, target: Sequence[Tensor], per_row: Tensor) -> None:
+        for owner, block in zip(self._owners.values(), target, strict=True):
+            block.mul_(per_row[owner])
+
+
+def find_owners(jacobian: Operator, normals: Tensor, parameters: Parameters) -> Owners:
+    """Gᵀy is N times the owner's entry of y. The result means nothing unless it `explains` G."""
+    numbers, place = jacobian.row_numbers(), 1
+    owners: list[Tensor | None] = [None] * len(parameters.shapes)
+    while place == 1 or place < jacobian.height:
+        image = jacobian.apply_transpose((numbers // place % BASE + 1).to(normals))
+        pieces = zip(parameters.split(image), parameters.split(normals), strict=True)
+        for number, (piece, normal) in enumerate(pieces):
+            if normal.any():
+                digits = piece.div_(nonzero(normal)).round_().view(parameters.shapes[number])
+                part = place * (_collapsed(digits).nan_to_num(0.0).clamp(1, BASE).long() - 1)
+                lower = owners[number]
+                owners[number] = part if lower is None else part + lower
+        place *= BASE
+    return tuple(
+        None if owner is None else owner.clamp(max=jacobian.height - 1).contiguous()
+        for owner in owners
+    )
+
+
+def _collapsed(digits: Tensor) -> Tensor:
+    """Shrink each dimension along which the digits agree. Zeros are unknown, and agree with all."""
+    for dimension in range(digits.dim()):
+        highest = digits.amax(dimension, keepdim=True)
+        if ((digits == highest) | (digits == 0)).all():
+            digits = highest
+    return digits
+
+
+def explains(owned: Owned, jacobian: Operator, normals: Tensor, generator: torch.Generator) -> bool:
+    probe = random_normal(normals, generator, jacobian.height)
+    image = jacobian.apply_transpose(probe)
+    size = image.norm()
+    owned.add_(owned.blocks(image), owned.blocks(normals), -probe)
+    return bool(image.norm() <= MANY_ROUNDINGS * epsilon(image) * size)
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Once it is `known`, `owners` is None for constraints that do share weights.
+
+    If `cramped`, some row has been too tightly bent for its part of a step. Equalities keep
+    their `scales` while no step needs a correction, since a norm's do not change. Nor does
+    the `radial` factor from a row's weights to its gradient, which saves a backward pass.
+    """
+
+    known: bool = False
+    owners: Owners | None = None
+    bends: Tensor | None = None
+    cramped: bool = False
+    scales: tuple[Tensor, ...] | None = None
+    radial: Tensor | None = None
+
+    def surface(
+        self,
+        point: Point,
+        held: Tensor | None,
+        tolerance: float | None,
+        generator: torch.Generator | None,
+    ) -> tuple["Separation", "SeparateRows | None"]:
+        """Given a `generator`, what is known is checked again. The first call needs one."""
+        if self.known and self.owners is None:
+            return self, None
+        parameters = point.problem.parameters
+        if self.owners and self.radial is not None and generator is None:
+            owned, normals = (
+                Owned(self.owners, parameters, len(self.radial)),
+                point.position.clone(),
+            )
+            owned.scale_(owned.blocks(normals), self.radial)
+            return self, SeparateRows(point, owned, normals, self, held, tolerance)
+        jacobian = point.constraint_jacobian
+        normals = jacobian.apply_transpose(point.position.new_ones(jacobian.height))
+        owners = self.owners or find_owners(jacobian, normals, parameters)
+        owned = Owned(owners, parameters, jacobian.height)
+        if generator is None or explains(owned, jacobian, normals, generator):
+            found = Separation(
+                True, owners, self.bends, self.cramped, None if generator else self.scales
+            )
+            return found, SeparateRows(point, owned, normals, found, held, tolerance)
+        if self.known:  # a weight whose slope was zero may have been given to the wrong row
+            return Separation().surface(point, held, tolerance, generator)
+        return Separation(known=True), None
+
+    def after(self, rows: "SeparateRows") -> "Separation":
+        if rows.learnt or rows.point.has_inequalities:
+            return Separation(True, self.owners, rows.bends, rows.cramped)
+        if self.scales:
+            return self
+        return Separation(True, self.owners, rows.bends, rows.cramped, rows.scales, rows.radial())
+
+
+def _scales(
+    point: Point, owned: Owned, normals: Tensor, tolerance: float | None
+) -> tuple[Tensor, ...]:
+    """Each row's ‖N‖², its norm without the groups' rates, its weights' norm, and tolerances."""
+    parameters, squares = point.problem.parameters, owned.squares(normals)
+    own = owned.squares(parameters.in_own_units(normals)) if parameters.rates else squares
+    norms, sizes = own.sqrt(), owned.squares(point.position).sqrt()
+    tolerances = Tolerances.of(point, norms, None, tolerance, ROUNDINGS * sizes)
+    return nonzero(squares), norms, sizes, *tolerances
+
+
+class SeparateRows(Surface):
+    def __init__(
+        self,
+        point: Point,
+        owned: Owned,
+        normals: Tensor,
+        known: Separation,
+        held: Tensor | None,
+        tolerance: float | None,
+    ) -> None:
+        self._owned, self._normals = owned, owned.blocks(normals)
+        self.scales = known.scales or _scales(point, owned, normals, tolerance)
+        self._squares, self.norms, self.sizes, *tolerances = self.scales
+        self.bends = torch.zeros_like(self.norms) if known.bends is None else known.bends
+        self.cramped, self.learnt = known.cramped, False
+        super().__init__(point, Tolerances(*tolerances), held)
+
+    def radial(self) -> Tensor | None:
+        """N / w for each row, if all their gradients are parallel to their weights."""
+        overlaps = self._owned.dots(self._normals, self._owned.blocks(self.point.position))
+        cosines = overlaps.abs() / (self._squares.sqrt() * self.sizes)
+        parallel = cosines >= 1 - FEW_ROUNDINGS * epsilon(cosines)
+        return overlaps / self.sizes.square() if parallel.all() else None
+
+    def tangent_(self, gradient: Tensor) -> Tensor:
+        blocks = self._owned.blocks(gradient)
+        multipliers = self._owned.dots(blocks, self._normals).div_(self._squares).neg_()
+        if self.held is not None:
+            multipliers *= self.held
+        self._owned.add_(blocks, self._normals, multipliers)
+        return multipliers
+
+    def place_(self, step: Tensor) -> None:
+        owned, blocks, squares = self._owned, self._owned.blocks(step), self._squares
+        values, bends = self.point.values.constraints, self.bends
+        slopes, lengths = owned.dots(blocks, self._normals), owned.dots(blocks, blocks)
+        wanted = slopes / squares
+        self._tangents = lengths.addcmul(slopes, wanted, value=-1).clamp_(min=0)
+        if self.held is not None:
+            self.held = self.held | ((values + slopes).addcmul_(bends, lengths) > 0)
+        if self.cramped:
+            shares = self._room().clamp_(max=1)
+            owned.scale_(blocks, shares)
+            wanted, self._tangents = shares * wanted, shares.square() * self._tangents
+        # The root nearest to zero, in the form that does not cancel.
+        level = values.addcmul(bends, self._tangents).div_(squares)
+        steepness = (1 - 4 * bends * level).clamp_(min=LEAST_SLOPE**2).sqrt_()
+        self._normal = level.mul_(-2).div_(steepness.add_(1))
+        if self.held is not None:
+            self._normal = self._normal.where(self.held, wanted)
+        owned.add_(blocks, self._normals, self._normal - wanted)
+
+    def _room(self) -> Tensor:
+        """How many times its tangent step each row could take. ‖N‖ / 2κ is its bend's radius."""
+        radii = self._squares.sqrt() / (2 * self.bends.abs())
+        room = LONGEST_TANGENT * radii / self._tangents.sqrt()
+        return room if self.held is None else room.masked_fill(~self.held, 1)
+
+    def learn(self, values: Tensor) -> None:
+        """Fit the bends to the `values` at the placed step, as far as those are above rounding."""
+        rise = self._normal * self._squares
+        linear = self.point.values.constraints + rise
+        lengths = self._tangents.addcmul(rise, self._normal)
+        missed = values - linear.addcmul_(self.bends, lengths)
+        noise = self.point.constraint_precision * self.sizes.square()
+        self.bends = self.bends + missed / nonzero(lengths + noise)
+        # A step that overshot a tight bend understates it. A sphere's is then the better guess.
+        tight = self._room() < 1
+        sphere = self._squares.sqrt() / (2 * nonzero(self.sizes))
+        self.bends = self.bends.abs().maximum(sphere * tight).copysign(self.bends)
+        self.cramped, self.learnt = self.cramped or bool(tight.any()), True
+
+    def correct_(self, step: Tensor, values: Tensor) -> None:
+        """The first correction learns the bends, and places the step again."""
+        if self.held is not None:
+            self.held = self.held | (values > 0)
+        if not self.learnt:
+            self.learn(values)
+            self.place_(step)
+            return
+        steepness = (1 + 2 * self.bends * self._normal).clamp_(min=LEAST_SLOPE)
+        change = -values / (self._squares * steepness)
+        change = change if self.held is None else change * self.held
+        self._normal = self._normal + change
+        self._owned.add_(self._owned.blocks(step), self._normals, change)

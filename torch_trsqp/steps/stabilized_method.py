@@ -1,0 +1,208 @@
+"""The stabilized step's merit function f + λᵀc + ρ/2 ‖c‖², and the updates of λ and ρ."""
+
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+import torch
+from torch import Tensor
+
+from ..curvature.base import GradientAverage, Recipe
+from ..linalg.rounding import SINGLE, largest, nonzero
+from ..problem.iterate import Point
+from ..runtime.transfer import to_host
+from .capacity import Capacity
+from .correction import POOR, Trial
+from .method import SLACK, Averaged, Circumstances, Dual, Merit, Method, Prepared
+from .model import Constraints, Model, Proposal
+from .optimality import Residuals, least_squares_multipliers
+from .stabilized import Penalty, StabilizedStep, stabilized_eigen_step, stabilized_step
+from .termination import Assessment
+
+# A subproblem is done when its merit falls by less than this share from one window to the next,
+# or when a full step gains less than this share of what the violation costs.
+STALL = 0.05
+WINDOW, SLOW_WINDOW, NOISY_WINDOW = 5, 15, 30  # steps: least squares need fewest to show progress
+GROWTH = 3.0  # faster would freeze a network before it is rich enough to meet the constraints
+MOST_NOISY_RAISES = 6  # of ρ under an averaged gradient, whose steps shorten as ρ grows
+COSTLY = 0.1  # ρ‖c‖² as a share of the loss, from which a larger ρ moves the loss
+# The power of ε below which a violation is not worth any loss. Pressing on from there costs a long
+# PINN run four digits of its fit, and gains none in the violation.
+ALL_BUT_MET = 0.4
+# A subproblem is also done after so many idle steps, or at a radius of so many roundings. Both come
+# well before the status test would call the run stuck.
+IDLE_STEPS, COLLAPSED = 2, 1e3
+VAIN_STALLS = 5  # in a row that no larger ρ can cure: by then that is no accident
+
+
+@dataclass(frozen=True)
+class Stabilized(Method):
+    """ρ and its `raises`, λ, and the signs that the subproblem for those two is done."""
+
+    name = "stabilized"
+    penalty: float = 0.0
+    raises: int = 0
+    multipliers: Tensor | None = None
+    solved: bool = False
+    merits: tuple[float, ...] = ()
+    vain_stalls: int = 0
+    capacity: Capacity = Capacity()
+
+    @property
+    def futile(self) -> bool:
+        return self.vain_stalls >= VAIN_STALLS
+
+    def starting_at(self, penalty: float) -> "Stabilized":
+        return replace(self, penalty=penalty)
+
+    def hopeful(self) -> "Stabilized":
+        return replace(self, vain_stalls=0) if self.vain_stalls else self
+
+    def for_new_problem(self) -> "Stabilized":
+        return replace(self, merits=(), capacity=Capacity())
+
+    def _term(self, constraints: Constraints) -> Penalty:
+        if self.multipliers is None:
+            return Penalty(constraints, torch.zeros_like(constraints.offsets), self.penalty)
+        return Penalty(constraints, self.multipliers, self.penalty)
+
+    def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
+        pull = self._term(constraints).pull(constraints.offsets)
+        return Dual(pull, gradient + constraints.polyhedron.rows.apply_transpose(pull), None)
+
+    def averaged(
+        self,
+        point: Point,
+        constraints: Constraints,
+        average: GradientAverage,
+        recipe: Recipe,
+        last: Tensor | None,
+    ) -> Averaged:
+        # λ + ρc swings with every step, so it is kept out of the average.
+        point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
+        average, mean, share = average.including(point.gradient, recipe)
+        dual = self.dual(constraints, mean + share)
+        return Averaged(
+            average, dual, point.gradient, point.gradient + dual.gradient - mean - share
+        )
+
+    def prepare(self, model: Model, circumstances: Circumstances) -> Prepared:
+        constraints, point, noisy = model.constraints, model.point, circumstances.noisy
+        polyhedron, squares = constraints.polyhedron, model.curvature.least_squares
+        excess = polyhedron.excess(constraints.offsets)
+        bend, trace, slope, pull, stored, infeasibility, violation = to_host(
+            model.curvature.size() if squares or not self.penalty else excess.new_zeros(()),
+            (polyhedron.estimate.norms / polyhedron.scale).square().sum(),
+            model.lagrangian_gradient.norm(),
+            model.multipliers.norm(),
+            self._term(constraints).multipliers.norm(),
+            largest(excess / constraints.allowed),
+            excess.norm(),
+        )
+        # The constraints get at least as much curvature in the model as the loss has.
+        balanced = bend / (trace or 1.0)
+        if not self.penalty:
+            balanced = max(balanced, slope / max(1.0, point.position_norm)) or 1.0
+        penalty, multipliers, merits = max(self.penalty, balanced), self.multipliers, self.merits
+        if pull < stored / 2 and not noisy:  # λ was taken at a false stall, since left
+            multipliers, merits = None, ()
+        window = NOISY_WINDOW if noisy else WINDOW if squares else SLOW_WINDOW
+        if circumstances.moved:
+            merits = (*merits, point.loss + pull**2 / (2 * penalty))[-2 * window :]
+        method = replace(self, penalty=penalty, multipliers=multipliers, merits=merits)
+
+        collapsed = circumstances.radius < COLLAPSED * point.precision
+        solved = self.solved or circumstances.idle_steps >= IDLE_STEPS or collapsed
+        if infeasibility > 1 and (solved or _stalled(merits, window, point.loss)):
+            method = method._next_subproblem(
+                model, circumstances, solved, balanced, trace, violation
+            )
+        pulled = method._term(constraints).pull(constraints.offsets)
+        gradient = model.lagrangian_gradient + polyhedron.rows.apply_transpose(
+            pulled - model.multipliers
+        )
+        model = replace(model, multipliers=pulled, lagrangian_gradient=gradient)
+        judged = model if infeasibility > 1 else _by_least_squares(model)
+        return Prepared(method, model, judged, method.raises > self.raises)
+
+    def _next_subproblem(
+        self,
+        model: Model,
+        circumstances: Circumstances,
+        solved: bool,
+        balanced: float,
+        trace: float,
+        violation: float,
+    ) -> "Stabilized":
+        """Update λ and raise ρ, where either can help. `trace` is that of GᵀG."""
+        point, ill, units = model.point, circumstances.ill_conditioned, circumstances.units
+        capacity, vain_stalls = Capacity(), self.vain_stalls
+        if ill and not units.vanished(point):  # such a loss has no fit to keep
+            capacity = self.capacity.after_stall(
+                point.loss, violation, self.penalty, _distance(model)
+            )
+        may_raise = model.gradient is not None or self.raises < MOST_NOISY_RAISES
+        if ill and may_raise:
+            # Once the damping is down to the rounding of ρGᵀG, a larger ρ drowns the loss. In
+            # float64 that comes late enough to be harmless for a loss that does not vanish.
+            costly = self.penalty * violation**2 > COSTLY * abs(point.loss)
+            rounded = model.curvature.damped_below(point.precision * self.penalty * trace)
+            drowning = rounded and (costly or point.precision >= SINGLE)
+            vain_stalls = vain_stalls + 1 if drowning else 0
+            may_raise = not (drowning or costly and violation < point.precision**ALL_BUT_MET)
+        method = replace(self, solved=False, merits=(), vain_stalls=vain_stalls, capacity=capacity)
+        if capacity.reached:
+            return method
+        # Away from a stationary point, ill-conditioning makes λ + ρc no better than λ.
+        if not ill or (solved and not circumstances.noisy):
+            method = replace(method, multipliers=model.multipliers)
+        if may_raise and self.penalty * point.precision < max(balanced, units.peak_gradient):
+            method = replace(method, penalty=GROWTH * self.penalty, raises=self.raises + 1)
+        return method
+
+    def propose(
+        self, model: Model, assessment: Assessment, radius: float, tangential: float
+    ) -> Proposal:
+        term, radius = self._term(model.constraints), min(radius, tangential)
+        if assessment.saddle:
+            return stabilized_eigen_step(model, radius, term, *assessment.saddle)
+        return stabilized_step(model, radius, term)
+
+    def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
+        assert isinstance(proposal, StabilizedStep)
+        point = proposal.model.point
+        terms = residuals.forces * point.position_norm
+        slack = SLACK * point.precision * abs(point.loss) + point.constraint_precision * terms
+        return Merit(1.0, proposal.predicted, slack)
+
+    def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Stabilized":
+        full = trial.proposal.model.gradient is not None and not trial.reached_boundary
+        gains_little = -merit.predicted < STALL * self.penalty * trial.violation**2
+        return replace(self, solved=full and trial.ratio > POOR and gains_little)
+
+
+def _stalled(merits: tuple[float, ...], window: int, loss: float) -> bool:
+    if len(merits) < 2 * window:
+        return False
+    earlier, later = fmean(merits[:window]), fmean(merits[window:])
+    return earlier - later < STALL * (abs(loss) + abs(later - loss))
+
+
+def _distance(model: Model) -> float:
+    """The step that would meet a typical row, as a share of the weights' norm."""
+    polyhedron = model.constraints.polyhedron
+    excess = polyhedron.excess(model.constraints.offsets)
+    steps = excess * polyhedron.scale / nonzero(polyhedron.estimate.norms)
+    return steps.square().mean().sqrt().item() / max(1.0, model.point.position_norm)
+
+
+def _by_least_squares(model: Model) -> Model:
+    """λ + ρc magnifies the rounding of c, so a feasible point is judged by other multipliers."""
+    if model.gradient is None:
+        return model
+    found = least_squares_multipliers(model.constraints, model.gradient, model.multipliers > 0)
+    return replace(
+        model,
+        multipliers=found.multipliers,
+        lagrangian_gradient=-found.step,
+        working_set=found.working_set,
+    )

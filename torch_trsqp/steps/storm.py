@@ -1,0 +1,103 @@
+"""The trial step and the merit parameter of the paper's Algorithm 1."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.krylov import Product, Spectrum, extreme_eigenvalues, identity
+from ..linalg.projectors import DenseFace
+from ..linalg.rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, TINY, random_normal
+from ..options import StormConstants
+from .composite import CompositeStep, eigen_step, gradient_step, normal_step
+from .model import Model
+from .optimality import Residuals
+
+SPECTRUM_ACCURACY = 1e-6  # the paper takes its norms and eigenvalues to be exact
+
+
+@dataclass(frozen=True)
+class StormMerit:
+    """The paper's μ and ε, once they have left their first values."""
+
+    weight: float | None = None
+    reliability: float | None = None
+
+    def started(self, constants: StormConstants) -> tuple[float, float]:
+        return self.weight or constants.mu_0, self.reliability or constants.epsilon_0
+
+    def raised(
+        self, proposal: CompositeStep, required: float, constants: StormConstants
+    ) -> "StormMerit":
+        """μ ← ρμ until Pred ≤ −required, in closed form.
+
+        At a point that is feasible to rounding, μ has only noise to act on, and is left alone.
+        """
+        point, (weight, _) = proposal.model.point, self.started(constants)
+        shortfall = proposal.loss_change + required * (1 - MANY_ROUNDINGS * point.precision)
+        norms = proposal.model.constraints.polyhedron.estimate.norms
+        terms = norms.norm().item() * (point.position_norm + proposal.radius)
+        noise = FEW_ROUNDINGS * point.constraint_precision * (proposal.violation + terms)
+        if proposal.gain > noise and shortfall > weight * proposal.gain:
+            powers = math.log(shortfall / (weight * proposal.gain), constants.rho)
+            weight *= constants.rho ** math.ceil(powers)
+        return StormMerit(weight, self.reliability)
+
+    def after(self, gain: float, constants: StormConstants) -> "StormMerit":
+        """`gain` is −Pred of a successful step, and otherwise zero."""
+        (_, old), gamma = self.started(constants), constants.gamma
+        return StormMerit(self.weight, old * gamma if gain >= old else max(old / gamma, TINY))
+
+
+def split_radius(radius: float, feasibility: float, optimality: float) -> tuple[float, float]:
+    """Share the radius between the normal and tangential steps by their rescaled residuals."""
+    total = math.hypot(feasibility, optimality)
+    return (radius * feasibility / total, radius * optimality / total) if total else (0.0, 0.0)
+
+
+def trial_step(
+    model: Model,
+    residuals: Residuals,
+    spectrum: Spectrum | None,
+    radius: float,
+    constants: StormConstants,
+    generator: torch.Generator,
+) -> tuple[CompositeStep, float] | None:
+    """The step and the gain that Pred must show, or None if the residuals are too small for one."""
+    kkt, violation, product = residuals.kkt, residuals.violation_norm, model.curvature.product
+    hessian_norm = _norm(product, model.point.position, generator)
+    negative = max(0.0, -spectrum.smallest) if spectrum else 0.0
+    if max(kkt / max(1.0, hessian_norm), negative) < constants.eta * radius:
+        return None
+
+    # The paper divides by ‖H‖. For H = 0, this is the norm at which the Cauchy step just
+    # reaches the radius, so that both parts of the step keep a share.
+    hessian_norm = hessian_norm or kkt / radius
+    by_gradient = kkt * min(radius, kkt / hessian_norm)
+    by_curvature = negative * radius * (radius + violation)
+    eigen = by_gradient < by_curvature
+    jacobian_norm = _jacobian_norm(model, generator) if violation else 0.0
+    normal_radius, room = split_radius(
+        radius,
+        violation / jacobian_norm if jacobian_norm else 0.0,
+        (negative if eigen else residuals.optimality) / hessian_norm,
+    )
+    normal, _ = normal_step(model, normal_radius, damped=False)
+    required = constants.kappa_fcd / 2 * max(by_gradient, by_curvature)
+    if spectrum and eigen:
+        return eigen_step(model, radius, normal, room, spectrum, product), required
+    return gradient_step(model, radius, normal, room), required
+
+
+def _norm(product: Product, like: Tensor, generator: torch.Generator) -> float:
+    start = random_normal(like, generator)
+    return extreme_eigenvalues(product, identity, start, len(like), SPECTRUM_ACCURACY).norm
+
+
+def _jacobian_norm(model: Model, generator: torch.Generator) -> float:
+    rows, face = model.constraints.polyhedron.rows, model.working_set and model.working_set.face
+    if isinstance(face, DenseFace):
+        return max(face.singular_values, default=0.0)
+    square = _norm(lambda v: rows.apply_transpose(rows.apply(v)), model.point.position, generator)
+    return square**0.5

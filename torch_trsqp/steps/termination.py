@@ -1,0 +1,174 @@
+"""Deciding whether the weights are a solution, and if not, whether there is hope of one."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.krylov import Product, Spectrum, extreme_eigenvalues, identity
+from ..linalg.rounding import SINGLE, SMALL_WEIGHTS, epsilon, random_normal
+from ..report import Status
+from ..runtime.transfer import to_host
+from .capacity import Capacity
+from .model import Model
+from .optimality import PLAIN, Residuals, Stationarity
+
+CALM_STEPS = 10  # stationary batches in a row that are no longer luck
+IDLE_STEPS = 12  # in a row whose predicted gain is rounding, and that bring no `PROGRESS`
+PROGRESS = 0.9  # a residual under this share of the best so far is not rounding's doing
+ESCAPES = 8  # tries to leave a stationary violation, at radii that span four orders of magnitude
+SIGN_ACCURACY = 0.01  # of the smallest eigenvalue, whose sign is what matters
+FLAT, FLAT_IF_STUCK = 0.4, 0.2  # powers of ε. A slope under √ε is lost in the values' rounding.
+ESCAPE_ACCURACY = 0.1  # of the eigenvalue: any direction that curves down will do
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The last status, the counts that lead to the next, and the curvature at these weights."""
+
+    status: str = Status.RUNNING.value
+    best_residual: float = math.inf
+    idle_steps: int = 0
+    calm_steps: int = 0
+    failed_escapes: int = 0
+    curvature: float | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.status != Status.RUNNING
+
+    def restarted(self) -> "Progress":
+        """For other weights or another problem. Calm is counted over changing batches."""
+        return Progress(calm_steps=self.calm_steps)
+
+    def after_prediction(self, idle: bool) -> "Progress":
+        return replace(self, idle_steps=self.idle_steps + 1 if idle else 0)
+
+    def after_failed_escape(self) -> "Progress":
+        return replace(self, failed_escapes=self.failed_escapes + 1)
+
+    def after_move(self) -> "Progress":
+        return self if self.curvature is None else replace(self, curvature=None)
+
+
+class Signs(NamedTuple):
+    """If `settled`, the problem is the last step's, without noise. If `futile`, ρ cannot help."""
+
+    settled: bool
+    radius: float | None
+    futile: bool = False
+    capacity: Capacity = Capacity()
+
+
+class Saddle(NamedTuple):
+    spectrum: Spectrum
+    product: Product
+
+
+class Assessment(NamedTuple):
+    """`escape` is a unit direction to try at a stationary point of the violation."""
+
+    status: Status
+    residuals: Residuals
+    curvature: float | None = None
+    saddle: Saddle | None = None
+    escape: Tensor | None = None
+
+
+def examine(
+    test: Stationarity, progress: Progress, signs: Signs, order: int, generator: torch.Generator
+) -> tuple[Progress, Assessment]:
+    point, residuals, status = test.model.point, test.residuals, Status(progress.status)
+    best, idle_steps = progress.best_residual, progress.idle_steps
+    if test.distance < PROGRESS * best:
+        best, idle_steps = test.distance, 0
+    resolution = epsilon(point.position) * max(point.position_norm, SMALL_WEIGHTS)
+    collapsed = signs.radius is not None and signs.radius < resolution
+    stuck = signs.settled and (collapsed or idle_steps >= IDLE_STEPS or signs.futile)
+    stationary = test.within(test.tolerance)
+    calm_steps = progress.calm_steps + 1 if stationary else 0
+
+    found = Assessment(Status.RUNNING, residuals, progress.curvature)
+    at_capacity = signs.capacity.exhausted or (stuck and signs.capacity.reached)
+    # A final status stands while nothing changes. One loss can come with two gradients, though.
+    if signs.settled and progress.ended and (stationary or stuck or status is not Status.CONVERGED):
+        found = found._replace(status=status)
+    elif residuals.feasible and test.units.unbounded(point):
+        found = found._replace(status=Status.UNBOUNDED)
+    elif at_capacity and signs.settled and not residuals.feasible:
+        found = found._replace(status=Status.NEARLY_FEASIBLE)
+    elif _violation_is_stationary(test, stuck):
+        if progress.failed_escapes < ESCAPES:
+            found = found._replace(escape=escape_direction(test.model, generator))
+        else:
+            found = found._replace(status=Status.INFEASIBLE)
+    elif stationary or stuck:
+        size, found = _with_curvature(test, found, order, stuck, generator)
+        stationary |= stuck and test.within_rounding(size)
+        if stationary and not found.saddle and (signs.settled or calm_steps >= CALM_STEPS):
+            found = found._replace(status=Status.CONVERGED)
+        elif stuck:
+            status = Status.PRECISION_LIMIT if test.precision == SINGLE else Status.STALLED
+            found = found._replace(status=status, saddle=None)
+    counts = idle_steps, calm_steps, progress.failed_escapes
+    return Progress(found.status.value, best, *counts, found.curvature), found
+
+
+def _with_curvature(
+    test: Stationarity, found: Assessment, order: int, stuck: bool, generator: torch.Generator
+) -> tuple[float, Assessment]:
+    """The norm of the exact reduced Hessian if it is needed, and what that Hessian shows."""
+    if order == 1 and not stuck:
+        return math.inf, found
+    product = test.model.point.hessian(test.model.user_multipliers)
+    spectrum = reduced_spectrum(test.model, product, SIGN_ACCURACY, generator)
+    if spectrum is None or order == 1:
+        return spectrum.norm if spectrum else math.inf, found
+    saddle = (
+        Saddle(spectrum, product) if test.curves_down(spectrum.smallest, spectrum.norm) else None
+    )
+    return spectrum.norm, found._replace(curvature=spectrum.smallest, saddle=saddle)
+
+
+def _violation_is_stationary(test: Stationarity, stuck: bool) -> bool:
+    """Whether it is plain, and no step as long as the weights could lower it noticeably."""
+    if test.residuals.exact_infeasibility <= PLAIN:
+        return False
+    constraints, length = test.model.constraints, max(1.0, test.model.point.position_norm)
+    excess = constraints.polyhedron.excess(constraints.offsets)
+    slope, size = to_host(constraints.polyhedron.rows.apply_transpose(excess).norm(), excess.norm())
+    flatness = test.precision ** (FLAT_IF_STUCK if stuck else FLAT)
+
+    return slope <= flatness * size * min(1.0, size / length)
+
+
+def reduced_spectrum(
+    model: Model, product: Product, accuracy: float, generator: torch.Generator
+) -> Spectrum | None:
+    """The ends of the spectrum along the binding constraints, unless those leave no direction."""
+    rows = model.working_set or model.constraints.polyhedron.working_set(model.multipliers > 0)
+    if not rows.face.dimension:
+        return None
+    start = random_normal(model.point.position, generator)
+    return extreme_eigenvalues(product, rows.face.project, start, rows.face.dimension, accuracy)
+
+
+def escape_direction(model: Model, generator: torch.Generator) -> Tensor:
+    """A unit vector along which ½‖c‖² curves downward, or a random one if there is none."""
+    point, polyhedron = model.point, model.constraints.polyhedron
+    excess = polyhedron.excess(model.constraints.offsets)
+    bend, loss_bend = point.hessian(excess / polyhedron.scale), point.hessian(None)
+    counted = polyhedron.is_equality | (excess > 0)
+
+    def product(vector: Tensor) -> Tensor:
+        square = polyhedron.rows.apply_transpose(counted * polyhedron.rows.apply(vector))
+        return square + bend(vector) - loss_bend(vector)
+
+    start = random_normal(point.position, generator)
+    spectrum = extreme_eigenvalues(product, identity, start, len(start), ESCAPE_ACCURACY)
+    if spectrum.smallest >= 0:
+        return start / start.norm()
+    uphill = model.lagrangian_gradient @ spectrum.direction > 0
+    return spectrum.direction * torch.where(uphill, -1, 1)

@@ -1,0 +1,170 @@
+"""Finding out whether a closure suits subsampled steps."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..autodiff.interception import Call, Calls, ordinary
+from ..autodiff.per_point import evaluate
+from ..linalg.operators import Operator
+from ..linalg.projectors import DenseFace
+from ..linalg.rounding import SINGLE, epsilon, nonzero
+from ..options import Options
+from ..problem.batch import Piece
+from ..problem.graph import Graph
+from ..problem.mean_square import MeanSquare
+from ..problem.outputs import Outputs, Returned, parse
+from ..problem.problem import Problem
+from ..runtime.internals import graph_clock, is_out_of_memory
+from .terms import LOSS, Block, Term, blocks_of, identified, joined
+
+# With fewer weights an exact step, solved in their space, is as fast until the Jacobian is large.
+MANY_WEIGHTS, MANY_POINTS, LARGE_JACOBIAN = 1500, 256, 800_000
+FEWEST_WEIGHTS = 200  # a sample has at least so many rows, which then cost more than an exact step
+FEW_CONSTRAINTS = 256  # rows that every step can afford to take
+FEW_PLAIN_ROWS = 100  # each takes a backward pass
+PROBED_POINTS = 32  # enough to show a coupling or a poor conditioning, and cheap
+
+NEEDS_ALL_POINTS = (
+    "The function given to per_point does not give the same rows on a part of its points, so every "
+    "step uses all of them, which is slow. Pass each tensor that has a row a point as an argument "
+    "of per_point, and draw no random numbers in the function."
+)
+
+
+class Findings(NamedTuple):
+    terms: tuple[Term, ...]
+    firm: bool
+    precision: float
+    slow: list[str]  # the names of large terms that are plain tensors
+
+
+class ManyPointsError(Exception):
+    """Ends an ordinary step at its first call. `findings` is None if the closure does not suit."""
+
+    def __init__(self, findings: Findings | None) -> None:
+        self.findings = findings
+
+
+def many_points(options: Options, problem: Problem) -> int | None:
+    """How many points one call of `per_point` needs for subsampling to pay, if it ever can."""
+    parameters, weights = problem.parameters, len(problem.parameters.position)
+    if (
+        options.hessian not in ("auto", "gauss-newton")
+        or options.method == "composite"
+        or parameters.rates
+        or parameters.decays
+        or any(parameter.is_complex() for parameter in parameters.tensors)
+    ):
+        return None
+    if weights >= MANY_WEIGHTS:
+        return MANY_POINTS
+    # A sampler's batch reaches that size only where noise has called for it.
+    suits = weights >= FEWEST_WEIGHTS and problem.sampler is None
+    return LARGE_JACOBIAN // weights if suits else None
+
+
+def scout(problem: Problem, many: int, may_be_firm: bool, piece: Piece) -> Returned:
+    """Call the closure as an ordinary step would, unless it gives `per_point` `many` points."""
+    probes: dict[int, Tensor | None] = {}
+
+    def some_rows(call: Call) -> Tensor | None:
+        if call.count < many:
+            return None
+        points = torch.arange(PROBED_POINTS, device="cpu") * call.count // PROBED_POINTS
+        try:
+            probes[call.number] = evaluate(call.function, call.model, call.at(points))
+        except (RuntimeError, ValueError, IndexError) as error:
+            if is_out_of_memory(error):
+                raise
+            probes[call.number] = None  # a real fault recurs on all the points
+        return probes[call.number]
+
+    calls = Calls(problem.parameters, some_rows)
+    graph_of = partial(problem.graph_of, piece=piece, clock=graph_clock())
+    with calls.intercepted():
+        returned = problem.call(piece)
+        if not any(problem.ranks.share(bool(probes))):
+            return returned
+        findings = _examine(returned, blocks_of(returned, calls), probes, graph_of)
+        del returned
+    everyone = problem.ranks.share(findings)
+    terms = joined([found.terms for found in everyone]) if all(everyone) else ()
+    if not terms:
+        raise ManyPointsError(None)
+    firm = may_be_firm and all(found.firm for found in everyone)
+    raise ManyPointsError(everyone[0]._replace(terms=terms, firm=firm))
+
+
+def _examine(
+    returned: Returned,
+    blocks: list[Block],
+    probes: dict[int, Tensor | None],
+    graph_of: Callable[[Outputs], Graph],
+) -> Findings | None:
+    """Put the closure, cut down to the probed points, through an ordinary step's checks."""
+    probed = [probes[b.call.number] for b in blocks if b.call and b.call.number in probes]
+    if any(probe is None for probe in probed):
+        warnings.warn(NEEDS_ALL_POINTS, stacklevel=2)
+    if not probed or any(probe is None for probe in probed):
+        return None
+    small = [probes.get(b.call.number, b.tensor) if b.call else ordinary(b.tensor) for b in blocks]
+    pairs = [
+        (block, tensor) for block, tensor in zip(blocks, small, strict=True) if tensor is not None
+    ]
+    loss = copy.copy(returned.loss)
+    assert isinstance(loss, MeanSquare)
+    loss.squares = [(block.scale**2, tensor) for block, tensor in pairs if block.role == LOSS]
+    constraints = [(block.name, tensor) for block, tensor in pairs if block.role != LOSS]
+    graph = graph_of(parse(Returned(loss, constraints, returned.slots)))
+    precision = max(graph.loss_facts.precision, graph.constraint_facts.precision)
+    if precision > SINGLE:
+        return None
+
+    terms = tuple(identified(blocks))
+    plain = [(block, term) for block, term in zip(blocks, terms, strict=True) if not block.call]
+    jacobian = graph.constraint_jacobian(verify=True)
+    costly_rows = jacobian.costly_rows + graph.residual_jacobian(verify=True).costly_rows
+    if costly_rows > sum(term.rows for _, term in plain):  # per_point fell back on autograd
+        return None
+    rows = sum(term.rows for term in terms if term.role != LOSS)
+    few, all_plain = rows <= FEW_CONSTRAINTS, rows == jacobian.costly_rows
+    independent = rows > 0 and (few or all_plain) and _independent(jacobian)
+    if independent and not few:  # norms, bounds and the like, which a projection meets exactly
+        return None
+    slow = [
+        block.name
+        for block, term in plain
+        if term.rows > FEW_PLAIN_ROWS and (block.role == LOSS or not independent)
+    ]
+    return Findings(terms, independent, precision, slow)
+
+
+def _independent(jacobian: Operator) -> bool:
+    """Whether the rows are well conditioned, apart from any that repeat.
+
+    A few rows of a boundary show that it is not, and spare a wide network an SVD of them all.
+    """
+    counts = {min(jacobian.height, most) for most in (PROBED_POINTS, FEW_CONSTRAINTS)}
+    return all(_well_conditioned(jacobian, count) for count in sorted(counts))
+
+
+def _well_conditioned(jacobian: Operator, count: int) -> bool:
+    rows = jacobian.rows(jacobian.row_numbers()[:count] * jacobian.height // count)
+    rows = rows / nonzero(rows.norm(dim=1, keepdim=True))
+    return DenseFace(rows, jacobian.support, epsilon(rows)).well_conditioned
+
+
+def warn_of_slow(names: Sequence[str]) -> None:
+    if names:
+        warnings.warn(
+            f"Steps are slowed by {', '.join(dict.fromkeys(names))}: a plain tensor takes a "
+            "backward pass a row. If each row belongs to one point, use per_point, as in "
+            "per_point(lambda model, z, u: model(z) - u, model, boundary, values).",
+            stacklevel=2,
+        )
