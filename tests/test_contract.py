@@ -31,7 +31,7 @@ def test_a_checkpoint_shares_no_memory_with_either_optimizer():
     source, target = Run("sampler").advance(3), Run("sampler")
     saved, before = source.optimizer.state_dict(), source.snapshot()[1]
     target.optimizer.load_state_dict(saved)
-    saved["trsqp"]["state"]["adaptive"]["average"]["mean"].zero_()
+    saved["trsqp"]["state"]["average"]["mean"].zero_()
     assert_identical(source.optimizer.state_dict(), before)
     assert_identical(target.optimizer.state_dict(), before)
     assert target.optimizer.report == source.optimizer.report

@@ -14,7 +14,7 @@ from benchmarks.paper.formulas import SADDLE, Formula, load
 from benchmarks.paper.problems import Gaussian
 from benchmarks.paper.runs import TRUST_REGION
 from torch_trsqp import TRSQP
-from torch_trsqp.iterations.storm import Storm
+from torch_trsqp.solvers.storm import Storm
 
 from .support import close, saddle, solve, variable
 
@@ -102,14 +102,14 @@ class Quadratic:
         self.G, self.c = row_unit * torch.randn(2, 6), row_unit * slope * torch.randn(2)
         self.Z = torch.tensor(scipy.linalg.null_space(self.G.cpu()))
         self.tau = max(0, -torch.linalg.eigvalsh(self.Z.T @ self.H @ self.Z)[0].item())
-        x, measure = torch.zeros(6, requires_grad=True), Storm.measure
+        x, measure = torch.zeros(6, requires_grad=True), Storm._measure
 
-        def spy(storm, proposal, assessment):
-            self.kind, self.step, self.mu = proposal.kind, proposal.step, storm.state.storm.weight
-            return measure(storm, proposal, assessment)
+        def spy(storm, proposal):
+            self.kind, self.step, self.mu = proposal.kind, proposal.step, storm._state.storm.weight
+            return measure(storm, proposal)
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Storm, "measure", spy)
+            patch.setattr(Storm, "_measure", spy)
             optimizer = TRSQP(
                 [x],
                 rules="storm",

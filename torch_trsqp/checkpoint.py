@@ -7,21 +7,20 @@ which that library stores whole.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, fields, is_dataclass
-from typing import Any, get_args, get_type_hints
+from dataclasses import asdict, replace
+from typing import Any
 
 from torch import Tensor
 
-from .curvature import MODELS
-from .migration import from_format_1
+from . import migration
 from .options import Options
 from .problem.batch import saved_state
 from .report import Status, StepReport
 from .runtime.internals import tree_map_only
-from .state import State
+from .state import State, restore
 
 KEY = "trsqp"
-FORMAT = 2
+FORMAT = 3
 
 
 def _shapes(parameters: Sequence[Tensor]) -> list[list[int]]:
@@ -91,33 +90,27 @@ def unpack(
             "Build the optimizer as it was when it was saved."
         )
     try:
-        options, report = Options(**saved["options"]), saved["report"]
-        plain = tree_map_only(Tensor, Tensor.clone, saved["state"])
-        report = report and StepReport(**report | {"status": Status(report["status"])})
-        plain = from_format_1(plain, options.rules) if saved["format"] == 1 else plain
-        return options, restore(plain), report, saved["sampler"]
+        options, plain = (
+            Options(**saved["options"]),
+            tree_map_only(Tensor, Tensor.clone, saved["state"]),
+        )
+        return (
+            options,
+            *upgraded(saved["format"], options, plain, saved["report"]),
+            saved["sampler"],
+        )
     except (KeyError, TypeError) as error:
         raise ValueError(f"The checkpoint is damaged ({error}). Load another one.") from error
 
 
-def restore(plain: dict[str, Any]) -> State:
-    """The state of which `asdict` made `plain`."""
-    state = _rebuild(State, plain)
-    state.hessian = {
-        name: _rebuild(type(MODELS[name].state), own) for name, own in state.hessian.items()
-    }
-    return state
-
-
-def _rebuild(kind: Any, plain: Any) -> Any:
-    """Undo `asdict` for a value that was annotated `kind`."""
-    records: list[Any] = [option for option in (kind, *get_args(kind)) if is_dataclass(option)]
-    if not records or plain is None and kind not in records:
-        return plain
-    if isinstance(plain, tuple):
-        return tuple(_rebuild(records[0], item) for item in plain)
-    for record in records:
-        if set(plain) == {entry.name for entry in fields(record)}:
-            hints = get_type_hints(record)
-            return record(**{name: _rebuild(hints[name], value) for name, value in plain.items()})
-    raise TypeError(f"{records[0].__name__} does not have the fields {', '.join(plain)}")
+def upgraded(
+    version: int, options: Options, plain: dict[str, Any], report: dict[str, Any] | None
+) -> tuple[State, StepReport | None]:
+    """The state and the report, from their data in any released format."""
+    if version == 1:
+        plain = migration.from_format_1(plain, options.rules)
+    if version < FORMAT:
+        report = report and report | {"solver": migration.last_solver(plain, options.rules)}
+        plain = migration.from_format_2(plain, options.rules)
+    last = StepReport(**report) if report else None
+    return restore(plain), last and replace(last, status=Status(last.status))

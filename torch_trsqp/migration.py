@@ -5,14 +5,7 @@ from typing import Any
 
 import torch
 
-from .duals.penalty import SamplePenalty
-from .formulation.scaling import Scaling
-from .formulation.smoothing import Smoothing
-from .problem.domain import Refusals
 from .problem.history import Scatter
-from .runtime.modes import Fusion
-from .steps.divergence import Watch
-from .steps.restoration import Stream
 
 # Each part's fields. One that had another name in format 1 is given as new=old.
 _SHARED = {
@@ -47,15 +40,6 @@ _MODELS = {
 }
 
 
-# The parts that format 1 did not have.
-_NEW_SHARED = {"fusion": Fusion, "refusals": Refusals, "scaling": Scaling, "watch": Watch}
-_NEW_ADAPTIVE = {"stream": Stream, "penalty": SamplePenalty, "smoothing": Smoothing}
-
-
-def _afresh(parts: dict[str, Any]) -> dict[str, Any]:
-    return {name: asdict(kind()) for name, kind in parts.items()}
-
-
 def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     """The data of a state in format 2."""
     flat = saved | {"sampled": None, "storm_weight": None, "uses": 0, "length": None}
@@ -87,8 +71,15 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
     models = zip(gather(_MODELS).items(), (*has_run, saved["hessians"]), strict=True)
     return gather(_SHARED) | {
         "seed": saved["seed"],
-        **_afresh(_NEW_SHARED),
         "trainable": saved["signature"],
         "hessian": {name: own for (name, own), ran in models if ran},
-        "adaptive": gather(_ADAPTIVE) | {"subsampling": None} | _afresh(_NEW_ADAPTIVE),
+        "adaptive": gather(_ADAPTIVE) | {"subsampling": None},
     }
+
+
+def last_solver(plain: dict[str, Any], rules: str) -> str:
+    return "sqp"
+
+
+def from_format_2(plain: dict[str, Any], rules: str) -> dict[str, Any]:
+    return plain

@@ -1,8 +1,9 @@
 """The `torch.optim` contract."""
 
+import logging
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -10,26 +11,21 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import checkpoint, groups
-from .autodiff.differences import Differences
-from .autodiff.parameters import Parameters, check_parameters
+from .autodiff.parameters import check_parameters
 from .curvature import MODELS
-from .iterations.restart import RestartError
-from .iterations.stepping import take_step
-from .migration import from_format_1
+from .driver.loop import Task, take_step
 from .options import DEFAULT_LR, Options, integer, longest_step, one_of
 from .problem.batch import Sampler, restore_state, saved_state
-from .problem.problem import Problem
 from .report import Status, StepReport
-from .runtime import frameworks, modes
+from .runtime import frameworks
 from .runtime.cache import Cache
 from .runtime.frameworks import Closure
-from .runtime.internals import RefusesScalers, is_out_of_memory
+from .runtime.internals import RefusesScalers
 from .runtime.ranks import Ranks
 from .runtime.replay import Habits
 from .state import State
-from .steps.model_choice import is_network
 
-_VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
+LOGGER = logging.getLogger("torch_trsqp")
 
 
 class TRSQP(RefusesScalers, torch.optim.Optimizer):
@@ -53,6 +49,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         radius: The first trust-region radius.
         order: 2 also escapes saddle points; 1 stops at any KKT point.
         rules: "adaptive", or "storm" for the paper's Algorithm 1.
+        solver: "auto", "sqp", "projected" or "subsampled". `report.events` says what "auto" chose.
         hessian: "auto", "exact", "gauss-newton", "kronecker", "diagonal", "identity", "sr1" or
             "averaged".
         method: "auto", "composite" or "stabilized".
@@ -75,6 +72,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         radius: float | None = None,
         order: int = 2,
         rules: str = "adaptive",
+        solver: str = "auto",
         hessian: str = "auto",
         method: str = "auto",
         sampler: Sampler | None = None,
@@ -88,7 +86,9 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     ) -> None:
         hessian = one_of("hessian", hessian, ("auto", *MODELS))
         sizes = batch_size, max_batch_size, chunk_size
-        self._options = Options(radius, order, rules, hessian, method, *sizes, tolerance, constants)
+        self._options = Options(
+            radius, order, rules, hessian, method, *sizes, tolerance, constants, solver
+        )
         self._options.check_sampler(sampler)
         Ranks.check(process_group)
         self._sampler, self._process_group = sampler, process_group
@@ -117,7 +117,9 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        return self._state.rows.shaped_multipliers(self._state.adaptive.penalty.multipliers)
+        return self._state.constraints.shaped_multipliers(
+            self._state.formulation.penalty.multipliers
+        )
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
     def step(self, closure: Closure | None = None) -> Tensor:
@@ -136,51 +138,15 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     def _step(self, closure: Closure) -> Tensor:
         for group in self.param_groups:
             groups.note_start(group, self.defaults["lr"])
-        schedule, rates, decays = groups.read(self.param_groups, self._remaining)
-        start, cache, self._cache = self._state, self._cache, Cache()
-        attempts = 0
-        while True:
-            attempts += 1
-            parameters = Parameters(self._parameters(), rates, decays, start.scaling.units)
-            problem = self._problem(closure, parameters, start)
-            try:
-                with problem.transaction():
-                    state, (loss, report) = take_step(
-                        problem, self._options, start, cache, schedule
-                    )
-            except RestartError as restart:
-                start = restart.amended(start, attempts)
-                cache.clear()
-            except Exception as error:
-                if is_out_of_memory(error):
-                    if (smaller := start.batch.after_running_out(problem)) is None:
-                        raise
-                    start = replace(start, batch=smaller)
-                elif problem.fused and modes.is_to_blame(error):
-                    start = replace(start, fusion=start.fusion.after_failure(start.clock.step))
-                    cache.clear()
-                else:
-                    raise
-            else:
-                self._state, self._report, self._cache = state, report, cache
-                return loss
-
-    def _problem(self, closure: Closure, parameters: Parameters, state: State) -> Problem:
-        position, step = parameters.position, state.clock.step
-        name = self._report.hessian if self._report else self._options.hessian
-        first_order = (
-            is_network(parameters) if name == "auto" else not MODELS[name].second_derivatives
-        )
-        return Problem(
-            closure,
-            parameters,
-            self._sampler,
-            Ranks(self._process_group, position.device),
-            Differences(state.trust, position),
-            verify=step % _VERIFY_EVERY == 0,
-            fused=first_order and state.fusion.allowed(step),
-            habits=self._habits,
-        )
+        settings = groups.read(self.param_groups, self._remaining)
+        cache, self._cache = self._cache, Cache()
+        given = self._options, self._sampler, self._ranks(), self._habits, cache
+        task = Task(closure, self._parameters(), settings, *given)
+        self._state, self._report, loss = take_step(task, self._state, self._report)
+        self._cache = cache
+        for event in self._report.events:
+            LOGGER.info("Step %d: %s", self._report.step, event)
+        return loss
 
     def _ranks(self) -> Ranks:
         return Ranks(self._process_group, self._parameters()[0].device)
@@ -251,10 +217,13 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_state" in state:  # torch's `load_state_dict` comes here too, without it
-            state, plain = dict(state), state["_state"]
-            if state.pop("_format", 1) == 1:  # which pickled the flat record itself
-                plain = from_format_1(vars(plain), state["_options"].rules)
-            state |= {"_state": checkpoint.restore(plain), "_cache": Cache()}
+            state = dict(state)
+            version, report = state.pop("_format", 1), state["_report"]
+            plain = vars(state["_state"]) if version == 1 else state["_state"]
+            state["_state"], state["_report"] = checkpoint.upgraded(
+                version, state["_options"], plain, report and vars(report)
+            )
+            state |= {"_cache": Cache()}
             state |= {"_habits": Habits(), "_remaining": None}
         super().__setstate__(state)
         self.state.update(checkpoint.placeholders(self._parameters()) | self.state)

@@ -11,8 +11,11 @@ from torch import Tensor
 CHOICES: dict[str, tuple[object, ...]] = {
     "order": (1, 2),
     "rules": ("adaptive", "storm"),
+    "solver": ("auto", "sqp", "projected", "subsampled"),
     "method": ("auto", "composite", "stabilized"),
 }
+# The `hessian` and the `method` that a solver always has.
+FIXED = {"projected": ("kronecker", "composite"), "subsampled": ("gauss-newton", "stabilized")}
 DEFAULT_LR = {"storm": 5.0, "adaptive": 1e12}  # the paper's Δmax, and as good as no bound
 
 
@@ -98,6 +101,7 @@ class Options:
     chunk_size: int | None
     tolerance: float | None
     constants: Mapping[str, float] | None
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -115,6 +119,19 @@ class Options:
             self._check_storm()
         elif self.constants:
             raise ValueError("constants are those of rules='storm'. Pass that too, or drop them.")
+        if conflict := self.conflict_with(self.solver):
+            raise ValueError(
+                f"solver={self.solver!r} cannot run with {conflict}. Drop one of them."
+            )
+
+    def conflict_with(self, solver: str) -> str | None:
+        """The option that rules out a `solver` of the adaptive rules, if there is one."""
+        if solver != "auto" and self.rules == "storm":
+            return "rules='storm'"
+        for name, fixed in zip(("hessian", "method"), FIXED.get(solver, ()), strict=False):
+            if getattr(self, name) not in ("auto", fixed):
+                return f"{name}={getattr(self, name)!r}"
+        return None
 
     def _check_storm(self) -> None:
         if self.method == "stabilized":

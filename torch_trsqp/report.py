@@ -72,6 +72,9 @@ class StepReport:
         method: "composite" or "stabilized".
         hessian: The curvature model that ran.
         rows: The residuals and constraints that the step used, or None without a `MeanSquare`.
+        solver: "sqp", "projected", "subsampled" or "storm".
+        closure_calls: How often the step called the closure.
+        events: What the step decided and why, a line each.
     """
 
     step: int
@@ -88,3 +91,6 @@ class StepReport:
     method: str
     hessian: str
     rows: int | None = None
+    solver: str = "sqp"
+    closure_calls: int = 0
+    events: tuple[str, ...] = ()

@@ -1,24 +1,25 @@
-"""The parts' states, under their names. Only the optimizer and its iterations hold this.
+"""The parts of the optimizer's state, under their names in a checkpoint.
 
-Each is frozen, and its own file makes its next value. So a step can work on a copy of the holders,
-and one that fails leaves no trace. A change to any of them is a change of the checkpoint format.
+Each part is frozen, and its own file makes its next value. So a step works on a shallow copy, and
+one that fails leaves no trace. A part or field may be added with a default. To rename or remove
+one is to change the checkpoint format.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, get_args, get_type_hints
 
 from .acceptance.batch_size import BatchSize
-from .acceptance.radius import Radius
+from .acceptance.probe import ProbedRadius
+from .acceptance.radius import NoiseRadius, TrustRadius
 from .acceptance.ratio import Jitter
 from .autodiff.differences import Trust
-from .curvature.base import GradientAverage
+from .curvature.base import MODELS, GradientAverage
 from .duals.estimator import ConstraintFilter
-from .duals.penalty import SamplePenalty
-from .formulation.scaling import Scaling
-from .formulation.smoothing import Smoothing
+from .formulation.review import Formulation
 from .problem.domain import Refusals
 from .problem.history import Clock, Endpoint, Rows
-from .runtime.modes import Fusion
+from .runtime.change import OTHER_UNKNOWNS, Change, Part, Pause
 from .steps.composite_method import Composite
 from .steps.divergence import Watch
 from .steps.linearization import JacobianMemory
@@ -27,25 +28,52 @@ from .steps.model_choice import ModelChoice
 from .steps.optimality import Units
 from .steps.restoration import Stream
 from .steps.stabilized_method import Stabilized
-from .steps.storm import StormMerit
+from .steps.storm import StormState
 from .steps.termination import Progress
 from .subsampling.record import AllRows, Subsampling
 
 
 @dataclass
-class AdaptiveState:
-    """The parts that only the adaptive rules have."""
+class State:
+    """`trainable` numbers the parameters that were, and `share` is the scheduler's last factor.
 
+    `hessian` has the state of the last curvature model, under its name.
+    """
+
+    seed: int
+    trainable: list[int] | None = None
+    share: float = 1.0
+    # What the last step left
+    clock: Clock = Clock()
+    endpoint: Endpoint = Endpoint()
+    constraints: Rows = Rows()
+    # What is known of the closure
+    derivatives: Trust = Trust()
+    fusion: Pause = Pause()
+    refusals: Refusals = Refusals()
+    jitter: Jitter = Jitter()
+    formulation: Formulation = Formulation()
     model_choice: ModelChoice = ModelChoice()
     method_choice: MethodChoice = MethodChoice()
+    # Estimates
+    jacobian: JacobianMemory = JacobianMemory()
+    hessian: dict[str, Any] = field(default_factory=dict)
+    average: GradientAverage = GradientAverage()
+    estimator: ConstraintFilter = ConstraintFilter()
+    # What the acceptance tests steer
+    trust_radius: TrustRadius = TrustRadius()
+    noise_radius: NoiseRadius = NoiseRadius()
+    probed_radius: ProbedRadius = ProbedRadius()
+    batch: BatchSize = BatchSize()
+    # Termination
+    scales: Units = Units()
+    progress: Progress = Progress()
+    divergence: Watch = Watch()
+    # Each solver's own
+    storm: StormState = StormState()
     composite: Composite = Composite()
     stabilized: Stabilized = Stabilized()
-    average: GradientAverage = GradientAverage()
-    filter: ConstraintFilter = ConstraintFilter()
-    penalty: SamplePenalty = SamplePenalty()
-    smoothing: Smoothing = Smoothing()
-    jitter: Jitter = Jitter()
-    stream: Stream = Stream()
+    projection: Stream = Stream()
     subsampling: Subsampling | AllRows | None = None
 
     @property
@@ -56,61 +84,44 @@ class AdaptiveState:
     def method(self, method: Method) -> None:
         setattr(self, method.name, method)
 
+    def announce(self, change: Change) -> None:
+        """Let each part forget what the change has made void."""
+        if Change.PROBLEM in change and self.progress.ended:
+            change |= Change.RESUMED
+        self._renew(lambda part: part.after(change))
+        if change & OTHER_UNKNOWNS:
+            self.hessian = {}
+        if change & (OTHER_UNKNOWNS | Change.PRECISION):
+            self.subsampling = None
 
-@dataclass
-class State:
-    """`trainable` numbers the parameters that were. `hessian` has the last model's state."""
+    def reschedule(self, share: float | None) -> None:
+        if share is not None and share != self.share:
+            factor, self.share = share / self.share, share
+            self._renew(lambda part: part.rescheduled(factor))
 
-    seed: int
-    trainable: list[int] | None = None
-    clock: Clock = Clock()
-    endpoint: Endpoint = Endpoint()
-    rows: Rows = Rows()
-    trust: Trust = Trust()
-    fusion: Fusion = Fusion()
-    refusals: Refusals = Refusals()
-    radius: Radius = Radius()
-    batch: BatchSize = BatchSize()
-    jacobian: JacobianMemory = JacobianMemory()
-    hessian: dict[str, Any] = field(default_factory=dict)
-    units: Units = Units()
-    scaling: Scaling = Scaling()
-    watch: Watch = Watch()
-    progress: Progress = Progress()
-    storm: StormMerit = StormMerit()
-    adaptive: AdaptiveState = field(default_factory=AdaptiveState)
+    def _renew(self, rule: Callable[[Part], Part]) -> None:
+        parts = vars(self)
+        parts.update({name: rule(part) for name, part in parts.items() if isinstance(part, Part)})
 
-    def copy(self) -> "State":
-        return replace(self, adaptive=replace(self.adaptive))
 
-    def forget_constraints(self) -> None:
-        """Start afresh the parts that have an entry a constraint."""
-        own, self.rows, self.jacobian = self.adaptive, Rows(), JacobianMemory()
-        own.composite, own.stabilized, own.filter = Composite(), Stabilized(), ConstraintFilter()
-        own.stream = Stream()
+def restore(plain: dict[str, Any]) -> State:
+    """Undo `asdict`. Whatever `plain` lacks starts as in a new run."""
+    state = _rebuild(State, plain)
+    state.hessian = {
+        name: _rebuild(type(MODELS[name].state), saved) for name, saved in state.hessian.items()
+    }
+    return state
 
-    def forget_weights(self) -> None:
-        """The same for those that have an entry a weight."""
-        self.endpoint, self.hessian, self.radius = Endpoint(), {}, self.radius.for_new_weights()
-        self.adaptive.average, self.adaptive.subsampling = GradientAverage(), None
 
-    def forget_formulation(self) -> None:
-        """The same for all, once the problem is posed in other units or with other rows."""
-        self.forget_weights()
-        self.forget_constraints()
-        self.radius, self.progress = self.radius.for_new_problem(had_ended=True), Progress()
-        self.adaptive.method_choice, self.adaptive.model_choice = MethodChoice(), ModelChoice()
-
-    def forget_values(self) -> None:
-        """The same for what the next step would compare, once the functions are slightly others."""
-        self.endpoint, self.progress = Endpoint(), Progress()
-
-    def forget_problem(self) -> None:
-        """The same for those that were fitted to a problem that has now changed."""
-        self.radius = self.radius.for_new_problem(self.progress.ended)
-        self.adaptive.stabilized = self.adaptive.stabilized.for_new_problem()
-
-    def forget_progress(self) -> None:
-        """The same for the signs that the run is at its end."""
-        self.progress = self.progress.restarted()
-        self.adaptive.stabilized = self.adaptive.stabilized.hopeful()
+def _rebuild(kind: Any, plain: Any) -> Any:
+    """Undo `asdict` for a value that was annotated `kind`."""
+    records: list[Any] = [option for option in (kind, *get_args(kind)) if is_dataclass(option)]
+    if not records or plain is None and kind not in records:
+        return plain
+    if isinstance(plain, tuple):
+        return tuple(_rebuild(records[0], item) for item in plain)
+    for record in records:
+        if set(plain) <= {entry.name for entry in fields(record)}:
+            hints = get_type_hints(record)
+            return record(**{name: _rebuild(hints[name], value) for name, value in plain.items()})
+    raise TypeError(f"{records[0].__name__} does not have the fields {', '.join(plain)}")

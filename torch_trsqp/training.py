@@ -28,15 +28,18 @@ class Writer(Protocol):
 def log_step(writer: Writer, opt: TRSQP) -> None:
     """Write the last report's numbers, and each named constraint's violation and multiplier.
 
-    A constraint with several entries is logged by its largest in magnitude.
+    A constraint with several entries is logged by its largest in magnitude. The events go under
+    the tag `events`, if the writer has `add_text`.
     """
     opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
-    report, last = opt.report, opt._state.rows
+    report, last = opt.report, opt._state.constraints
     if report is None:
         raise ValueError("There is no step to log yet. Call log_step after opt.step.")
     for name, value in vars(report).items():
         if isinstance(value, (int, float)):
             writer.add_scalar(name, float(value), report.step)
+    if report.events and hasattr(writer, "add_text"):
+        writer.add_text("events", "\n\n".join(report.events), report.step)
     assert last.violations is not None and last.multipliers is not None
     scalars = {
         f"violation/{name}": largest(rows)

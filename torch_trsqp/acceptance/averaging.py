@@ -1,9 +1,10 @@
-"""The judge of an averaged gradient, whose step no single batch can judge."""
+"""Acceptance tests for a step along an averaged gradient, which no single batch can test."""
 
 import math
 
 from torch import Tensor
 
+from ..curvature.base import GradientAverage
 from ..linalg.rounding import nonzero
 from ..problem.batch import Batch, head
 from ..problem.iterate import Point
@@ -13,9 +14,10 @@ from ..steps.correction import ACCEPT, Trial
 from ..steps.method import Merit
 from ..steps.model import Proposal
 from ..steps.stabilized import StabilizedStep
-from .batch_size import BatchSize, Limits
-from .radius import CLEAR_COSINE, Radius
-from .ratio import Judge
+from .batch_size import Limits
+from .probe import Reach, after_agreement, probe_is_due, read_probe, still_downhill
+from .radius import CLEAR_COSINE
+from .ratio import Controls, Judge
 
 REVEALING_STEPS = 2  # after so many batches, constraints that come from them have shown it
 
@@ -27,27 +29,34 @@ def few_samples(point: Point, steps: int) -> Batch | None:
 
 
 class AveragingJudge(Judge):
-    """Only the constraints or a NaN can reject a step. The average has `steps` batches in it.
-
-    A step gets this `share` of the radius.
-    """
+    """Only the constraints or a NaN can reject a step. Later gradients steer the radius."""
 
     uses_merit, averages_constraints = False, True
 
-    def __init__(self, steps: int, limits: Limits, longest_step: float, share: float) -> None:
-        self._steps, self._limits, self._longest, self._share = steps, limits, longest_step, share
+    def __init__(
+        self, controls: Controls, average: GradientAverage, limits: Limits, reach: Reach
+    ) -> None:
+        super().__init__(controls)
+        self._steps, self._mean, self._limits, self._reach = (
+            average.steps,
+            average.mean,
+            limits,
+            reach,
+        )
 
-    def review(
-        self, gradient: Tensor, last_step: Tensor | None, radius: Radius, batch: BatchSize
-    ) -> tuple[Radius, BatchSize]:
+    def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
         if last_step is None:
-            return radius, batch
+            return
+        controls, growth, longest = self._controls, 1.0, self._reach.longest
         (cosine,) = to_host(-(gradient @ last_step) / nonzero(gradient.norm() * last_step.norm()))
-        batch, growth = batch.after_noise(self._limits) if cosine < CLEAR_COSINE else (batch, 1.0)
-        return radius.after_cosine(cosine, self._steps, self._longest, growth), batch
+        if cosine < CLEAR_COSINE:
+            controls.batch, growth = controls.batch.after_noise(self._limits)
+        controls.noise_radius = controls.noise_radius.after_cosine(
+            cosine, self._steps, longest, growth
+        )
 
-    def tangential_radius(self, radius: Radius) -> float:
-        return self._share * (radius.noise or math.inf)
+    def tangential_radius(self) -> float:
+        return self._reach.share * (self._controls.noise_radius.length or math.inf)
 
     def trial_batch(self, proposal: Proposal) -> Batch | None:
         # Only the constraints are needed at trial points, and they may not need the batch.
@@ -65,10 +74,49 @@ class AveragingJudge(Judge):
         seeks_feasibility = trial.infeasibility > 1 and proposal.normal_length and proposal.gain > 0
         return -trial.constraint_change / proposal.gain if seeks_feasibility else 1.0
 
-    def decide(
-        self, trial: Trial, merit: Merit, radius: Radius, batch: BatchSize
-    ) -> tuple[bool, Radius, BatchSize]:
-        proposal, accepted = trial.proposal, trial.ratio >= ACCEPT
-        if proposal.kind == "eigen" or proposal.mostly_normal:
-            return super().decide(trial, merit, radius, batch)
-        return accepted, radius.after_averaged_step(trial, accepted), batch
+    def accepts(self, trial: Trial, merit: Merit) -> bool:
+        if trial.proposal.kind == "eigen" or trial.proposal.mostly_normal:
+            return super().accepts(trial, merit)
+        if not trial.ratio >= ACCEPT:
+            self._shrink()
+            return False
+        self._controls.trust_radius = self._controls.trust_radius.after_averaged_step(trial.length)
+        return self._confirms(trial)
+
+    def _shrink(self) -> None:
+        self._controls.noise_radius = self._controls.noise_radius.after_rejection()
+
+    def _confirms(self, trial: Trial) -> bool:
+        return True
+
+
+class ProbingJudge(AveragingJudge):
+    """A probe can reject a step too, and steers the radius."""
+
+    repeatable = True
+
+    def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
+        controls, self._downhill = self._controls, still_downhill(gradient, last_step, self._steps)
+        controls.batch = after_agreement(gradient, self._mean, controls.batch, self._limits)
+
+    def tangential_radius(self) -> float:
+        return self._controls.probed_radius.within(self._reach)
+
+    def trial_batch(self, proposal: Proposal) -> Batch | None:
+        return None if probe_is_due(self._steps) else super().trial_batch(proposal)
+
+    def _shrink(self) -> None:
+        self._controls.probed_radius = self._controls.probed_radius.after_failure(self._reach)
+
+    def _confirms(self, trial: Trial) -> bool:
+        if not probe_is_due(self._steps):
+            return True
+        controls, model, reach = self._controls, trial.proposal.model, self._reach
+        point, multipliers = model.point, model.user_multipliers
+        gradient = point.lagrangian_gradient(multipliers)
+        probe = read_probe(point, trial.step, gradient, multipliers, trial.values, reach)
+        self.repeatable = probe.repeatable
+        controls.probed_radius = controls.probed_radius.after_probe(
+            probe, reach, self._steps, self._downhill
+        )
+        return not probe.refutes

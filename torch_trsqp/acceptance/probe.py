@@ -4,22 +4,118 @@ Such a step need not minimise that batch's loss. The test asks how much of the g
 batch's slope predicts is lost to curvature, and the radius holds that share steady.
 """
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 from torch import Tensor
 
+from ..groups import UNBOUNDED, Schedule
 from ..linalg.rounding import nonzero
-from ..problem.batch import Batch
 from ..problem.iterate import Point
 from ..problem.pooling import Values
+from ..runtime.change import OTHER_UNKNOWNS, Change, Part
 from ..runtime.transfer import to_host
-from ..steps.correction import ACCEPT, Trial
-from ..steps.method import SLACK, Merit
-from ..steps.model import Proposal
-from .averaging import AveragingJudge
+from ..steps.correction import ACCEPT
+from ..steps.method import SLACK
 from .batch_size import BatchSize, Limits
-from .radius import CLEAR_COSINE, WARM_UP, Probe, Radius, Reach
+from .radius import CLEAR_COSINE, MOST_OF_LR, SMALLEST
 
+FIRST_PROBED = 0.005  # of a typical weight: a step that a trained model survives
+USUAL_WEIGHT = 0.1  # for weights that all start at zero
+MISS = 0.17  # the share of a step's linear reduction that curvature should take, on its own batch
+WARM_UP = 20  # steps that are all probed, and in which the radius finds its level
+EARLY_POWER, LATE_POWER = 0.5, 0.1  # on a probe's factor, since one batch says little
+DEEPEST_CUT = 0.1  # the least factor, for an early step that raised its own batch's loss
+FADE = 130  # steps, after which a radius without a schedule falls as their inverse root
+PLATEAU = 1.05  # so the first twentieth of a budget has the whole radius
 PROBE_EVERY = 8  # steps, at which the probes cost about a twentieth of the run
 LONG_RUN = 256  # steps, after which the radius drifts so slowly that half as many probes will do
+
+
+class Reach(NamedTuple):
+    """A step gets this `share` of its radius, and is at most `longest`.
+
+    It may be `bold` if something will quieten the run later. Otherwise any step may be the last.
+    """
+
+    share: float
+    longest: float
+    bold: bool = False
+
+    @classmethod
+    def of(cls, schedule: Schedule, steps: int, growing: bool) -> "Reach":
+        """Noise averages out only if the batch is `growing` or the steps shorten, so they fade."""
+        shares = [schedule.share, schedule.remaining and ending(schedule)]
+        share = min(filter(None, shares), default=1.0 if growing else (1 + steps / FADE) ** -0.5)
+        return cls(share, schedule.longest, growing or any(shares))
+
+    def is_exceeded(self, step: Tensor) -> bool:
+        return self.longest < UNBOUNDED and step.norm().item() > self.longest
+
+
+def ending(schedule: Schedule) -> float:
+    """The share of the radius that brings a run to rest as its budget ends."""
+    return min(1.0, PLATEAU * (schedule.remaining or 1.0))
+
+
+class Probe(NamedTuple):
+    """The `gain` that a batch's gradient predicts for a step, and what of it was `missed`."""
+
+    gain: float
+    missed: float
+    repeatable: bool = True
+
+    @property
+    def refutes(self) -> bool:
+        return self.repeatable and 0 < self.gain < self.missed
+
+    def factor(self, reach: Reach) -> float:
+        """On the step, to bring the error's share to its target. That grows with the length."""
+        return MISS * reach.share * max(self.gain, 0.0) / abs(self.missed) if self.missed else 2.0
+
+
+@dataclass(frozen=True)
+class ProbedRadius(Part):
+    """The `length` of a step on Kronecker factors, before any schedule."""
+
+    reset_by = OTHER_UNKNOWNS | Change.RESUMED
+
+    length: float = 0.0
+
+    def started(self, given: float | None, point: Point) -> "ProbedRadius":
+        """Where the constraints stop the steps, no probe would keep it under the weights' norm."""
+        if self.length:
+            return ProbedRadius(min(self.length, max(1.0, point.position_norm)))
+        typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
+        return ProbedRadius(given or FIRST_PROBED * typical * len(point.position) ** 0.5)
+
+    def within(self, reach: Reach) -> float:
+        return min(reach.share * self.length, MOST_OF_LR * reach.longest)
+
+    def after_probe(self, probe: Probe, reach: Reach, steps: int, downhill: bool) -> "ProbedRadius":
+        """If this batch is still `downhill` along the last step, that one was not too long.
+
+        A network that is about to fit its batch shows a large model error all the same.
+        """
+        if not probe.repeatable:
+            return self
+        factor = probe.factor(reach)
+        if probe.refutes:
+            return self._times(max(factor, DEEPEST_CUT if steps < WARM_UP else 0.5), reach)
+        power = EARLY_POWER if steps < WARM_UP else LATE_POWER
+        least = 1.0 if downhill and reach.bold else 0.5
+        return self._times(min(2.0, max(least, factor)) ** power, reach)
+
+    def after_failure(self, reach: Reach) -> "ProbedRadius":
+        """The step ended at a NaN, or too far from the constraints to return."""
+        return self._times(0.5, reach)
+
+    def _times(self, factor: float, reach: Reach) -> "ProbedRadius":
+        """While `lr` holds the steps back, they say nothing in favour of longer ones."""
+        used = min(self.length, MOST_OF_LR * reach.longest / reach.share)
+        if used < self.length and factor >= 1:
+            return self
+        return ProbedRadius(max(factor * used, SMALLEST))
 
 
 def probe_is_due(steps: int) -> bool:
@@ -75,46 +171,3 @@ def after_agreement(
         return batch
     (cosine,) = to_host(gradient @ mean / nonzero(gradient.norm() * mean.norm()))
     return batch.after_noise(limits)[0] if cosine < CLEAR_COSINE else batch
-
-
-class ProbingJudge(AveragingJudge):
-    """`repeatable` is what the last probe found of the closure."""
-
-    repeatable = True
-
-    def __init__(self, steps: int, mean: Tensor | None, limits: Limits, reach: Reach) -> None:
-        super().__init__(steps, limits, reach.longest, 1.0)
-        self._mean, self._reach = mean, reach
-
-    def review(
-        self, gradient: Tensor, last_step: Tensor | None, radius: Radius, batch: BatchSize
-    ) -> tuple[Radius, BatchSize]:
-        self._downhill = still_downhill(gradient, last_step, self._steps)
-        return radius, after_agreement(gradient, self._mean, batch, self._limits)
-
-    def tangential_radius(self, radius: Radius) -> float:
-        return radius.for_probing(self._reach)
-
-    def trial_batch(self, proposal: Proposal) -> Batch | None:
-        return None if probe_is_due(self._steps) else super().trial_batch(proposal)
-
-    def decide(
-        self, trial: Trial, merit: Merit, radius: Radius, batch: BatchSize
-    ) -> tuple[bool, Radius, BatchSize]:
-        proposal, model = trial.proposal, trial.proposal.model
-        if proposal.kind == "eigen" or proposal.mostly_normal:
-            return super().decide(trial, merit, radius, batch)
-        if not trial.ratio >= ACCEPT:
-            return False, radius.after_failed_step(self._reach), batch
-        radius = radius.after_averaged_step(trial, accepted=True)
-        if not probe_is_due(self._steps):
-            return True, radius, batch
-        point, multipliers = model.point, model.user_multipliers
-        gradient = point.lagrangian_gradient(multipliers)
-        probe = read_probe(point, trial.step, gradient, multipliers, trial.values, self._reach)
-        self.repeatable = probe.repeatable
-        return (
-            not probe.refutes,
-            radius.after_probe(probe, self._reach, self._steps, self._downhill),
-            batch,
-        )

@@ -1,8 +1,12 @@
-"""The classical ratio test, for a problem without noise. The other judges build on it."""
+"""The ratio of actual to predicted reduction, on a problem without noise and on a noisy batch.
+
+A step nearly always looks good on the batch that chose it, so under noise other samples decide.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from torch import Tensor
 
@@ -10,33 +14,41 @@ from ..linalg.rounding import FEW_ROUNDINGS, TINY
 from ..problem.batch import Batch
 from ..problem.iterate import Point
 from ..runtime.transfer import to_host
-from ..steps.composite import CompositeStep
 from ..steps.correction import ACCEPT, POOR, Measure, Trial, attempt
 from ..steps.method import SLACK, Merit
 from ..steps.model import Proposal
 from .batch_size import BatchSize
-from .radius import Radius
+from .probe import ProbedRadius
+from .radius import NoiseRadius, TrustRadius
 
-NOTICEABLE = 0.4  # the power of ε by which an escape must lower the violation: well over rounding
 SIGNIFICANT = 2  # standard errors, the usual bar for a gain that is not luck
 READABLE = 1e-2  # of Pred: with more jitter, a difference of two values says too little
 
 
+class Controls(Protocol):
+    """The parts of the state that acceptance tests steer."""
+
+    trust_radius: TrustRadius
+    noise_radius: NoiseRadius
+    probed_radius: ProbedRadius
+    batch: BatchSize
+
+
 class Judge:
-    """It lasts one step, accepts or rejects, and tells the radius and batch size what it saw."""
+    """The classical test, on which the others build. Each lasts one step."""
 
     uses_merit = True  # whether the ratio is that of the merit function
     expects_jitter = False  # whether two equal calls may give different losses
     averages_constraints = False  # whether those from the batch are replaced by running estimates
 
-    def review(
-        self, gradient: Tensor, last_step: Tensor | None, radius: Radius, batch: BatchSize
-    ) -> tuple[Radius, BatchSize]:
-        """Learn from a new batch's Lagrangian gradient how good the last step was."""
-        return radius, batch
+    def __init__(self, controls: Controls) -> None:
+        self._controls = controls
 
-    def tangential_radius(self, radius: Radius) -> float:
-        return radius.tangential
+    def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
+        """Learn from a new batch's Lagrangian gradient how good the last step was."""
+
+    def tangential_radius(self) -> float:
+        return self._controls.trust_radius.tangential
 
     def trial_batch(self, proposal: Proposal) -> Batch | None:
         """The batch for trial points, if not the point's own."""
@@ -61,19 +73,9 @@ class Judge:
     def ratio(self, trial: Trial, merit_ratio: float) -> float:
         return merit_ratio
 
-    def decide(
-        self, trial: Trial, merit: Merit, radius: Radius, batch: BatchSize
-    ) -> tuple[bool, Radius, BatchSize]:
-        return trial.ratio >= ACCEPT, radius.after_ratio(trial), batch
-
-
-def judge_escape(proposal: Proposal) -> Trial:
-    """A step off a stationary point of the violation has only to lower that."""
-    assert isinstance(proposal, CompositeStep)
-    point = proposal.model.point
-    trial = attempt(proposal, proposal.step, point.values_at(proposal.step))
-    enough = (1 - point.precision**NOTICEABLE) * proposal.violation
-    return replace(trial, ratio=1.0) if trial.finite and trial.violation < enough else trial
+    def accepts(self, trial: Trial, merit: Merit) -> bool:
+        self._controls.trust_radius = self._controls.trust_radius.after_ratio(trial)
+        return trial.ratio >= ACCEPT
 
 
 @dataclass(frozen=True)
@@ -102,20 +104,23 @@ class FreshBatchJudge(Judge):
 
     expects_jitter = True
 
-    def __init__(self, draw: Callable[[int], Batch], noisy_constraints: bool) -> None:
+    def __init__(
+        self, controls: Controls, draw: Callable[[int], Batch], noisy_constraints: bool
+    ) -> None:
+        super().__init__(controls)
         self._draw, self._noisy_constraints = draw, noisy_constraints
 
-    def decide(
-        self, trial: Trial, merit: Merit, radius: Radius, batch: BatchSize
-    ) -> tuple[bool, Radius, BatchSize]:
+    def accepts(self, trial: Trial, merit: Merit) -> bool:
         if not trial.ratio >= ACCEPT:
-            return False, radius.after_ratio(trial), batch
-        change, error = self._fresh_change(trial, merit)
+            return super().accepts(trial, merit)
+        controls, (change, error) = self._controls, self._fresh_change(trial, merit)
         ratio = (change - merit.slack) / min(merit.predicted - merit.slack, -TINY)
         confirmed = ratio >= POOR and not (error and -change < SIGNIFICANT * error)
         if not confirmed:
-            batch = batch.after_doubt(not ratio > 0, dear=trial.proposal.method == "stabilized")
-        return ratio > 0, radius.after_ratio(trial, may_grow=confirmed), batch
+            dear = trial.proposal.method == "stabilized"
+            controls.batch = controls.batch.after_doubt(not ratio > 0, dear)
+        controls.trust_radius = controls.trust_radius.after_ratio(trial, may_grow=confirmed)
+        return ratio > 0
 
     def _fresh_change(self, trial: Trial, merit: Merit) -> tuple[float, float]:
         """The change in the merit on a fresh batch, and its standard error if that is known."""
@@ -141,12 +146,14 @@ class NextBatchJudge(Judge):
 
     expects_jitter = averages_constraints = True
 
-    def review(
-        self, gradient: Tensor, last_step: Tensor | None, radius: Radius, batch: BatchSize
-    ) -> tuple[Radius, BatchSize]:
-        if last_step is None:
-            return radius.after_next_batch(0.0, None), batch
-        return radius.after_next_batch(*to_host(gradient @ last_step, last_step.norm())), batch
+    def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
+        controls, radius = self._controls, self._controls.noise_radius
+        if radius.length is None:
+            controls.noise_radius = NoiseRadius(controls.trust_radius.whole)
+        elif last_step is not None:
+            controls.noise_radius = radius.after_next_batch(
+                *to_host(gradient @ last_step, last_step.norm())
+            )
 
-    def tangential_radius(self, radius: Radius) -> float:
-        return min(radius.tangential, radius.noise or math.inf)
+    def tangential_radius(self) -> float:
+        return min(super().tangential_radius(), self._controls.noise_radius.length or math.inf)

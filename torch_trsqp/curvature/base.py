@@ -21,6 +21,7 @@ from ..linalg.rounding import random_normal
 from ..linalg.trust_region import Solution, solve_krylov
 from ..problem.iterate import Point
 from ..runtime.cache import Cache
+from ..runtime.change import OTHER_UNKNOWNS, Part
 
 MEMORY = 0.25  # of the steps so far
 SMALL_DIMENSION = 64  # up to here, solving a subproblem exactly costs less than another step
@@ -42,7 +43,8 @@ class Recipe(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GradientAverage:
+class GradientAverage(Part):
+    reset_by = OTHER_UNKNOWNS
     steps: int = 0
     mean: Tensor | None = None
 

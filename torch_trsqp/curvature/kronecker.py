@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.parameters import Parameters
 from .base import Recipe, Shape, Site
 
 # The sides that get a full factor add up to at most the first number, which bounds memory and the
@@ -29,6 +30,7 @@ LONG_RUN = 400  # steps, after which the gradients change so slowly that both in
 USUAL_SIZE = 0.3  # of the whitened average of gradients that are mostly noise
 FADING = 0.03  # under this size an average is dying away, and is no longer scaled up
 VECTOR_FLOOR = 1e-3  # of the mean entry, so that a gradient of rounding errors moves nothing
+NETWORK = 1024  # weights in matrices. With fewer, a Newton step is cheap and factors gain little.
 DAMPING = 3e-3  # of the mean eigenvalue: what no gradient has shown yet is magnified 18 times
 LEAST_SQUARE = 1e-30  # stands in for a moment of zero, and its roots are far from overflow
 
@@ -61,8 +63,9 @@ def _plan(shapes: tuple[torch.Size, ...]) -> _Plan:
     return plan
 
 
-def weights_in_matrices(shapes: Sequence[torch.Size]) -> int:
-    return sum(span.stop - span.start for span, _, _ in _plan(tuple(shapes)).matrices)
+def is_network(parameters: Parameters) -> bool:
+    matrices = _plan(tuple(parameters.shapes)).matrices
+    return sum(span.stop - span.start for span, _, _ in matrices) >= NETWORK
 
 
 @dataclass(frozen=True)

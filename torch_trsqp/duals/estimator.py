@@ -17,6 +17,7 @@ from ..linalg.rounding import nonzero
 from ..problem import layout
 from ..problem.iterate import Point
 from ..problem.layout import Layout
+from ..runtime.change import OTHER_CONSTRAINTS, Part
 from ..steps.linearization import Linearization
 
 NOISE_MEMORY = 30  # steps, which give a variance to within about a fifth
@@ -29,13 +30,15 @@ Slots = tuple[Layout, ...]
 
 
 @dataclass(frozen=True)
-class ConstraintFilter:
+class ConstraintFilter(Part):
     """`rows` marks those that come from the batch. Those that are `new` are only presumed to.
 
     moments: the mean, its variance, and the noise of a batch and of a step.
     counts: the batches that had the row, the steps since the first of them, and since the last.
     jacobian: the mean, on these `columns`.
     """
+
+    reset_by = OTHER_CONSTRAINTS
 
     rows: Tensor | None = None
     new: Tensor | None = None

@@ -74,7 +74,7 @@ class SamplePenalty:
         """The sizes of the blocks that have only now shown theirs."""
         return {n: own.size for n, own in tally.blocks.items() if own.size and not self.weights[n]}
 
-    def after(self, tally: Tally, steer: bool) -> "SamplePenalty":
+    def after_step(self, tally: Tally, steer: bool) -> "SamplePenalty":
         blocks = tally.blocks if steer else {}
         new = {name: self._steered(name, own, abs(tally.loss)) for name, own in blocks.items()}
         return replace(self, weights=self.weights | new, rows=tally.rows, steered=steer)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
+from ..curvature.kronecker import is_network
 from ..linalg.rounding import MANY_ROUNDINGS, largest
 from ..problem.iterate import Point
 from ..runtime.transfer import to_host
-from ..steps.model_choice import is_network
 from .lengths import Aim, Lengths
 
 FIRST_REVIEW = 8  # steps, by which a small problem in good units is nearly solved

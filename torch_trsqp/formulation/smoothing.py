@@ -5,7 +5,7 @@ inequality, the extreme value is replaced by a log-sum-exp of them all (Nesterov
 smooth and errs on the safe side, by a `width` that shrinks as each smoothed problem is solved.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,21 +19,9 @@ NARROWING = 4.0  # the last solution is then still within reach of the next one'
 SOLVED = 0.01  # the share of the loss's gradient that may be left when the width shrinks
 
 
-@dataclass(frozen=True)
-class Smoothing:
-    """The `width` is zero until the constraints show a spectrum."""
-
-    width: float = 0.0
-
-    def widest(self) -> "Smoothing":
-        return Smoothing(FIRST_WIDTH)
-
-    def narrowed(self, precision: float) -> "Smoothing":
-        """At √ε, the rounding of the values already takes half the digits of the gradient."""
-        return Smoothing(min(self.width, max(self.width / NARROWING, precision**0.5)))
-
-
 def smoothed(outputs: Outputs, width: float) -> Outputs:
+    if not width:
+        return outputs
     blocks = [
         (name, _smoothed(block, width) if layout.is_inequality(name) else block)
         for name, block in outputs.constraints

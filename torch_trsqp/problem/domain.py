@@ -11,8 +11,7 @@ import torch
 
 from ..linalg.rounding import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
 from ..report import StepReport
-from ..runtime import modes
-from ..runtime.internals import is_out_of_memory
+from ..runtime.internals import blames_fusion, is_out_of_memory
 
 # No value of the weights excuses these.
 _FAULTS = (
@@ -26,7 +25,7 @@ MOST_REFUSALS = 16  # by then the radius has shrunk by a factor of 1e5 to 1e8
 def may_be_the_weights(error: Exception) -> bool:
     """torch raises a plain RuntimeError both for a bad value and for tensors that do not fit."""
     mismatch = type(error) is RuntimeError and _MISMATCH.search(str(error))
-    fault = isinstance(error, _FAULTS) or is_out_of_memory(error) or modes.is_to_blame(error)
+    fault = isinstance(error, _FAULTS) or is_out_of_memory(error) or blames_fusion(error)
     return not (mismatch or fault)
 
 
@@ -36,7 +35,7 @@ class Refusals:
 
     count: int = 0
 
-    def after(
+    def after_step(
         self, error: Exception | None, report: StepReport, position: torch.Tensor
     ) -> "Refusals":
         """Raise the `error` that a trial point met, if shorter steps do not avoid it."""
@@ -52,3 +51,17 @@ class Refusals:
             "leads out of the closure's domain, add an inequality that keeps the weights inside."
         )
         raise error
+
+
+class NotFiniteError(ValueError):
+    def __str__(self) -> str:
+        text = (
+            f"NaN or Inf at the current weights: {self.args[0]} is not finite. Check the data and "
+            "the starting weights, and operations like log, sqrt, norm and division at zero."
+        )
+        if "the loss" in self.args[0]:
+            return text
+        return (
+            f"{text} If this batch cannot estimate a constraint, as with the mean of an empty "
+            "group, leave the row out: omit its key from a dict, or return None or zero for it."
+        )

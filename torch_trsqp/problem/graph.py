@@ -16,10 +16,10 @@ from ..autodiff.point_jacobian import point_jacobian
 from ..linalg.krylov import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
 from ..linalg.rounding import SINGLE
-from ..runtime.modes import FusedError
 from .outputs import Outputs, constraint_blocks, join, residual_blocks
 
 Blocks = Callable[[Outputs], list[Tensor]]
+NOT_TWICE = "Compiled code and fused attention have no double backward."
 
 
 class Graph:
@@ -133,7 +133,7 @@ class Graph:
         self, kind: str, facts: list[Survey], displaced: Product, exact: Product, vector: Tensor
     ) -> Tensor:
         if self._fused and any(fact.fused for fact in facts):
-            raise FusedError
+            raise NotImplementedError(NOT_TWICE)
         precision = max(fact.precision for fact in facts)
         verify = kind if any(fact.custom for fact in facts) else None
         product = self._differences.derivative(exact, displaced, vector, precision, verify)
@@ -169,7 +169,7 @@ class Graph:
         if not any(recipes):
             return by_autograd(slice(None))
         if self._fused and facts.fused:
-            raise FusedError
+            raise NotImplementedError(NOT_TWICE)
         parts = [by_autograd(slice(number, number + 1)) for number in range(len(blocks))]
         return stack(
             [

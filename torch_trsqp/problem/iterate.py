@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,12 +15,11 @@ from ..linalg.rounding import largest
 from ..runtime.transfer import Readout
 from . import layout
 from .batch import Batch
+from .domain import NotFiniteError
 from .graph import Graph
 from .outputs import Outputs, constraint_blocks
 from .pooling import PooledJacobian, Tally, Values, pool, values_of
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .problem import Problem
 
 Result = TypeVar("Result")
 
@@ -38,19 +37,22 @@ class Point:
     and only `closure_loss` is without it.
     """
 
-    def __init__(self, problem: "Problem", batch: Batch) -> None:
+    def __init__(self, problem: Problem, batch: Batch, first: Graph | None = None) -> None:
+        """`first` is the graph of the batch's first piece, if that call has been made."""
         self.problem, self.batch, self.position = problem, batch, problem.parameters.position
         self._ranks, self._weights = problem.ranks, [piece.weight for piece in batch.pieces]
-        self._kept = problem.graph(batch.pieces[0]) if len(batch.pieces) == 1 else None
+        graph = first or problem.graph(batch.pieces[0])
+        self._kept = graph if len(batch.pieces) == 1 else None
         self._alone = self._kept is not None and self._ranks.size == 1
 
         parts, facts, short = [], [], set[str]()
         self.tally = Tally() if problem.penalises else None
-        for graph, weight in zip(self._graphs(), self._weights, strict=True):
+        for number, piece in enumerate(batch.pieces):
+            graph = problem.graph(piece) if number else graph
             parts.append(values_of(graph.outputs, self.position))
             short.update(graph.outputs.short)
             if self.tally is not None:
-                self.tally.add(graph.outputs, weight, self.position)
+                self.tally.add(graph.outputs, piece.weight, self.position)
             loss, constraints = graph.loss_facts, graph.constraint_facts
             has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
             precisions = loss.precision, constraints.precision
@@ -64,21 +66,21 @@ class Point:
         self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
-        self._sizes = sizes = Readout(
-            self.values.loss,
-            pooled.loss,
-            largest(self.values.constraints),
-            self.length,
-        )
+        sizes = self.values.loss, pooled.loss, largest(self.values.constraints), self.length
+        self._sizes = Readout(*sizes)
         if self.tally is not None:
             self.tally.pool(self._ranks)
             self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
-        if not math.isfinite(sum(sizes.numbers[::2])):
+
+    def checked(self) -> "Point":
+        """Raise, naming the culprit, unless the values are finite. This reads the device."""
+        if not math.isfinite(sum(self._sizes.numbers[::2])):
             named = list(layout.named(self.values.slots, self.values.constraints))
             named += [(n, c.relu()) for n, (_, c) in self.tally.rows.items()] if self.tally else []
             raise NotFiniteError(
                 next((name for name, c in named if not c.isfinite().all()), "the loss")
             )
+        return self
 
     @cached_property
     def loss(self) -> float:
@@ -233,17 +235,3 @@ class Point:
 
 def _length(values: Values) -> int:
     return 0 if values.residuals is None else len(values.residuals)
-
-
-class NotFiniteError(ValueError):
-    def __str__(self) -> str:
-        text = (
-            f"NaN or Inf at the current weights: {self.args[0]} is not finite. Check the data and "
-            "the starting weights, and operations like log, sqrt, norm and division at zero."
-        )
-        if "the loss" in self.args[0]:
-            return text
-        return (
-            f"{text} If this batch cannot estimate a constraint, as with the mean of an empty "
-            "group, leave the row out: omit its key from a dict, or return None or zero for it."
-        )

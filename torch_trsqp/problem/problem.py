@@ -14,18 +14,17 @@ from torch import Tensor
 from ..autodiff.differences import Differences
 from ..autodiff.graph_facts import Survey, survey
 from ..autodiff.parameters import Parameters
-from ..runtime import modes
 from ..runtime.frameworks import Closure
 from ..runtime.internals import graph_clock
-from ..runtime.modes import whole_float32
+from ..runtime.modes import whole_float32, without_fusion
 from ..runtime.ranks import Ranks
 from ..runtime.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
 from ..runtime.transfer import batched_reads
 from ..sampling import RowSampler
 from . import domain, outputs
 from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
+from .domain import NotFiniteError
 from .graph import Graph
-from .iterate import NotFiniteError
 from .layout import Layout
 from .outputs import Outputs, Returned, constraint_blocks, items_of, parse, take_apart
 from .pooling import Values, pool, values_of
@@ -69,7 +68,7 @@ class Problem:
         self.parameters, self.sampler, self.ranks, self.verify = parameters, sampler, ranks, verify
         self.differences, self.fused, self._habits = differences, fused, habits
         self._closure, self._modules = closure, Modules(habits.hidden or ())
-        self.scout: Callable[[Piece], Returned] | None = None  # makes the next call, if it is set
+        self.closure_calls, self.committed = 0, False
         # The formulation, which the driver sets. If it `penalises`, some constraints join the loss.
         self.reformulate: Callable[[Outputs], Outputs] = lambda outputs: outputs
         self.penalises = False
@@ -82,7 +81,7 @@ class Problem:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Surround the step. If it raises, weights, buffers, draws and sampler are put back."""
+        """Surround the step. Unless that ends `committed`, all that it changed is put back."""
         parameters, draws = self.parameters, Draws(self._device)
         start, sampler_state = parameters.position, saved_state(self.sampler)
         gradients = [parameter.grad for parameter in parameters.tensors]
@@ -94,7 +93,7 @@ class Problem:
         try:
             with self._modes(), self.ranks.together(), batched_reads():
                 yield
-            succeeded = True
+            succeeded = self.committed
         finally:
             self._modules.finish(keep=succeeded)
             self.refusal = self._failure = None  # their tracebacks hold graphs
@@ -111,7 +110,7 @@ class Problem:
         stack = ExitStack()
         stack.enter_context(torch.enable_grad())
         if not self.fused:
-            stack.enter_context(modes.switched_off())
+            stack.enter_context(without_fusion())
         stack.enter_context(whole_float32(self._device))
         if self._autocast:  # it is for the closure, and would ruin the linear algebra
             stack.enter_context(torch.autocast(self._device.type, enabled=False))
@@ -155,7 +154,7 @@ class Problem:
         if piece.functions and graph.constraint_facts.readers_before(piece.functions.clock):
             piece.functions = None  # they use the closure's tensors, which only it can renew
         if graph.loss_facts.compiled and self._habits.hidden is None:
-            with modes.switched_off():
+            with without_fusion():
                 self.call(piece)
             self._habits.hidden = WeakSet(self._modules.with_buffers())
         return graph
@@ -268,8 +267,7 @@ class Problem:
             yield self._call(piece)
 
     def _call(self, piece: Piece) -> Outputs:
-        scout, self.scout = self.scout, None
-        return self.reformulate(parse(scout(piece) if scout else self.call(piece)))
+        return self.reformulate(parse(self.call(piece)))
 
     def call(self, piece: Piece) -> Returned:
         torch.clear_autocast_cache()  # it would hand out casts of the previous weights
@@ -309,6 +307,7 @@ class Problem:
         return results
 
     def _call_closure(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
+        self.closure_calls += 1
         with torch.autocast(self._device.type) if self._autocast else nullcontext():
             return items_of(self._closure(*piece.arguments))
 

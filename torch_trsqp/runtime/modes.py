@@ -1,25 +1,26 @@
-"""Whole float32 products for the length of a step.
+"""Switches of torch that a step turns off: short float32 products, and fused code.
 
 TF32 rounds at 1e-3 and bfloat16 at 1e-2, which the ratio test and the projections would take for
-float32. torch has an older set of switches, and from 2.9 a newer one. Reading an older switch
-raises while the two disagree, as `cudnn.flags` does in a closure, so both sets move together.
+float32. Compiled code and fused attention are fast, but have no second derivative.
 """
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .internals import blames_fusion
-
 _SHORT = "tf32", "bf16"
 
 
 def whole_float32(device: torch.device) -> ExitStack:
+    """torch has an older set of switches, and from 2.9 a newer one.
+
+    Reading an older switch raises while the two disagree, as `cudnn.flags` does in a closure, so both
+    sets move together.
+    """
     backends: Any = torch.backends
     cuda, stack = device.type == "cuda", ExitStack()
     switches = []
@@ -59,31 +60,7 @@ def _put_back(moved: list[tuple[Any, str]]) -> None:
             switch.fp32_precision = value
 
 
-class FusedError(Exception):
-    """A second derivative was asked of a graph with fused operations."""
-
-
-@dataclass(frozen=True)
-class Fusion:
-    """So many steps had to be repeated without it, and it stays off until the step `off_until`."""
-
-    failures: int = 0
-    off_until: int = 0
-
-    def allowed(self, step: int) -> bool:
-        return step >= self.off_until
-
-    def after_failure(self, step: int) -> "Fusion":
-        """The pause doubles, so that repeated steps become rare."""
-        return Fusion(self.failures + 1, step + 2**self.failures)
-
-
-def is_to_blame(error: Exception) -> bool:
-    """Whether the step may succeed without fusion. Any other error is the user's to see."""
-    return isinstance(error, FusedError) or blames_fusion(error)
-
-
-def switched_off() -> ExitStack:
+def without_fusion() -> ExitStack:
     stack = ExitStack()
     stack.enter_context(sdpa_kernel(SDPBackend.MATH))
     stack.enter_context(torch.compiler.set_stance("force_eager"))

@@ -8,11 +8,11 @@ from ..curvature.base import GradientAverage, Recipe, Shape
 from ..problem.iterate import Point
 from . import composite
 from .composite import CompositeStep
-from .correction import GOOD, HOPELESS, Measure, Trial, restore
+from .correction import GOOD, HOPELESS, Measure, Trial, correct_to_feasibility
 from .method import SLACK, Averaged, Dual, Merit, Method
 from .model import Constraints, Model, Proposal
 from .optimality import Residuals, least_squares_multipliers
-from .termination import Assessment
+from .termination import Termination
 
 NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
 GAIN_SHARE = 0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
@@ -56,9 +56,9 @@ class Composite(Method):
         return Averaged(average.recentred(found.gradient), dual, latest, latest)
 
     def propose(
-        self, model: Model, assessment: Assessment, radius: float, tangential: float
+        self, model: Model, termination: Termination, radius: float, tangential: float
     ) -> Proposal:
-        feasible, saddle = assessment.residuals.feasible, assessment.saddle
+        feasible, saddle = termination.residuals.feasible, termination.saddle
         scaled = isinstance(model.curvature, Shape) and not saddle
         if scaled and feasible and model.constraints.noisy is None:
             room = min(radius, tangential)
@@ -96,15 +96,15 @@ class Composite(Method):
         proposal = trial.proposal
         assert isinstance(proposal, CompositeStep)
         if feasible:  # Users stop at any step, so feasibility is never traded away.
-            trial = restore(trial, measure)
+            trial = correct_to_feasibility(trial, measure)
             return replace(trial, ratio=min(0.0, trial.ratio)) if trial.infeasibility > 1 else trial
         trial = _with_credit(trial)
         if proposal.gain < REACHABLE * proposal.violation or trial.ratio < HOPELESS:
             return trial
-        restored = _with_credit(restore(trial, measure))
+        restored = _with_credit(correct_to_feasibility(trial, measure))
         return restored if restored.ratio >= min(trial.ratio, GOOD) else trial
 
-    def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Composite":
+    def after_trial(self, trial: Trial, merit: Merit, accepted: bool) -> "Composite":
         assert isinstance(trial.proposal, CompositeStep)
         return Composite(merit.weight, trial.proposal.working_set.mask if accepted else self.held)
 

@@ -98,7 +98,7 @@ def correct(first: Trial, measure: Measure) -> Trial:
     return best
 
 
-def restore(first: Trial, measure: Measure) -> Trial:
+def correct_to_feasibility(first: Trial, measure: Measure) -> Trial:
     """Go on to feasibility. The loss is evaluated only at the end, where the constraints allow."""
     proposal, point = first.proposal, first.proposal.model.point
     batch = point.batch.for_constraints()

@@ -4,9 +4,9 @@ It reads only the reports, so it does not depend on the kind of step or on the c
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ..report import Status, StepReport
+from ..report import StepReport
 
 EXPLODED = 1e4  # times what the first step led one to expect. No batch is so much worse by luck.
 LASTING = 5  # steps in a row, so that an outlier or a rejected step does not count
@@ -31,12 +31,16 @@ class Watch:
     def started(self) -> bool:
         return self.loss > 0
 
+    @property
+    def diverged(self) -> bool:
+        return self.steps >= LASTING
+
     def starting(self, report: StepReport, length: float, steepest_row: float) -> "Watch":
         """Allow what a step as long as the weights could do to either."""
         loss = abs(report.loss) + report.kkt * length
         return Watch(loss, report.violation + steepest_row * length, warned=self.warned)
 
-    def after(self, report: StepReport) -> "Watch":
+    def after_step(self, report: StepReport) -> "Watch":
         loss, least = self.loss, self.least
         if report.violation < CLOSER * least:
             loss, least = max(loss, report.loss), report.violation
@@ -50,10 +54,3 @@ class Watch:
         recovering = size < self.onset / 2
         steps, onset = (1, size) if recovering or not self.steps else (self.steps + 1, self.onset)
         return Watch(loss, self.violation, least, steps, onset, self.warned)
-
-    def verdict(self, report: StepReport) -> StepReport:
-        exploded = self.steps >= LASTING and report.status is not Status.CONVERGED
-        return replace(report, status=Status.DIVERGED) if exploded else report
-
-    def after_warning(self) -> "Watch":
-        return replace(self, warned=True)

@@ -19,6 +19,7 @@ from ..linalg.projectors import Face
 from ..linalg.rounding import epsilon, nonzero
 from ..problem.iterate import Point
 from ..runtime.cache import Cache
+from ..runtime.change import OTHER_CONSTRAINTS, Part
 from ..runtime.memory import MATRIX_BYTES, rows_within
 from .model import Constraints
 
@@ -96,8 +97,10 @@ class _Stored:
 
 
 @dataclass(frozen=True)
-class JacobianMemory:
+class JacobianMemory(Part):
     """The largest norm that each row has had, and a Gram estimate with its `uses` left."""
+
+    reset_by = OTHER_CONSTRAINTS
 
     scale: Tensor | None = None
     gram: GramEstimate | None = None

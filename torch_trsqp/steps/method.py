@@ -10,10 +10,11 @@ from ..curvature.base import GradientAverage, Recipe
 from ..linalg.polyhedron import WorkingSet
 from ..linalg.projectors import MatrixFreeFace
 from ..problem.iterate import Point
+from ..runtime.change import OTHER_CONSTRAINTS, Change, Part
 from .correction import Measure, Trial
 from .model import Constraints, Model, Proposal
 from .optimality import Residuals, Units
-from .termination import Assessment
+from .termination import Termination
 
 SLACK = 10  # roundings of the merit that Ared and Pred are allowed (Conn, Gould and Toint, 17.4.2)
 DEGENERATE_STEPS = 15  # after so many, the composite step is not going to reach feasibility
@@ -68,10 +69,11 @@ class Merit(NamedTuple):
     jitter: float = 0.0
 
 
-class Method(ABC):
+class Method(Part, ABC):
     """A method is its own frozen state."""
 
     name: ClassVar[str]
+    reset_by = OTHER_CONSTRAINTS
 
     @abstractmethod
     def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
@@ -94,7 +96,7 @@ class Method(ABC):
 
     @abstractmethod
     def propose(
-        self, model: Model, assessment: Assessment, radius: float, tangential: float
+        self, model: Model, termination: Termination, radius: float, tangential: float
     ) -> Proposal:
         """A step within `radius`, of which at most `tangential` is spent on the loss."""
 
@@ -106,12 +108,14 @@ class Method(ABC):
         return trial
 
     @abstractmethod
-    def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Method": ...
+    def after_trial(self, trial: Trial, merit: Merit, accepted: bool) -> "Method": ...
 
 
 @dataclass(frozen=True)
-class MethodChoice:
+class MethodChoice(Part):
     """`degenerate_steps` were infeasible, with a Jacobian that was not well conditioned."""
+
+    reset_by = Change.FORMULATION
 
     stabilized: bool = False
     ill_conditioned: bool = False
@@ -127,6 +131,16 @@ class MethodChoice:
         ill = rows.face.deficiency >= (DEFICIENCY_LATER if step else DEFICIENCY_AT_FIRST)
         steps = 0 if rows.face.well_conditioned else self.degenerate_steps + 1
         return MethodChoice(asked == "stabilized" or ill or steps > DEGENERATE_STEPS, ill, steps)
+
+    def reason(self, asked: str) -> str:
+        """Why the stabilized method has just been chosen."""
+        if asked == "stabilized":
+            return "it was asked for"
+        if self.ill_conditioned:
+            return "the constraints' Jacobian is ill-conditioned"
+        return (
+            f"{DEGENERATE_STEPS} steps on a nearly singular Jacobian have not reached feasibility"
+        )
 
     def after_feasible(self) -> "MethodChoice":
         return MethodChoice(self.stabilized, self.ill_conditioned)

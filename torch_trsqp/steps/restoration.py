@@ -4,7 +4,7 @@ These are Gauss-Newton steps on the violation, in a trust region of their own.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from ..linalg.krylov import conjugate_gradients
 from ..linalg.rounding import largest, nonzero
 from ..linalg.trust_region import clip
 from ..problem.iterate import Point
+from ..runtime.change import OTHER_CONSTRAINTS, Part, Pause
 from ..runtime.transfer import to_host
 from .linearization import Tolerances, own_norms
 from .separable import Separation
@@ -33,7 +34,7 @@ class Restored(NamedTuple):
     distance: float
 
 
-def restore(
+def restore_feasibility(
     start: Point,
     separation: Separation,
     longest: float,
@@ -65,7 +66,7 @@ def restore(
         parameters.stand_at(parameters.after(step if length <= radius else clip(step, radius)))
         del step
         try:
-            trial = Point(point.problem, batch)
+            trial = Point(point.problem, batch).checked()
             reached = (point.excess(trial.values.constraints) / scale).norm().item()
         except Exception as error:
             if not point.problem.is_outside(error):
@@ -97,27 +98,11 @@ def _gauss_newton(point: Point, excess: Tensor, scale: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Stream:
-    """`held` marks the rows on their bounds, and `last_step` is kept to three digits.
+class Stream(Part):
+    """The projected solver's. `held` is its working set, and it pauses if restoration fails."""
 
-    So many `failures` to reach the constraints leave that to other steps, until `off_until`.
-    """
+    reset_by = OTHER_CONSTRAINTS
 
     separation: Separation = Separation()
     held: Tensor | None = None
-    last_step: Tensor | None = None
-    failures: int = 0
-    off_until: int = 0
-
-    def after_step(
-        self, separation: Separation, held: Tensor | None, step: Tensor | None
-    ) -> "Stream":
-        return Stream(separation, held, None if step is None else step.to(torch.bfloat16))
-
-    def after_failure(self, step: int) -> "Stream":
-        """The pause doubles, so that wasted tries become rare."""
-        return Stream(failures=self.failures + 1, off_until=step + 2**self.failures)
-
-    def interrupted(self) -> "Stream":
-        """A step of another kind has come between."""
-        return self if self.last_step is None else replace(self, last_step=None)
+    pause: Pause = Pause()

@@ -37,10 +37,12 @@ class Surface(ABC):
     def tangent_(self, gradient: Tensor) -> Tensor:
         """Make the loss's gradient the Lagrangian's, and return the held rows' multipliers."""
 
-    def release(self, multipliers: Tensor) -> None:
-        """Let go of the inequalities that averaged `multipliers` no longer press on."""
-        if self.held is not None:
-            self.held = self.point.is_equality | (self.held & (multipliers > 0))
+    def release(self, multipliers: Tensor) -> Tensor:
+        """Drop the inequalities whose averaged `multipliers` are not positive, and zero those."""
+        if self.held is None:
+            return multipliers
+        self.held = self.point.is_equality | (self.held & (multipliers > 0))
+        return multipliers * self.held
 
     @abstractmethod
     def place_(self, step: Tensor) -> None:
@@ -52,8 +54,10 @@ class Surface(ABC):
 
 
 class Settled(NamedTuple):
+    """The `values` at a feasible step's end, and the `loss` there if it was evaluated."""
+
     values: Values
-    loss: float
+    loss: float | None
     corrections: int
 
 
@@ -76,7 +80,7 @@ def settle_(step: Tensor, surface: Surface, batch: Batch | None) -> Settled | No
             return None
         # Once progress is slow, the goal lies under the rounding.
         if overshoot <= 1 or (infeasibility <= 1 and overshoot > before / 2):
-            return Settled(values, loss, count)
+            return Settled(values, None if batch else loss, count)
         if overshoot > 2 * before:
             return None
         before = overshoot

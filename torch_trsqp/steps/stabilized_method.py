@@ -9,6 +9,7 @@ from torch import Tensor
 from ..curvature.base import GradientAverage, Recipe
 from ..linalg.rounding import SINGLE, largest, nonzero
 from ..problem.iterate import Point
+from ..runtime.change import Change
 from ..runtime.transfer import to_host
 from .capacity import Capacity
 from .correction import POOR, Trial
@@ -16,7 +17,7 @@ from .method import SLACK, Averaged, Circumstances, Dual, Merit, Method, Prepare
 from .model import Constraints, Model, Proposal
 from .optimality import Residuals, least_squares_multipliers
 from .stabilized import Penalty, StabilizedStep, stabilized_eigen_step, stabilized_step
-from .termination import Assessment
+from .termination import Termination
 
 # A subproblem is done when its merit falls by less than this share from one window to the next,
 # or when a full step gains less than this share of what the violation costs.
@@ -54,11 +55,11 @@ class Stabilized(Method):
     def starting_at(self, penalty: float) -> "Stabilized":
         return replace(self, penalty=penalty)
 
-    def hopeful(self) -> "Stabilized":
-        return replace(self, vain_stalls=0) if self.vain_stalls else self
-
-    def for_new_problem(self) -> "Stabilized":
-        return replace(self, merits=(), capacity=Capacity())
+    def after(self, change: Change) -> "Stabilized":
+        method = super().after(change)
+        if Change.PROBLEM in change:
+            method = replace(method, merits=(), capacity=Capacity())
+        return replace(method, vain_stalls=0) if change and method.vain_stalls else method
 
     def _term(self, constraints: Constraints) -> Penalty:
         if self.multipliers is None:
@@ -160,11 +161,11 @@ class Stabilized(Method):
         return method
 
     def propose(
-        self, model: Model, assessment: Assessment, radius: float, tangential: float
+        self, model: Model, termination: Termination, radius: float, tangential: float
     ) -> Proposal:
         term, radius = self._term(model.constraints), min(radius, tangential)
-        if assessment.saddle:
-            return stabilized_eigen_step(model, radius, term, *assessment.saddle)
+        if termination.saddle:
+            return stabilized_eigen_step(model, radius, term, *termination.saddle)
         return stabilized_step(model, radius, term)
 
     def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
@@ -174,7 +175,7 @@ class Stabilized(Method):
         slack = SLACK * point.precision * abs(point.loss) + point.constraint_precision * terms
         return Merit(1.0, proposal.predicted, slack)
 
-    def after(self, trial: Trial, merit: Merit, accepted: bool) -> "Stabilized":
+    def after_trial(self, trial: Trial, merit: Merit, accepted: bool) -> "Stabilized":
         full = trial.proposal.model.gradient is not None and not trial.reached_boundary
         gains_little = -merit.predicted < STALL * self.penalty * trial.violation**2
         return replace(self, solved=full and trial.ratio > POOR and gains_little)

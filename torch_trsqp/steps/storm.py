@@ -1,7 +1,7 @@
 """The trial step and the merit parameter of the paper's Algorithm 1."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,16 +10,20 @@ from ..linalg.krylov import Product, Spectrum, extreme_eigenvalues, identity
 from ..linalg.projectors import DenseFace
 from ..linalg.rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, TINY, random_normal
 from ..options import StormConstants
+from ..runtime.change import Change, Part
 from .composite import CompositeStep, eigen_step, gradient_step, normal_step
 from .model import Model
 from .optimality import Residuals
 
 SPECTRUM_ACCURACY = 1e-6  # the paper takes its norms and eigenvalues to be exact
+SMALLEST_RADIUS = 1e-30  # so that a long run does not underflow
 
 
 @dataclass(frozen=True)
-class StormMerit:
-    """The paper's μ and ε, once they have left their first values."""
+class StormState(Part):
+    """The paper's Δ, μ and ε, once they have left their first values."""
+
+    radius: float | None = None
 
     weight: float | None = None
     reliability: float | None = None
@@ -29,7 +33,7 @@ class StormMerit:
 
     def raised(
         self, proposal: CompositeStep, required: float, constants: StormConstants
-    ) -> "StormMerit":
+    ) -> "StormState":
         """μ ← ρμ until Pred ≤ −required, in closed form.
 
         At a point that is feasible to rounding, μ has only noise to act on, and is left alone.
@@ -42,12 +46,22 @@ class StormMerit:
         if proposal.gain > noise and shortfall > weight * proposal.gain:
             powers = math.log(shortfall / (weight * proposal.gain), constants.rho)
             weight *= constants.rho ** math.ceil(powers)
-        return StormMerit(weight, self.reliability)
+        return replace(self, weight=weight)
 
-    def after(self, gain: float, constants: StormConstants) -> "StormMerit":
-        """`gain` is −Pred of a successful step, and otherwise zero."""
+    def after_trial(
+        self, used: float, gain: float | None, constants: StormConstants, longest: float
+    ) -> "StormState":
+        """For a step with the radius `used`. `gain` is its −Pred, or None if it was rejected."""
         (_, old), gamma = self.started(constants), constants.gamma
-        return StormMerit(self.weight, old * gamma if gain >= old else max(old / gamma, TINY))
+        radius = max(used / gamma, SMALLEST_RADIUS) if gain is None else min(gamma * used, longest)
+        reliability = old * gamma if (gain or 0.0) >= old else max(old / gamma, TINY)
+        return StormState(radius, self.weight, reliability)
+
+    def after(self, change: Change) -> "StormState":
+        return replace(self, radius=None) if Change.PROBLEM in change else self
+
+    def rescheduled(self, factor: float) -> "StormState":
+        return replace(self, radius=self.radius and factor * self.radius)
 
 
 def split_radius(radius: float, feasibility: float, optimality: float) -> tuple[float, float]:

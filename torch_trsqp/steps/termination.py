@@ -10,6 +10,7 @@ from torch import Tensor
 from ..linalg.krylov import Product, Spectrum, extreme_eigenvalues, identity
 from ..linalg.rounding import SINGLE, SMALL_WEIGHTS, epsilon, random_normal
 from ..report import Status
+from ..runtime.change import Change, Part
 from ..runtime.transfer import to_host
 from .capacity import Capacity
 from .model import Model
@@ -25,8 +26,10 @@ ESCAPE_ACCURACY = 0.1  # of the eigenvalue: any direction that curves down will 
 
 
 @dataclass(frozen=True)
-class Progress:
+class Progress(Part):
     """The last status, the counts that lead to the next, and the curvature at these weights."""
+
+    reset_by = Change.FORMULATION | Change.SMOOTHING
 
     status: str = Status.RUNNING.value
     best_residual: float = math.inf
@@ -39,9 +42,9 @@ class Progress:
     def ended(self) -> bool:
         return self.status != Status.RUNNING
 
-    def restarted(self) -> "Progress":
-        """For other weights or another problem. Calm is counted over changing batches."""
-        return Progress(calm_steps=self.calm_steps)
+    def after(self, change: Change) -> "Progress":
+        """Any change withdraws the status. Stationary steps are counted over changing batches."""
+        return Progress(calm_steps=super().after(change).calm_steps) if change else self
 
     def after_prediction(self, idle: bool) -> "Progress":
         return replace(self, idle_steps=self.idle_steps + 1 if idle else 0)
@@ -54,9 +57,8 @@ class Progress:
 
 
 class Signs(NamedTuple):
-    """If `settled`, the problem is the last step's, without noise. If `futile`, ρ cannot help."""
+    """Of a run that is stuck: the radius that limits it, and whether a larger ρ is `futile`."""
 
-    settled: bool
     radius: float | None
     futile: bool = False
     capacity: Capacity = Capacity()
@@ -67,7 +69,7 @@ class Saddle(NamedTuple):
     product: Product
 
 
-class Assessment(NamedTuple):
+class Termination(NamedTuple):
     """`escape` is a unit direction to try at a stationary point of the violation."""
 
     status: Status
@@ -78,26 +80,32 @@ class Assessment(NamedTuple):
 
 
 def examine(
-    test: Stationarity, progress: Progress, signs: Signs, order: int, generator: torch.Generator
-) -> tuple[Progress, Assessment]:
+    test: Stationarity,
+    progress: Progress,
+    settled: bool,
+    signs: Signs,
+    order: int,
+    generator: torch.Generator,
+) -> tuple[Progress, Termination]:
+    """If `settled`, the problem is the last step's, and without noise."""
     point, residuals, status = test.model.point, test.residuals, Status(progress.status)
     best, idle_steps = progress.best_residual, progress.idle_steps
     if test.distance < PROGRESS * best:
         best, idle_steps = test.distance, 0
     resolution = epsilon(point.position) * max(point.position_norm, SMALL_WEIGHTS)
     collapsed = signs.radius is not None and signs.radius < resolution
-    stuck = signs.settled and (collapsed or idle_steps >= IDLE_STEPS or signs.futile)
+    stuck = settled and (collapsed or idle_steps >= IDLE_STEPS or signs.futile)
     stationary = test.within(test.tolerance)
     calm_steps = progress.calm_steps + 1 if stationary else 0
 
-    found = Assessment(Status.RUNNING, residuals, progress.curvature)
+    found = Termination(Status.RUNNING, residuals, progress.curvature)
     at_capacity = signs.capacity.exhausted or (stuck and signs.capacity.reached)
     # A final status stands while nothing changes. One loss can come with two gradients, though.
-    if signs.settled and progress.ended and (stationary or stuck or status is not Status.CONVERGED):
+    if settled and progress.ended and (stationary or stuck or status is not Status.CONVERGED):
         found = found._replace(status=status)
     elif residuals.feasible and test.units.unbounded(point):
         found = found._replace(status=Status.UNBOUNDED)
-    elif at_capacity and signs.settled and not residuals.feasible:
+    elif at_capacity and settled and not residuals.feasible:
         found = found._replace(status=Status.NEARLY_FEASIBLE)
     elif _violation_is_stationary(test, stuck):
         if progress.failed_escapes < ESCAPES:
@@ -107,7 +115,7 @@ def examine(
     elif stationary or stuck:
         size, found = _with_curvature(test, found, order, stuck, generator)
         stationary |= stuck and test.within_rounding(size)
-        if stationary and not found.saddle and (signs.settled or calm_steps >= CALM_STEPS):
+        if stationary and not found.saddle and (settled or calm_steps >= CALM_STEPS):
             found = found._replace(status=Status.CONVERGED)
         elif stuck:
             status = Status.PRECISION_LIMIT if test.precision == SINGLE else Status.STALLED
@@ -117,8 +125,8 @@ def examine(
 
 
 def _with_curvature(
-    test: Stationarity, found: Assessment, order: int, stuck: bool, generator: torch.Generator
-) -> tuple[float, Assessment]:
+    test: Stationarity, found: Termination, order: int, stuck: bool, generator: torch.Generator
+) -> tuple[float, Termination]:
     """The norm of the exact reduced Hessian if it is needed, and what that Hessian shows."""
     if order == 1 and not stuck:
         return math.inf, found

@@ -44,33 +44,31 @@ class Findings(NamedTuple):
     slow: list[str]  # the names of large terms that are plain tensors
 
 
-class ManyPointsError(Exception):
-    """Ends an ordinary step at its first call. `findings` is None if the closure does not suit."""
-
-    def __init__(self, findings: Findings | None) -> None:
-        self.findings = findings
-
-
-def many_points(options: Options, problem: Problem) -> int | None:
-    """How many points one call of `per_point` needs for subsampling to pay, if it ever can."""
+def fewest_points(options: Options, problem: Problem) -> int | str:
+    """Those that a call of `per_point` needs for subsampling to pay, or why it never can."""
     parameters, weights = problem.parameters, len(problem.parameters.position)
-    if (
-        options.hessian not in ("auto", "gauss-newton")
-        or options.method == "composite"
-        or parameters.rates
-        or parameters.decays
-        or any(parameter.is_complex() for parameter in parameters.tensors)
-    ):
-        return None
+    if options.solver not in ("auto", "subsampled"):
+        return f"solver={options.solver!r} was given"
+    if conflict := options.conflict_with("subsampled"):
+        return f"{conflict} was given"
+    if parameters.rates or parameters.decays:
+        return "there is a weight decay, or the groups differ in lr"
+    if any(parameter.is_complex() for parameter in parameters.tensors):
+        return "some parameters are complex"
+    if options.solver == "subsampled":
+        return 1
     if weights >= MANY_WEIGHTS:
         return MANY_POINTS
     # A sampler's batch reaches that size only where noise has called for it.
     suits = weights >= FEWEST_WEIGHTS and problem.sampler is None
-    return LARGE_JACOBIAN // weights if suits else None
+    return LARGE_JACOBIAN // weights if suits else "the model is small"
 
 
-def scout(problem: Problem, many: int, may_be_firm: bool, piece: Piece) -> Returned:
-    """Call the closure as an ordinary step would, unless it gives `per_point` `many` points."""
+def scout(problem: Problem, piece: Piece, many: int, options: Options) -> Graph | Findings | str:
+    """Call the closure. Unless it gives `per_point` `many` points, the result is its graph.
+
+    If it does, only a few of them are evaluated, to find its terms or why it does not suit.
+    """
     probes: dict[int, Tensor | None] = {}
 
     def some_rows(call: Call) -> Tensor | None:
@@ -90,15 +88,18 @@ def scout(problem: Problem, many: int, may_be_firm: bool, piece: Piece) -> Retur
     with calls.intercepted():
         returned = problem.call(piece)
         if not any(problem.ranks.share(bool(probes))):
-            return returned
-        findings = _examine(returned, blocks_of(returned, calls), probes, graph_of)
+            return graph_of(problem.reformulate(parse(returned)))
+        findings = _examine(
+            returned, blocks_of(returned, calls), probes, graph_of, options.solver == "auto"
+        )
         del returned
     everyone = problem.ranks.share(findings)
-    terms = joined([found.terms for found in everyone]) if all(everyone) else ()
-    if not terms:
-        raise ManyPointsError(None)
-    firm = may_be_firm and all(found.firm for found in everyone)
-    raise ManyPointsError(everyone[0]._replace(terms=terms, firm=firm))
+    if reasons := [reason for reason in everyone if isinstance(reason, str)]:
+        return reasons[0]
+    if not (terms := joined([findings.terms for findings in everyone])):
+        return "the ranks return different terms"
+    firm = options.method == "auto" and all(findings.firm for findings in everyone)
+    return everyone[0]._replace(terms=terms, firm=firm)
 
 
 def _examine(
@@ -106,13 +107,15 @@ def _examine(
     blocks: list[Block],
     probes: dict[int, Tensor | None],
     graph_of: Callable[[Outputs], Graph],
-) -> Findings | None:
+    selective: bool,
+) -> Findings | str:
     """Put the closure, cut down to the probed points, through an ordinary step's checks."""
     probed = [probes[b.call.number] for b in blocks if b.call and b.call.number in probes]
     if any(probe is None for probe in probed):
         warnings.warn(NEEDS_ALL_POINTS, stacklevel=2)
-    if not probed or any(probe is None for probe in probed):
-        return None
+        return "the function given to per_point needs all its points"
+    if not probed:
+        return "the loss is not all MeanSquare, or no result of per_point is returned untouched"
     small = [probes.get(b.call.number, b.tensor) if b.call else ordinary(b.tensor) for b in blocks]
     pairs = [
         (block, tensor) for block, tensor in zip(blocks, small, strict=True) if tensor is not None
@@ -124,25 +127,25 @@ def _examine(
     graph = graph_of(parse(Returned(loss, constraints, returned.slots)))
     precision = max(graph.loss_facts.precision, graph.constraint_facts.precision)
     if precision > SINGLE:
-        return None
+        return "the closure computes in half precision"
 
     terms = tuple(identified(blocks))
     plain = [(block, term) for block, term in zip(blocks, terms, strict=True) if not block.call]
     jacobian = graph.constraint_jacobian(verify=True)
     costly_rows = jacobian.costly_rows + graph.residual_jacobian(verify=True).costly_rows
-    if costly_rows > sum(term.rows for _, term in plain):  # per_point fell back on autograd
-        return None
+    if costly_rows > sum(term.rows for _, term in plain):
+        return "per_point has no fast Jacobian for this model"
     rows = sum(term.rows for term in terms if term.role != LOSS)
     few, all_plain = rows <= FEW_CONSTRAINTS, rows == jacobian.costly_rows
     independent = rows > 0 and (few or all_plain) and _independent(jacobian)
-    if independent and not few:  # norms, bounds and the like, which a projection meets exactly
-        return None
+    if independent and not few and selective:  # norms, bounds and the like
+        return "a projection meets these many independent constraints exactly"
     slow = [
         block.name
         for block, term in plain
         if term.rows > FEW_PLAIN_ROWS and (block.role == LOSS or not independent)
     ]
-    return Findings(terms, independent, precision, slow)
+    return Findings(terms, independent and few, precision, slow)
 
 
 def _independent(jacobian: Operator) -> bool:

@@ -163,7 +163,7 @@ class Pool:
             scales.append((part.term.points / len(part.points) / own_chances[-1]).sqrt())
         return Draw(picks, places, torch.cat(own_chances), torch.cat(scales))
 
-    def after(self, draw: Draw, unexplained: Tensor, dimensions: Sequence[float]) -> "Pool":
+    def after_step(self, draw: Draw, unexplained: Tensor, dimensions: Sequence[float]) -> "Pool":
         """Learn the drawn rows' leverage. `unexplained` is one minus that within the sample."""
         # The odds ℓ / (1 − ℓ) leave the row itself out, and so are in proportion to its weight.
         odds = draw.chances * (1 / unexplained - 1).clamp(min=0)

@@ -1,25 +1,26 @@
 """Drawing a step's rows from the pool, and reading them with their Jacobian."""
 
 from collections.abc import Callable, Iterator, Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .candidates import Draw, Pool
-from .reader import OtherTermsError, Reader, Reading
+from .reader import Reader, Reading
 from .terms import INEQUALITY, LOSS, Picks, Term
 
 READINGS = 3  # the points may be others, and then others in number
 MEASURED_POINTS = 1024  # constraints at no more points are measured whole at every step
 
 
-class UnsuitableError(Exception):
-    """Rows that were evaluated twice, among different points, did not agree."""
+class Obstacle(Enum):
+    """Why a sample of the rows cannot serve for this step."""
 
-
-class NoModelError(Exception):
-    """The rows are not finite at these weights, or the loss has no slope."""
+    OTHER_TERMS = "the closure returns other terms than it did"
+    NOT_POINTWISE = "the function given to per_point gives other rows on a part of its points"
+    NO_MODEL = "the rows are not finite at these weights, or the loss has no gradient"
 
 
 class Drawn(NamedTuple):
@@ -39,43 +40,40 @@ def draw_rows(
     all_constraints: bool,
     step: int,
     generator: torch.Generator,
-) -> Drawn:
+) -> Drawn | Obstacle:
     """Sweep first if that is due, or if the points prove to be new."""
     swept = None
     for _ in range(READINGS):
-        try:
-            if step >= pool.due:
-                points = pool.points_to_sweep(rows, generator)
-                reading = reader_of(pool.terms).read(list(map(Picks, points)), derive=False)
-                values = torch.cat([table.flatten() for table in reading.values])
-                if not values.isfinite().all():
-                    raise NoModelError
+        if step >= pool.due:
+            points = pool.points_to_sweep(rows, generator)
+            reading = reader_of(pool.terms).read(list(map(Picks, points)), derive=False)
+            if not all(table.isfinite().all() for table in reading.values):
+                return Obstacle.NO_MODEL
+            if reading.values:
                 pool, swept = (
                     pool.swept(reading.terms, points, reading.values, step, rows),
                     reading.values,
                 )
+        if step < pool.due:
             always = [all_constraints and term.role != LOSS for term in pool.terms]
             draw, reader = pool.draw(rows, always, generator), reader_of(pool.terms)
             reading = reader.read(draw.picks, derive=True)
-            if reading.terms == pool.terms:
+            if reading.values and reading.terms == pool.terms:
                 return Drawn(pool, draw, reader, reading, swept)
-            pool = pool.with_terms(reading.terms)
-        except OtherTermsError as other:
-            same_form = [term.form for term in other.terms] == [term.form for term in pool.terms]
-            if other.terms == pool.terms or not same_form:
-                raise
-            pool = pool.with_terms(other.terms)
-    raise UnsuitableError
+        forms = [[term.form for term in terms] for terms in (reading.terms, pool.terms)]
+        if reading.terms == pool.terms or forms[0] != forms[1]:
+            return Obstacle.OTHER_TERMS
+        pool = pool.with_terms(reading.terms)
+    return Obstacle.NOT_POINTWISE
 
 
-def verify(drawn: Drawn, rounding: Tensor) -> None:
+def repeats(drawn: Drawn, rounding: Tensor) -> bool:
     """Rows that were just swept among other points check the promise of `per_point` for free."""
-    if drawn.swept is not None:
-        pairs = zip(drawn.swept, drawn.draw.places, strict=True)
-        earlier = torch.cat([table.flatten()[places] for table, places in pairs])
-        differs = (earlier - torch.cat(drawn.reading.values)).abs() > rounding
-        if differs.any():
-            raise UnsuitableError
+    if drawn.swept is None:
+        return True
+    pairs = zip(drawn.swept, drawn.draw.places, strict=True)
+    earlier = torch.cat([table.flatten()[places] for table, places in pairs])
+    return not ((earlier - torch.cat(drawn.reading.values)).abs() > rounding).any()
 
 
 def latest(drawn: Drawn, earlier: Tensor | None) -> Tensor:

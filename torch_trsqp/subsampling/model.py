@@ -1,25 +1,20 @@
-"""One subsampled iteration: the model of the drawn rows, the step, and what each part learns."""
+"""The Gauss-Newton model of the merit function on the drawn rows."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..acceptance.radius import Radius
 from ..autodiff.parameters import Parameters
 from ..linalg.rounding import largest
-from ..problem.iterate import CHANGED_SHAPE
 from ..runtime.transfer import to_host
 from . import drawing
-from .drawing import Drawn, NoModelError, draw_rows, verify
+from .drawing import Drawn, Obstacle, repeats
 from .penalty import Penalty
-from .reader import OtherTermsError, Reader
 from .record import Subsampling
-from .step import Outcome, Sample, counted, descend, mobilities
-from .terms import INEQUALITY, LOSS, Term
+from .step import DampedStep, Damping, Sample, counted, mobilities
+from .terms import INEQUALITY, LOSS
 
 REPEATABLE = 0.6  # the power of ε within which a row agrees with itself among other points
 
@@ -51,24 +46,10 @@ class Estimate:
 
 
 def estimate(
-    record: Subsampling,
-    reader_of: Callable[[Sequence[Term]], Reader],
-    parameters: Parameters,
-    earlier: Tensor | None,
-    step: int,
-    generator: torch.Generator,
-) -> tuple[Subsampling, Estimate]:
-    """Draw rows, and model them. `earlier` has the last step's violations."""
-    drawn = draw_rows(
-        reader_of, record.pool, record.pace.rows, record.penalty.firm, step, generator
-    )
-    found = _model(drawn, record.penalty, record.precision, parameters, earlier)
-    return record.after_drawing(drawn, found.penalty, parameters.position), found
-
-
-def _model(
-    drawn: Drawn, penalty: Penalty, precision: float, parameters: Parameters, earlier: Tensor | None
-) -> Estimate:
+    drawn: Drawn, record: Subsampling, parameters: Parameters, earlier: Tensor | None
+) -> Estimate | Obstacle:
+    """`earlier` has the last step's violations."""
+    penalty, precision = record.penalty, record.precision
     draw, jacobian, terms = drawn.draw, drawn.reading.jacobian, drawn.pool.terms
     assert jacobian is not None
     mobility = mobilities(jacobian, [tensor.shape for tensor in parameters.tensors])
@@ -88,10 +69,10 @@ def _model(
     *found, length = to_host(*sums, parameters.position.norm())
     traces, squares, losses = found[: len(terms)], found[len(terms) :], roles.count(LOSS)
     if not (math.isfinite(sum(found)) and any(traces[:losses])):
-        raise NoModelError
-    verify(
-        drawn, precision**REPEATABLE * (values.abs() + kernel.diagonal().sqrt() * max(1.0, length))
-    )
+        return Obstacle.NO_MODEL
+    sizes = values.abs() + kernel.diagonal().sqrt() * max(1.0, length)
+    if not repeats(drawn, precision**REPEATABLE * sizes):
+        return Obstacle.NOT_POINTWISE
 
     penalty = penalty.balanced(terms, traces).stiffened(terms, squares, precision)
     weights, binding = penalty.weights(terms), penalty.is_binding(precision)
@@ -104,11 +85,11 @@ def _model(
         draw.scales * by_row(weights).sqrt(),
         one_sided,
         by_row([role != LOSS for role in roles]).bool() if binding else None,
-        partial(_measure, drawn),
+        lambda step: torch.cat(drawn.reader.values(draw.picks, step)),
     )
     errors, height = sample.errors(values), sum(draw.heights[:losses])
     known = drawing.latest(drawn, earlier)
-    loss, penalised, gradient, *sizes = to_host(
+    loss, penalised, gradient, *norms = to_host(
         errors[:height].square().sum(),
         errors[height:].square().sum(),
         2 * jacobian.apply_transpose(sample.weights * errors).norm(),
@@ -118,36 +99,26 @@ def _model(
     traces = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
     split = sum(traces[:losses]), sum(traces[losses:])
     return Estimate(
-        drawn, sample, penalty, weights, (loss, penalised), split, gradient, length, known, sizes
+        drawn, sample, penalty, weights, (loss, penalised), split, gradient, length, known, norms
     )
 
 
-def _measure(drawn: Drawn, step: Tensor) -> Tensor:
-    try:
-        return torch.cat(drawn.reader.values(drawn.draw.picks, step))
-    except OtherTermsError:
-        raise ValueError(CHANGED_SHAPE) from None
-
-
-def advance(
-    record: Subsampling, found: Estimate, radius: Radius, longest: float
-) -> tuple[Subsampling, Radius, Outcome]:
-    """Propose, measure and judge a step no longer than `longest`."""
-    sample, draw, stalled = found.sample, found.drawn.draw, record.pace.stalled
-    most_dimensions = record.pace.most_dimensions(len(sample.values))
-    outcome, damping, radius = descend(
-        sample, record.damping, radius, found.length, longest, most_dimensions
+def learn(
+    record: Subsampling, model: Estimate, proposal: DampedStep, damping: Damping
+) -> Subsampling:
+    """What the candidates, the penalty and the sample size take from a step."""
+    sample, stalled, unexplained = (
+        model.sample,
+        record.pace.stalled,
+        proposal.factorisation.unexplained,
     )
-
-    proposal = outcome.proposal
-    unexplained = proposal.factorisation.unexplained
-    pool = record.pool.after(draw, unexplained, proposal.dimensions)
-    distance = math.sqrt(found.squares[1] / (found.traces[1] or 1)) / max(1.0, found.length)
-    penalty = record.penalty.after(*found.squares, distance, stalled, record.precision)
-    pace = record.pace.after(
+    pool = record.pool.after_step(sample.draw, unexplained, proposal.dimensions)
+    distance = math.sqrt(model.squares[1] / (model.traces[1] or 1)) / max(1.0, model.length)
+    penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
+    pace = record.pace.after_step(
         sum(part.dimension for part in pool.candidates),
         proposal.carried_over,
         sample.jacobian.nbytes / len(sample.values),
         hold=stalled and penalty.boost > record.penalty.boost,
     )
-    return record.after_step(pool, penalty, pace, damping), radius, outcome
+    return replace(record, pool=pool, penalty=penalty, pace=pace, damping=damping)

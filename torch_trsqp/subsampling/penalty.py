@@ -68,7 +68,7 @@ class Penalty:
             balance.append(old * (new / old) ** NEWS if old else new)
         return replace(self, balance=tuple(balance))
 
-    def after(
+    def after_step(
         self, loss: float, penalty: float, distance: float, stalled: bool, precision: float
     ) -> "Penalty":
         """`loss` and `penalty` are the merit's two terms, and `distance` is as in `Capacity`.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor
 from ..autodiff.interception import Call, Calls
 from ..linalg.outer_rows import Outer, OuterRows
 from ..problem.batch import Piece
+from ..problem.iterate import CHANGED_SHAPE
 from ..problem.layout import Layout
 from ..problem.mean_square import MeanSquare
 from ..problem.outputs import freed
@@ -22,7 +22,7 @@ from .terms import (
     INEQUALITY,
     LOSS,
     Factors,
-    Part,
+    LocalRows,
     Picks,
     Term,
     blocks_of,
@@ -34,23 +34,18 @@ from .terms import (
 )
 
 
-@dataclass(frozen=True)
-class Reading:
-    """`values` has a tensor for each term, and `constant` is the rest of the loss."""
+class Reading(NamedTuple):
+    """`values` has a tensor for each term, or none if the terms were not the expected ones.
+
+    `constant` is the rest of the loss.
+    """
 
     terms: tuple[Term, ...]
-    slots: tuple[Layout, ...]
-    constant: float
-    dtype: torch.dtype
     values: list[Tensor]
-    jacobian: OuterRows | None
-
-
-class OtherTermsError(Exception):
-    """The closure returned `terms`, which are not of the expected form or size."""
-
-    def __init__(self, terms: tuple[Term, ...]) -> None:
-        self.terms = terms
+    slots: tuple[Layout, ...] = ()
+    constant: float = 0.0
+    dtype: torch.dtype = torch.float64
+    jacobian: OuterRows | None = None
 
 
 class _Local(NamedTuple):
@@ -60,7 +55,7 @@ class _Local(NamedTuple):
     slots: tuple[Layout, ...] = ()
     constant: float = 0.0
     dtype: torch.dtype = torch.float64
-    parts: Sequence[Part] = ()
+    parts: Sequence[LocalRows] = ()
 
 
 class Reader:
@@ -72,7 +67,9 @@ class Reader:
 
     def values(self, picks: Sequence[Picks], step: Tensor | None = None) -> list[Tensor]:
         """Where the weights stand, or `step` away. They may be NaN."""
-        return self._read(picks, False, False, step).values
+        if not (values := self._read(picks, False, False, step).values):
+            raise ValueError(CHANGED_SHAPE)
+        return values
 
     def read(self, picks: Sequence[Picks], derive: bool) -> Reading:
         """With the fingerprints of the terms."""
@@ -83,7 +80,7 @@ class Reader:
     ) -> Reading:
         local = [self._own(*pair) for pair in zip(self.terms, picks, strict=True)]
         wanted = {term.call: own for term, own in zip(self.terms, local, strict=True)}
-        parts: dict[int, Part] = {}
+        parts: dict[int, LocalRows] = {}
 
         def some_rows(call: Call) -> Tensor | None:
             if call.number not in wanted:
@@ -110,21 +107,26 @@ class Reader:
             everyone = _moved(self._ranks.share(_moved(everyone[0], "cpu")), position.device)
         terms = joined([found.terms for found in everyone])
         if not (terms and all(found.parts for found in everyone)):
-            raise OtherTermsError(terms)
+            return Reading(terms, [])
         by_term = zip(*(found.parts for found in everyone), strict=True)
         pooled = list(map(self._pool, terms, picks, by_term))
         runs = [rows for part in pooled for rows in part.factors]
         return Reading(
             terms,
+            [part.values for part in pooled],
             everyone[0].slots,
             fmean(found.constant for found in everyone),
             everyone[0].dtype,
-            [part.values for part in pooled],
             OuterRows(runs, spans, position) if derive else None,
         )
 
     def _call(
-        self, calls: Calls, read: dict[int, Part], local: list[Picks], derive: bool, identify: bool
+        self,
+        calls: Calls,
+        read: dict[int, LocalRows],
+        local: list[Picks],
+        derive: bool,
+        identify: bool,
     ) -> _Local:
         """Call the closure, which fills `read`. What it returns does not outlive this method."""
         is_stale = partial(self._problem.is_stale, self._piece, graph_clock())
@@ -168,7 +170,7 @@ class Reader:
         columns = None if picks.columns is None else picks.columns[places]
         return Picks(picks.points[places] - sum(term.counts[:rank]), columns)
 
-    def _pool(self, term: Term, picks: Picks, parts: Sequence[Part]) -> Part:
+    def _pool(self, term: Term, picks: Picks, parts: Sequence[LocalRows]) -> LocalRows:
         """The sum over the ranks, each with zeros in the rows that it does not have."""
         if len(parts) == 1:
             return parts[0]
@@ -187,7 +189,7 @@ class Reader:
                     spread = Outer(*(placed(factor, places[:length]) for factor in outer))
                     factors[number] = factors[number].plus(spread) if number in factors else spread
                 places = places[length:]
-        return Part(torch.stack(values).sum(0), [(height, factors)] if height else [])
+        return LocalRows(torch.stack(values).sum(0), [(height, factors)] if height else [])
 
 
 def _moved(tree: Any, device: Any) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..problem.history import Clock
+from ..runtime.change import Part
 from ..runtime.memory import MATRIX_BYTES
 from .adoption import Findings
 from .candidates import Pool
@@ -55,7 +55,9 @@ class Pace:
             return math.inf
         return drawn / OVERSAMPLING * min(1.0, self.affordable / self.against_noise)
 
-    def after(self, dimension: float, carried_over: float, row_bytes: float, hold: bool) -> "Pace":
+    def after_step(
+        self, dimension: float, carried_over: float, row_bytes: float, hold: bool
+    ) -> "Pace":
         """`hold` puts off more rows against noise, while something cheaper is being tried."""
         wanted = max(FEWEST_ROWS, OVERSAMPLING * dimension)
         shortfall = max(-1.0, min(0.0 if hold else 1.0, CARRY_OVER - carried_over))
@@ -73,16 +75,9 @@ class AllRows:
 
     since: int
 
-    @classmethod
-    def from_now(cls, clock: Clock) -> "AllRows":
-        return cls(clock.step)
-
-    def outdated(self, clock: Clock) -> bool:
-        return clock.new_problem_since(self.since)
-
 
 @dataclass(frozen=True)
-class Subsampling:
+class Subsampling(Part):
     """`anchor` is the weights at the last sweep, and `precision` the closure's coarsest epsilon."""
 
     pool: Pool
@@ -103,23 +98,27 @@ class Subsampling:
         anchor = self.anchor if drawn.swept is None else position
         return replace(self, pool=drawn.pool, penalty=penalty, anchor=anchor)
 
-    def after_step(
-        self, pool: Pool, penalty: Penalty, pace: Pace, damping: Damping
-    ) -> "Subsampling":
-        return Subsampling(pool, penalty, pace, damping, self.precision, self.anchor)
-
     def at_other_weights(self) -> "Subsampling":
         return replace(self, damping=self.damping.at_rest(), anchor=None)
 
     def retreated(self) -> "Subsampling":
-        return replace(self, pool=self.pool.expired(), damping=self.damping.retreated())
+        return replace(
+            self, pool=self.pool.expired(), damping=self.damping.retreated(), anchor=None
+        )
 
-    def needs_all_rows(self, merit: float, trace: float, length: float, width: int) -> bool:
-        """`trace` is that of the merit's curvature, at `width` weights of norm `length`."""
+    def rescheduled(self, factor: float) -> "Subsampling":
+        radius = self.damping.radius
+        return replace(self, damping=replace(self.damping, radius=radius and factor * radius))
+
+    def needs_all_rows(self, merit: float, trace: float, length: float, width: int) -> str | None:
+        """Why, if so. `trace` is that of the merit's Hessian, at `width` weights of that `length`."""
         total = max(sum(term.rows for term in self.pool.terms), ENDLESS_ROWS * self.pool.moving)
-        rounding = (self.precision * length) ** 2 * trace / width
+        if self.pace.wants_all(total):
+            return "its sample would have to be all the rows"
+        if merit <= ROUNDING_MARGIN * ((self.precision * length) ** 2 * trace / width):
+            return "the residuals are down to rounding"
         collapsed = (self.damping.shift or 0) * self.precision**0.5 > trace
-        return self.pace.wants_all(total) or merit <= ROUNDING_MARGIN * rounding or collapsed
+        return "no step on a sample is accepted" if collapsed else None
 
     def from_the_batch(self, known: Tensor, left: Tensor | None) -> bool:
         """Whether firm constraints came with new points. Meeting those would chase their noise."""

@@ -6,7 +6,7 @@ carries over what earlier rows said (SPRING, arXiv:2505.12149).
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..acceptance.radius import Radius
+from ..acceptance.radius import PART_OF_LR
 from ..linalg.corrections import Anderson, corrections
 from ..linalg.least_squares import FIRST_SHIFT, Factorisation, RowSystem
 from ..linalg.outer_rows import OuterRows
@@ -32,20 +32,28 @@ TARGET_RATIO = 0.8  # which the shift steers for
 STEERING = 0.3  # what a model misses grows about as the third power of 1 / shift
 MOST_CHANGE = 3.0  # of the shift, from one ratio
 RETREAT = 100  # the factor on the shift after steps that led to NaN
+REACH = 0.1  # of the weights' norm. A longer step saturates activations before it is tested.
+WIDENING = 3.0  # of the radius, which is as fast as the shift can follow
 
 
 @dataclass(frozen=True)
 class Damping:
-    """`shift` sets a step's length, which the radius only bounds."""
+    """`shift` sets a step's length, which the `radius` only bounds."""
 
     shift: float | None = None
     momentum: Tensor | None = None
+    radius: float | None = None
+
+    def started(self, given: float | None, weights_norm: float, share: float) -> "Damping":
+        return replace(
+            self, radius=self.radius or share * (given or REACH * max(1.0, weights_norm))
+        )
 
     def at_rest(self) -> "Damping":
-        return Damping(self.shift)
+        return replace(self, momentum=None)
 
     def retreated(self) -> "Damping":
-        return Damping(self.shift and RETREAT * self.shift)
+        return Damping(self.shift and RETREAT * self.shift, None, self.radius)
 
 
 def counted(values: Tensor, one_sided: Tensor | None) -> Tensor:
@@ -91,7 +99,7 @@ class Sample:
         return self.on(self.active(self.values))
 
 
-class Proposal(NamedTuple):
+class DampedStep(NamedTuple):
     """A step, which was `clipped` if it was too long, and the model's values after it.
 
     gain: the predicted reduction of the merit function.
@@ -108,7 +116,7 @@ class Proposal(NamedTuple):
     dimensions: list[float]
 
 
-class Trial(NamedTuple):
+class SampleTrial(NamedTuple):
     step: Tensor
     values: Tensor
     ratio: float
@@ -118,31 +126,28 @@ class Trial(NamedTuple):
 class Outcome(NamedTuple):
     """The last attempt, which is taken if `accepted`."""
 
-    proposal: Proposal
-    trial: Trial
+    proposal: DampedStep
+    trial: SampleTrial
     radius: float
     accepted: bool
 
 
 def descend(
-    sample: Sample,
-    damping: Damping,
-    radius: Radius,
-    length: float,
-    longest: float,
-    most_dimensions: float,
-) -> tuple[Outcome, Damping, Radius]:
+    sample: Sample, damping: Damping, length: float, longest: float, most_dimensions: float
+) -> tuple[Outcome, Damping]:
     """Try up to `ATTEMPTS` steps, no longer than `longest`, from weights of norm `length`."""
-    shift, momentum = damping.shift, damping.momentum
+    shift, momentum, radius = damping.shift, damping.momentum, damping.radius or 0.0
     for _ in range(ATTEMPTS):
-        bound = radius.on_sample(longest)
+        bound = min(radius, PART_OF_LR * longest)
         proposal = _propose(sample, shift, momentum, bound)
         trial = _correct(sample, proposal, longest)
         factor = _steering(trial.ratio)
         factor = max(factor, min(MOST_CHANGE, sum(proposal.dimensions) / most_dimensions))
-        if proposal.clipped and trial.ratio > GOOD_RATIO:
-            radius = radius.after_holding_back(bound, trial.corrected, length)
-        if proposal.clipped and radius.on_sample(longest) == bound:
+        # The radius grows if it cut short a good step. Beyond `REACH` that must be good unaided.
+        safe = not trial.corrected or WIDENING * bound <= REACH * max(1.0, length)
+        if proposal.clipped and trial.ratio > GOOD_RATIO and safe and bound == radius:
+            radius = WIDENING * bound
+        if proposal.clipped and min(radius, PART_OF_LR * longest) == bound:
             factor *= MOST_CHANGE
         shift = factor * proposal.factorisation.shift
         if accepted := trial.ratio > LEAST_RATIO:
@@ -150,7 +155,7 @@ def descend(
             momentum = trial.step
             break
         shift, momentum = 2 * shift, None
-    return Outcome(proposal, trial, bound, accepted), Damping(shift, momentum), radius
+    return Outcome(proposal, trial, bound, accepted), Damping(shift, momentum, radius)
 
 
 def _steering(ratio: float) -> float:
@@ -160,7 +165,7 @@ def _steering(ratio: float) -> float:
 
 def _propose(
     sample: Sample, shift: float | None, momentum: Tensor | None, radius: float
-) -> Proposal:
+) -> DampedStep:
     """Solve on the active rows, and again if the step changes which those are."""
     jacobian, values = sample.jacobian, sample.values
     coasting = values if momentum is None else values + MOMENTUM * jacobian.apply(momentum)
@@ -187,10 +192,12 @@ def _propose(
         *map(torch.sum, (1 - factorisation.unexplained).split(sample.draw.heights)),
     )
     carried_over = 1 - optimism / gain if gain > 0 else 0.0
-    return Proposal(step, linear, factorisation, unclipped > radius, gain, carried_over, dimensions)
+    return DampedStep(
+        step, linear, factorisation, unclipped > radius, gain, carried_over, dimensions
+    )
 
 
-def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
+def _correct(sample: Sample, proposal: DampedStep, longest: float) -> SampleTrial:
     """Refit what the linear model missed, on the same factorisation, while that helps.
 
     The residuals are tiny beside what a long step's curvature adds to them, so it is the
@@ -203,14 +210,14 @@ def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
         model_error = sample.weights * (values - proposal.linear)
         return mixer.advance(step, proposal.factorisation.solve(model_error))
 
-    best, misses = Trial(first, sample.values, -math.inf, False), 0
+    best, misses = SampleTrial(first, sample.values, -math.inf, False), 0
     for step, values in corrections(first, measure(first), measure, corrected, MOST_CORRECTIONS):
         reduction = sample.merit(sample.values) - sample.merit(values)
         gain, length, finite = to_host(reduction, step.norm(), values.isfinite().all())
         if not (proposal.gain > 0 and finite and math.isfinite(gain) and length <= longest):
             break
         if gain / proposal.gain > best.ratio:
-            best = Trial(step, values, gain / proposal.gain, step is not proposal.step)
+            best = SampleTrial(step, values, gain / proposal.gain, step is not proposal.step)
         else:
             misses += 1  # a refit can get worse before it gets better
         if best.ratio > GOOD_RATIO or misses > 1:
@@ -218,7 +225,9 @@ def _correct(sample: Sample, proposal: Proposal, longest: float) -> Trial:
     return best
 
 
-def _restore(sample: Sample, proposal: Proposal, trial: Trial, longest: float) -> Trial:
+def _restore(
+    sample: Sample, proposal: DampedStep, trial: SampleTrial, longest: float
+) -> SampleTrial:
     """Go on to meet the firm rows, by the chord method, for as long as that converges fast."""
     if (firm := sample.firm) is None or proposal.clipped:
         return trial
@@ -234,7 +243,7 @@ def _restore(sample: Sample, proposal: Proposal, trial: Trial, longest: float) -
         old, new, length, total = to_host(*violations, step.norm(), values.sum())
         if not (new < old / 2 and length <= longest and math.isfinite(total)):
             break
-        trial = Trial(step, values, trial.ratio, True)
+        trial = SampleTrial(step, values, trial.ratio, True)
     return trial
 
 

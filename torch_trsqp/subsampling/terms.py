@@ -119,26 +119,26 @@ class Picks(NamedTuple):
     columns: Tensor | None = None
 
 
-class Part(NamedTuple):
+class LocalRows(NamedTuple):
     """What one rank found of one term. The factors come in runs of rows."""
 
     values: Tensor
     factors: list[tuple[int, Factors]]
 
 
-def scaled(part: Part, scale: float) -> Part:
+def scaled(part: LocalRows, scale: float) -> LocalRows:
     if scale == 1:
         return part
     factors = [
         (height, {number: Outer(scale * left, right) for number, (left, right) in block.items()})
         for height, block in part.factors
     ]
-    return Part(scale * part.values, factors)
+    return LocalRows(scale * part.values, factors)
 
 
 def read_call(
     call: Call, picks: Picks, parameters: Parameters, derive: bool
-) -> tuple[Tensor, Part]:
+) -> tuple[Tensor, LocalRows]:
     """Some rows as the function returned them, and the part.
 
     Picks out of range wrap around: only the closure's result can show that a term has changed.
@@ -154,11 +154,11 @@ def read_call(
             picked = _picked(_table(rows), columns)
             values.append(picked.detach().to(parameters.dtype))
             factors.append((len(chunk), _factors(picked, weights, parameters)))
-        return rows, Part(torch.cat(values), factors)
+        return rows, LocalRows(torch.cat(values), factors)
     chunks = _chunks(points if len(points) else points.new_zeros(1))  # one gives the shape
     rows = torch.cat([run(call.function, call.model, call.at(chunk)).detach() for chunk in chunks])
     table = _table(rows).to(parameters.dtype)[: len(points)]
-    return rows, Part(table if picks.columns is None else _picked(table, picks.columns), [])
+    return rows, LocalRows(table if picks.columns is None else _picked(table, picks.columns), [])
 
 
 def _chunks(index: Tensor) -> tuple[Tensor, ...]:
@@ -192,12 +192,12 @@ def read_plain(
     parameters: Parameters,
     is_stale: Callable[[Survey], bool],
     derive: bool,
-) -> Part | None:
+) -> LocalRows | None:
     """None if the tensor cannot follow the weights, which the ordinary step will explain."""
     tensor = ordinary(block.tensor)
     values = as_real(tensor.detach()).reshape(-1)[picks.points].to(parameters.dtype)
     if not (derive and len(values)):
-        return Part(values[:, None] if picks.columns is None else values, [])
+        return LocalRows(values[:, None] if picks.columns is None else values, [])
     facts = survey([tensor], parameters)
     if not tensor.requires_grad or is_stale(facts):
         return None
@@ -212,4 +212,4 @@ def read_plain(
             units = torch.eye(len(parameter), dtype=rows.dtype, device=rows.device)
             matrices = piece.unflatten(1, parameter.shape)
             factors[number] = Outer(units.expand(len(rows), -1, -1), matrices).compressed()
-    return Part(values, [(len(values), factors)])
+    return LocalRows(values, [(len(values), factors)])

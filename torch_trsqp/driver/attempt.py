@@ -1,0 +1,200 @@
+"""One attempt at a step: the first call, then select, assess, review, advance and commit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from torch import Tensor
+
+from ..curvature.kronecker import is_network
+from ..formulation.review import Reformulation, Review
+from ..linalg.rounding import SINGLE
+from ..problem.batch import Batch
+from ..problem.graph import Graph
+from ..problem.iterate import Point
+from ..problem.pooling import LayoutsDifferError
+from ..report import Status, StepReport
+from ..solvers.base import Assessment, Choice, Move, Solver, Switch
+from ..solvers.iteration import Iteration
+from ..solvers.projected import Projected
+from ..solvers.sqp import SQP
+from ..solvers.storm import Storm, gradient_samples
+from ..solvers.subsampled import Subsampled
+from ..steps.termination import Progress
+from ..subsampling.adoption import fewest_points, scout, warn_of_slow
+from ..subsampling.record import AllRows, Subsampling
+from .batch_constraints import BatchConstraints
+from .changes import detect_changes
+from .commit import commit
+from .selection import Facts, Memory, select
+
+SOLVERS: dict[str, Callable[[Iteration], Solver]] = {
+    "storm": Storm,
+    "sqp": SQP,
+    "projected": Projected,
+    "subsampled": Subsampled,
+}
+
+
+class Attempt:
+    """It ends in the step's report and loss, or in a better way to pose the problem."""
+
+    def __init__(self, iteration: Iteration, last: StepReport | None) -> None:
+        state, problem = iteration.state, iteration.problem
+        self._iteration, self._last = iteration, last
+        self._state, self._problem, self._options = state, problem, iteration.options
+        self._adaptive = self._options.rules == "adaptive"
+        self._solvers = {name: kind(iteration) for name, kind in SOLVERS.items()}
+        self._declined: dict[str, str] = {}  # the solvers that cannot take this step, and why
+        self._earlier, self._scouted = state.subsampling, False
+        self._batch_constraints = BatchConstraints(iteration)
+        rescalable = self._adaptive and not iteration.bounded
+        given = problem.parameters, self._options, state.clock.step, rescalable
+        self._review = Review(state.formulation, *given)
+        state.formulation.apply(problem, state.constraints.slots, state.estimator)
+
+    def run(self) -> tuple[StepReport, Tensor] | Reformulation:
+        try:
+            outcome = self._review.before_call() or self._solve()
+        except Exception as error:
+            if not (self._last and self._solvers[self._last.solver].retreat(error)):
+                raise
+            outcome = self._solve()
+        return (
+            outcome
+            if isinstance(outcome, Reformulation)
+            else commit(self._iteration, *outcome, self._last)
+        )
+
+    def _solve(self) -> tuple[Choice, Assessment, Move] | Reformulation:
+        while True:
+            if self._iteration.point is None and (revised := self._first_call()):
+                return revised
+            choice = select(self._options, self._facts(), self._memory())
+            solver, had_ended = self._solvers[choice.solver], self._state.progress.ended
+            assessment = solver.assess(choice)
+            if isinstance(assessment, Switch):
+                self._switch_from(choice.solver, assessment)
+                continue
+            reviewed = self._reviewed(assessment, had_ended)
+            if isinstance(reviewed, Reformulation):
+                return reviewed
+            return choice, reviewed, solver.advance(reviewed)
+
+    @cached_property
+    def _batch(self) -> Batch:
+        iteration, state = self._iteration, self._state
+        if not self._adaptive:
+            return iteration.draw(gradient_samples(iteration))
+        if self._problem.sampler is not None:
+            state.batch = state.batch.within(iteration.limits)
+        return iteration.draw(state.batch.size or 0)
+
+    def _first_call(self) -> Reformulation | None:
+        """Call the closure on all its rows, unless the step can do with a sample of them."""
+        iteration, state, graph = self._iteration, self._state, self._scout()
+        if isinstance(state.subsampling, Subsampling):
+            return None
+        try:
+            point = Point(self._problem, self._batch, graph)
+        except LayoutsDifferError as error:
+            revised = self._adaptive and self._batch_constraints.reconcile(
+                self._batch, error.layouts
+            )
+            if not revised:
+                raise
+            return revised
+        del graph  # one of several chunks must not stay in memory
+        state.batch, before = state.batch.after_measuring(point), replace(state)
+        comparison = detect_changes(point, state, iteration.events)
+        iteration.point, iteration.comparison = point, comparison
+        if not comparison.same:
+            iteration.cache.clear()
+        if not self._adaptive:
+            return None
+        revised = self._batch_constraints.review(point, before)
+        return revised or self._review.after_call(point, comparison.changed)
+
+    def _scout(self) -> Graph | None:
+        """See if the closure suits subsampling. If it has few points, that call can serve on."""
+        state, problem = self._state, self._problem
+        points = fewest_points(self._options, problem)
+        if isinstance(points, str):
+            state.subsampling, self._declined["subsampled"] = None, points
+            return None
+        if isinstance(state.subsampling, AllRows) and state.clock.new_problem_since(
+            state.subsampling.since
+        ):
+            state.subsampling = None
+        if state.subsampling is not None or self._scouted:
+            return None
+        scouted = scout(problem, self._batch.pieces[0], points, self._options)
+        if isinstance(scouted, Graph):
+            self._declined["subsampled"] = f"no call of per_point has {points} or more points"
+            return scouted
+        self._scouted = True
+        if isinstance(scouted, str):
+            state.subsampling, self._declined["subsampled"] = AllRows(state.clock.step), scouted
+        else:
+            state.subsampling = Subsampling.of(scouted, problem.parameters.position, self._earlier)
+            warn_of_slow([] if self._earlier else scouted.slow)
+        return None
+
+    def _facts(self) -> Facts:
+        iteration, state, point = self._iteration, self._state, self._iteration.point
+        if point is None:
+            return Facts(state.clock.step, all_rows=None)
+        batch = point.batch
+        return Facts(
+            step=state.clock.step,
+            all_rows=self._declined.get("subsampled", "a sample did not serve this problem before"),
+            weights=len(point.position),
+            network=is_network(self._problem.parameters),
+            least_squares=point.values.residuals is not None,
+            half_precision=point.precision > SINGLE,
+            noisy=iteration.noisy,
+            whole=batch.whole,
+            samples=(batch.size or 0) * batch.partial,
+            can_grow=batch.size is not None and batch.size < state.batch.largest(iteration.limits),
+            one_sided=state.formulation.penalty.one_sided,
+            estimated=state.estimator.rows is not None,
+            presumed=state.estimator.new is not None,
+            moves=iteration.longest_step > 0,
+        )
+
+    def _memory(self) -> Memory:
+        state, unprojected = self._state, self._declined.get("projected")
+        if state.clock.step < state.projection.pause.until:
+            unprojected = unprojected or "it has lately failed to reach the constraints"
+        stationary = bool(state.progress.calm_steps) or state.progress.ended
+        return Memory(state.model_choice, state.method_choice.stabilized, stationary, unprojected)
+
+    def _switch_from(self, solver: str, switch: Switch) -> None:
+        state, self._declined[solver] = self._state, switch.reason
+        self._iteration.events.append(f"The {solver} solver stood down, because {switch.reason}.")
+        if switch.length is not None:
+            state.trust_radius = state.trust_radius.set_to(switch.length)
+        if switch.batch_size is not None:
+            state.batch = state.batch.set_to(switch.batch_size)
+        if switch.penalty is not None:
+            state.stabilized = state.stabilized.starting_at(switch.penalty)
+
+    def _reviewed(self, assessment: Assessment, had_ended: bool) -> Assessment | Reformulation:
+        """Only a termination test says enough to judge the units and the smoothing by."""
+        if assessment.test is None:
+            return assessment
+        (model, termination), review = assessment.test, self._review
+        ending = termination.status if self._state.progress.ended and not had_ended else None
+        factors = review.better_units(model, ending)
+        if factors is not None and review.rescalable:
+            return review.rescaled(factors)
+        if factors is not None and ending is Status.CONVERGED:
+            self._iteration.events.append(
+                "Convergence is withheld: a long move still lowers the loss."
+            )
+            self._state.progress, termination = (
+                Progress(),
+                termination._replace(status=Status.RUNNING),
+            )
+        revised = None if self._iteration.noisy else review.narrowed(model.point, termination)
+        return revised or assessment._replace(test=(model, termination))

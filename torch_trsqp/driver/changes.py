@@ -1,0 +1,127 @@
+"""Finding what has changed since the last step, and telling the parts of the state."""
+
+import math
+from dataclasses import asdict, replace
+from operator import gt
+
+import torch
+from torch import Tensor
+
+from ..linalg.rounding import TINY, epsilon, largest
+from ..problem.history import Difference, Scatter
+from ..problem.iterate import Point
+from ..problem.layout import added, moved
+from ..problem.pooling import Values
+from ..problem.problem import Problem
+from ..runtime.change import Change
+from ..runtime.internals import tree_map_only
+from ..runtime.transfer import Readout
+from ..solvers.base import Comparison
+from ..state import State, restore
+
+
+def reconciled(state: State, problem: Problem, events: list[str]) -> State:
+    """A copy of the state that suits the parameters as they are now."""
+    state, position = replace(state), problem.parameters.position
+    earlier = state.endpoint.position
+    earlier = state.constraints.violations if earlier is None else earlier
+    if state.trainable != problem.parameters.signature:
+        if state.trainable is not None:
+            events.append("Other parameters are trainable, so what was learnt of them is dropped.")
+        state.seed, state.trainable = problem.align_ranks(state.seed), problem.parameters.signature
+        # Without violations, the layout is one that an earlier attempt at this step has chosen.
+        laid_out = state.constraints.violations is None
+        state.announce(Change.PARAMETERS if laid_out else Change.PARAMETERS | Change.LAYOUT)
+    elif earlier is not None and earlier.dtype != position.dtype:
+        events.append(f"The weights are now {position.dtype}, so the radius starts afresh.")
+        state.announce(Change.PRECISION | Change.PROBLEM)
+    if earlier is None or (earlier.device, earlier.dtype) == (position.device, position.dtype):
+        return state
+
+    def converted(tensor: Tensor) -> Tensor:
+        return tensor.to(position) if tensor.is_floating_point() else tensor.to(position.device)
+
+    return restore(tree_map_only(Tensor, converted, asdict(state)))
+
+
+def detect_changes(point: Point, state: State, events: list[str]) -> Comparison:
+    """Check the step's first call, compare it with the last step's end, and tell the parts."""
+    last, scale, now = state.constraints.values, state.jacobian.scale, point.values
+    change, old = Change(0), state.constraints.slots
+    if old != now.slots:
+        change, scale = Change.LAYOUT, None
+        if last is not None:  # new constraints count as unchanged
+            last = now.constraints.where(added(old, now.slots, last), moved(old, now.slots, last))
+            events.append("The constraints have other names or shapes.")
+    if not state.endpoint.comparable:
+        point.checked()
+        state.announce(change)
+        return Comparison(same=False)
+    comparison, scatter = _compare(point, state, last, scale, state.clock.scatter)
+    was_noisy, clock = state.clock.noisy, replace(state.clock, scatter=scatter)
+    state.clock = clock.after_change() if comparison.changed else clock
+    if comparison.same and not change:
+        return comparison
+    change |= Change.WEIGHTS if comparison.moved else Change.BATCH
+    if state.progress.ended or not state.clock.noisy:
+        change |= Change.PROBLEM
+        what = "The weights were moved" if comparison.moved else "The problem has changed"
+        events.append(f"{what} since the last step, so the radius starts afresh.")
+    elif not (was_noisy or point.batch.partial):
+        events.append("The values change from step to step, which is taken for noise.")
+    state.announce(change)
+    return comparison._replace(same=False)
+
+
+class _Gap:
+    """How `values` differ from an earlier `loss` and `constraints`. It is read when first used."""
+
+    def __init__(
+        self, values: Values, loss: float | None, constraints: Tensor | None, scale: Tensor | None
+    ) -> None:
+        self._loss, self.rows = loss, torch.zeros_like(values.constraints)
+        if constraints is not None and constraints.shape == self.rows.shape:
+            size = constraints.abs() if scale is None else constraints.abs() + scale
+            self.rows = ((values.constraints - constraints).abs() / size).nan_to_num(0.0)
+        self._readout = Readout(values.loss, largest(self.rows))
+
+    def difference(self) -> Difference:
+        """A loss that the last step did not measure is taken to have changed, as others did."""
+        now, rows = self._readout.numbers
+        if self._loss is None or not math.isfinite(now):
+            return Difference(math.inf, rows)
+        return Difference(abs(now - self._loss) / max(abs(self._loss), TINY), rows)
+
+
+def _compare(
+    point: Point, state: State, last: Tensor | None, scale: Tensor | None, scatter: Scatter
+) -> tuple[Comparison, Scatter]:
+    """Changing batches show for free: at unchanged weights the loss is not what it was."""
+    problem, endpoint, precision = point.problem, state.endpoint, epsilon(point.position)
+    if endpoint.position is not None:
+        elsewhere = Readout(point.position.ne(endpoint.position).any())
+    else:
+        assert endpoint.checksum is not None
+        elsewhere = Readout(point.position.sum().ne(endpoint.checksum))
+    gap = _Gap(point.values, endpoint.loss, last, scale)
+    point.checked()  # only now, so that one wait for the device serves all three
+    if was_moved := bool(elsewhere.numbers[0]):
+        if endpoint.position is None:  # nothing tells the user's move from a change of the problem
+            return Comparison(same=False, moved=True, changed=True), scatter
+        values = problem.values_in(point.batch, problem.parameters.standing_at(endpoint.position))
+        gap = _Gap(values, endpoint.loss, last, scale)
+
+    def repeat() -> Difference:
+        again = problem.values(point.batch)
+        return _Gap(again, point.loss, point.values.constraints, scale).difference()
+
+    fall = max(1.0, state.scales.first_loss / max(abs(endpoint.loss or 0.0), TINY))
+    expected = point.batch.partial or (state.clock.noisy and not problem.verify)
+    if scatter.may_explain(gap.difference(), precision, fall, expected):
+        scatter = scatter.measured(repeat, precision, fall)
+    elif scatter.loss and (was_moved or scatter.is_outdated_by(gap.difference())):
+        return _compare(point, state, last, scale, Scatter())
+    limits = scatter.limits(precision)
+    in_loss, in_rows = map(gt, gap.difference(), limits)
+    changed, marks = in_loss or in_rows, gap.rows > limits.rows if in_rows else None
+    return Comparison(not (was_moved or changed), was_moved, changed, marks), scatter

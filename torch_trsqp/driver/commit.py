@@ -1,0 +1,85 @@
+"""The end of every step: moving the weights, leaving the next step its due, and the report."""
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..autodiff.parameters import Parameters
+from ..linalg.rounding import largest
+from ..problem.history import Endpoint, Rows
+from ..report import Status, StepReport
+from ..solvers.base import Assessment, Choice, Move
+from ..solvers.iteration import Iteration
+from ..state import State
+from .batch_constraints import BatchConstraints
+
+
+def commit(
+    iteration: Iteration,
+    choice: Choice,
+    assessment: Assessment,
+    move: Move,
+    last: StepReport | None,
+) -> tuple[StepReport, Tensor]:
+    state, problem = iteration.state, iteration.problem
+    problem.parameters.commit(move.step)
+    if move.accepted:
+        state.progress = state.progress.after_move()
+    if move.accepted or assessment.test is None:
+        iteration.cache.clear()
+    state.endpoint = _endpoint(problem.parameters, move, iteration.comparison.moved)
+    state.constraints = Rows(
+        assessment.slots, move.constraints, assessment.violations, move.multipliers
+    )
+    state.clock, state.derivatives = (
+        replace(state.clock, step=state.clock.step + 1),
+        problem.differences.trust,
+    )
+    if last is None or (last.solver, last.hessian) != (choice.solver, choice.hessian):
+        iteration.events.append(str(choice))
+    report = StepReport(
+        step=state.clock.step,
+        loss=assessment.reported_loss,
+        violation=assessment.violation,
+        kkt=assessment.kkt,
+        curvature=move.curvature,
+        radius=move.radius,
+        batch_size=assessment.batch_size,
+        kind=move.kind,
+        accepted=move.accepted,
+        corrected=move.corrected,
+        status=assessment.status,
+        method=move.method,
+        hessian=choice.hessian,
+        rows=assessment.rows,
+        solver=choice.solver,
+    )
+    report = BatchConstraints(iteration).conclude(report)
+    state.refusals = state.refusals.after_step(problem.refusal, report, problem.parameters.position)
+    return _monitored(report, state, problem.parameters), assessment.loss
+
+
+def _endpoint(parameters: Parameters, move: Move, user_moves: bool) -> Endpoint:
+    """The weights are read back, as their dtype rounded them."""
+    if not move.frugal:
+        return Endpoint(parameters.read(), None if move.loss is None else move.step, move.loss)
+    coarse_step = None if move.step is None else move.step.to(torch.bfloat16)
+    end = parameters.read(into=move.step)  # which spares a copy of the weights
+    return Endpoint(end if user_moves else None, None, move.loss, end.sum(), coarse_step)
+
+
+def _monitored(report: StepReport, state: State, parameters: Parameters) -> StepReport:
+    monitor, scale = state.divergence, state.jacobian.scale
+    if not monitor.started or state.clock.has_just_settled:
+        length = max(1.0, parameters.position.norm().item())
+        monitor = monitor.starting(report, length, 0.0 if scale is None else largest(scale).item())
+    state.divergence = monitor = monitor.after_step(report)
+    if not monitor.diverged or report.status is Status.CONVERGED:
+        return report
+    if not monitor.warned:
+        sizes = f"the loss is {report.loss:.1e} and the violation {report.violation:.1e}"
+        warnings.warn(f"At step {report.step} {sizes}. {Status.DIVERGED.message}", stacklevel=2)
+        state.divergence = replace(monitor, warned=True)
+    return replace(report, status=Status.DIVERGED)

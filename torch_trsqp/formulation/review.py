@@ -1,0 +1,135 @@
+"""The formulation as data, and the reviews that propose a better one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..autodiff.parameters import Parameters
+from ..curvature.base import MODELS
+from ..duals.arrangement import Arrangement
+from ..duals.estimator import ConstraintFilter
+from ..duals.penalty import SamplePenalty
+from ..options import Options
+from ..problem.iterate import Point
+from ..problem.layout import Layout
+from ..problem.problem import Problem
+from ..report import Status
+from ..runtime.change import Change
+from ..steps.model import Model
+from ..steps.termination import Termination
+from . import scaling
+from .lengths import lagrangian, violation
+from .scaling import Scaling, free_entries, is_layered
+from .smoothing import FIRST_WIDTH, NARROWING, SOLVED, smoothed
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """The unknowns' units, the width by which spectral bounds are smoothed, and the penalties."""
+
+    scaling: Scaling = Scaling()
+    smoothing: float = 0.0
+    penalty: SamplePenalty = SamplePenalty()
+
+    def apply(
+        self, problem: Problem, slots: tuple[Layout, ...], estimator: ConstraintFilter
+    ) -> None:
+        """Have every call's result rewritten, in the last step's layout `slots` where possible."""
+        penalty, width, like = self.penalty, self.smoothing, problem.parameters.position
+
+        def kept() -> set[str]:
+            return {name for name in estimator.kept(slots) if not penalty.by_sample.get(name)}
+
+        arrangement, problem.penalises = (
+            Arrangement(slots, kept, penalty.weights),
+            bool(penalty.weights),
+        )
+        problem.reformulate = lambda outputs: arrangement.of(smoothed(outputs, width), like)
+
+
+class Reformulation(NamedTuple):
+    """A step is to begin again. Of its work only the parts that were `learnt` are kept."""
+
+    formulation: Formulation
+    change: Change
+    reason: str
+    learnt: Mapping[str, Any] = {}
+
+
+class Review:
+    """One step's. Units change only if they are `rescalable`: a bound on a step is in the user's."""
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        parameters: Parameters,
+        options: Options,
+        step: int,
+        rescalable: bool,
+    ) -> None:
+        self._formulation, self._parameters, self._step = formulation, parameters, step
+        self.rescalable = rescalable and formulation.scaling.may_change(step)
+        self._due = rescalable and formulation.scaling.is_due(step)
+        self._radius_given, self._hessian = options.radius is not None, options.hessian
+
+    @property
+    def _sizes_suffice(self) -> bool:
+        """A review adds no second derivatives to a network's steps or to a first-order model's."""
+        first_order = self._hessian != "auto" and not MODELS[self._hessian].second_derivatives
+        return first_order or is_layered(self._parameters)
+
+    def before_call(self) -> Reformulation | None:
+        free = free_entries(self._parameters) if self._due and self._sizes_suffice else None
+        factors = None if free is None else scaling.for_sizes(self._parameters.position, free)
+        return None if factors is None else self.rescaled(factors)
+
+    def after_call(self, point: Point, changed: bool) -> Reformulation | None:
+        if (
+            point.spectral
+            and point.has_inequalities
+            and (changed or not self._formulation.smoothing)
+        ):
+            return self._smoothed(FIRST_WIDTH)
+        return None
+
+    def better_units(self, model: Model, ending: Status | None) -> Tensor | None:
+        """Factors on the units, unless they will do. `ending` is a final status, just reached."""
+        due = self._due and not (self._step == 0 and self._radius_given)
+        due = due and (model.curvature.second_derivatives or not self._sizes_suffice)
+        wanted = due or ending is Status.CONVERGED or (ending and self.rescalable)
+        free = free_entries(self._parameters) if wanted and ending is not Status.UNBOUNDED else None
+        if free is None:
+            return None
+        point = model.point
+        if self._step == 0 and due:
+            return scaling.at_start(point, free)
+        if self.rescalable and (factors := scaling.for_sizes(point.position, free)) is not None:
+            return factors
+        # A unit under the user's would loosen the tolerance, just where the run is stuck.
+        shrinks = self._formulation.scaling.largest > 1 and ending is not Status.CONVERGED
+        least = 1 / self._parameters.scaled_(torch.ones_like(point.position)) if shrinks else None
+        aim = violation(model) if ending is Status.INFEASIBLE else lagrangian(model)
+        return scaling.on_the_way(point, aim, free, least)
+
+    def rescaled(self, factors: Tensor) -> Reformulation:
+        units = self._formulation.scaling.times(factors, self._parameters, self._step)
+        reason = "The unknowns differ widely in size or effect, so they get units of their own."
+        return Reformulation(replace(self._formulation, scaling=units), Change.FORMULATION, reason)
+
+    def narrowed(self, point: Point, termination: Termination) -> Reformulation | None:
+        """Continuation in the smoothing parameter, once the smoothed problem is solved."""
+        residuals, width = termination.residuals, self._formulation.smoothing
+        solved = residuals.feasible and residuals.stationarity <= SOLVED * residuals.gradient
+        if not solved and termination.status is Status.RUNNING:
+            return None
+        # At √ε, the rounding of the values already takes half the digits of the gradient.
+        return self._smoothed(min(width, max(width / NARROWING, point.constraint_precision**0.5)))
+
+    def _smoothed(self, width: float) -> Reformulation | None:
+        if width == self._formulation.smoothing:
+            return None
+        reason = f"Bounds on a spectrum have a kink, so they are smoothed, now by {width:.1e}."
+        return Reformulation(replace(self._formulation, smoothing=width), Change.SMOOTHING, reason)

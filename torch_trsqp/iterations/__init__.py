@@ -1,1 +1,0 @@
-"""One iteration under each rule set. An iteration passes messages between the parts."""

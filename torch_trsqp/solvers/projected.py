@@ -1,0 +1,239 @@
+"""A projected stochastic gradient step, preconditioned by Kronecker factors.
+
+It serves while noise dominates and the constraints are exact, at little more than the cost of the
+gradient. It works in place, frees the loss's graph at once, and evaluates the loss again only for
+a probe. It has no termination test.
+"""
+
+import math
+
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from ..acceptance.averaging import few_samples
+from ..acceptance.probe import after_agreement, probe_is_due, read_probe, still_downhill
+from ..curvature.kronecker import Kronecker
+from ..linalg.rounding import largest
+from ..problem.iterate import Point
+from ..runtime.transfer import Readout
+from ..steps.restoration import Stream, restore_feasibility
+from ..steps.retraction import CoupledRows, Settled, Surface, settle_
+from ..steps.separable import SeparateRows, Separation
+from .base import Assessment, Choice, Move, Switch
+from .iteration import Iteration
+
+MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has grown stale
+
+
+class Projected:
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration, self._state, self._parameters = (
+            iteration,
+            iteration.state,
+            iteration.problem.parameters,
+        )
+        self._surface: Surface | None = None
+
+    def retreat(self, error: Exception) -> bool:
+        """No call has tried the last step's end, so it is taken back as if it had been rejected."""
+        iteration, state, parameters = self._iteration, self._state, self._parameters
+        step, checksum = state.endpoint.coarse_step, state.endpoint.checksum
+        if (
+            step is None
+            or parameters.position.sum() != checksum
+            or not iteration.problem.is_outside(error)
+        ):
+            return False
+        iteration.events.append("The last step left the closure's domain, so it is taken back.")
+        parameters.stand_at(parameters.after(-step.to(parameters.dtype)))
+        state.probed_radius = state.probed_radius.after_failure(iteration.reach())
+        iteration.problem.start_again()
+        iteration.point, self._surface = None, None
+        return True
+
+    def assess(self, choice: Choice) -> Assessment | Switch:
+        iteration, state, start = self._iteration, self._state, self._iteration.start
+        self._point, self._separation, self._reach = (
+            start,
+            state.projection.separation,
+            iteration.reach(),
+        )
+        constrained, self._surface = bool(len(start.values.constraints)), None
+        unchecked = (
+            state.endpoint.checksum is None
+            or iteration.comparison.moved
+            or state.constraints.values is None
+        )
+        if constrained and unchecked and iteration.longest_step and not self._restore():
+            state.projection = Stream(pause=state.projection.pause.after_failure(state.clock.step))
+            return self._decline("no point that meets the constraints was found within reach")
+        if constrained:
+            self._surface = self._tangent_space(unchecked)
+        if state.method_choice.stabilized:
+            return self._decline("the constraints' Jacobian is ill-conditioned")
+        violations = start.excess(start.values.constraints)
+        sizes = Readout(largest(violations), vector_norm(violations))
+        whole, norm, reported = self._project_gradient()
+        if self._may_end(whole, norm) and iteration.options.solver == "auto":
+            return self._decline("the run may be at its end")
+        violation, violation_norm = sizes.numbers
+        return Assessment.at(start, violation, math.hypot(reported, violation_norm))
+
+    def _decline(self, reason: str) -> Switch:
+        """The graph has been spent, so the next solver gets the first call anew."""
+        iteration, start = self._iteration, self._iteration.start
+        self._parameters.stand_at(start.position)
+        self._point, self._surface = start, None
+        start.release()
+        iteration.point = Point(iteration.problem, start.batch).checked()
+        return Switch(reason)
+
+    def _restore(self) -> bool:
+        """Go to the constraints, and say whether they were reached."""
+        iteration, start = self._iteration, self._iteration.start
+        given = self._reach.longest, iteration.options.tolerance, iteration.generator
+        if (restored := restore_feasibility(start, self._separation, *given)) is None:
+            return False
+        self._point, self._separation, distance = restored
+        self._reach = self._reach._replace(longest=self._reach.longest - distance)
+        if self._point is not start:
+            start.release()
+        if self._point.batch is not start.batch:  # it is without the loss
+            self._point = Point(iteration.problem, start.batch).checked()
+        return True
+
+    def _tangent_space(self, unchecked: bool) -> Surface:
+        iteration, state, point, held = (
+            self._iteration,
+            self._state,
+            self._point,
+            self._state.projection.held,
+        )
+        # Weights that start at zero show their rows only after the first step.
+        check = not self._separation.known or iteration.problem.verify or state.average.steps == 1
+        self._separation, rows = self._separation.surface(
+            point, held, iteration.options.tolerance, iteration.generator if check else None
+        )
+        if rows is None:
+            constraints = iteration.linearize(point, preconditioned=True, estimated=False)
+            state.method_choice = state.method_choice.after_feasible()
+            return CoupledRows(point, constraints, held)
+        if unchecked or check:
+            state.jacobian = state.jacobian.rescaled(rows.norms, frozen=False)
+        return rows
+
+    def _project_gradient(self) -> list[float]:
+        """Returns the norms of the loss's gradient, and the Lagrangian's as used and as reported."""
+        state, parameters, surface = self._state, self._parameters, self._surface
+        self._gradient = gradient = self._point.last_gradient()
+        whole = vector_norm(parameters.in_own_units(gradient))
+        self._latest = multipliers = (
+            surface.tangent_(gradient) if surface else self._point.values.constraints
+        )
+        if surface is not None:
+            if (before := state.constraints.multipliers) is not None:
+                multipliers = before.lerp(multipliers, state.average.weight(Kronecker.averaging))
+            multipliers = surface.release(multipliers)
+        self._multipliers, norm = multipliers, vector_norm(parameters.in_own_units(gradient))
+        reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
+        norms = Readout(whole, norm, reported)
+        self._downhill = still_downhill(gradient, state.endpoint.coarse_step, state.average.steps)
+        self._batch_size = after_agreement(
+            gradient, state.average.mean, state.batch, self._iteration.limits
+        )
+        return norms.numbers
+
+    def _may_end(self, whole: float, norm: float) -> bool:
+        state, point, mean = self._state, self._point, self._state.average.mean
+        if not math.isfinite(norm):
+            point.require_finite(self._gradient, self._multipliers)
+        state.scales = state.scales.including(point.loss, point.position_norm, whole)
+        small = self._iteration.options.tolerance or state.scales.small_gradient(point, whole)
+        stationary = norm <= small and (mean is None or mean.norm().item() <= small)
+        return stationary or state.scales.unbounded(point)
+
+    def advance(self, assessment: Assessment) -> Move:
+        iteration, state, point = self._iteration, self._state, self._point
+        if not iteration.longest_step:
+            return Move(
+                None,
+                point.loss,
+                point.values.constraints,
+                self._multipliers,
+                False,
+                "none",
+                0.0,
+                False,
+            )
+        state.probed_radius = state.probed_radius.started(iteration.options.radius, point)
+        radius = state.probed_radius.within(self._reach)
+        step = self._direction(radius)
+        end = self._retract(step)
+        held = self._surface.held if self._surface else None
+        self._surface = None  # it is as large as the weights, and a probe needs the room
+        end = self._test(step, end)
+        state.average = state.average.absorbing(self._gradient, Kronecker.averaging)
+        state.batch, state.projection = self._batch_size, Stream(self._separation, held)
+        restored = point is not iteration.start
+        return Move(
+            step=step if end else None,
+            loss=end.loss if end else point.loss,
+            constraints=(end or point).values.constraints,
+            multipliers=self._multipliers,
+            accepted=end is not None or restored,
+            kind="restoration" if restored and not end else "gradient",
+            radius=radius,
+            corrected=end is not None and end.corrections > 0,
+            frugal=True,
+        )
+
+    def _direction(self, radius: float) -> Tensor:
+        state, shapes = self._state, self._parameters.shapes
+        factors = state.hessian.get(Kronecker.name, Kronecker.state).including(
+            self._gradient, shapes
+        )
+        state.hessian = {Kronecker.name: factors}
+        direction = factors.direction_(
+            state.average.preview(self._gradient, Kronecker.averaging), shapes
+        )
+        length = vector_norm(direction).clamp_(min=len(direction) ** 0.5)
+        return direction.div_(length.div_(-radius))
+
+    def _retract(self, step: Tensor) -> Settled | None:
+        """Make the step feasible in place, or return None."""
+        state, point, surface = self._state, self._point, self._surface
+        if surface is None:
+            return Settled(point.values, None, 0)
+        end = settle_(
+            step, surface, point.batch.for_constraints() or few_samples(point, state.average.steps)
+        )
+        if end is None or end.corrections > MANY_CORRECTIONS:
+            state.jacobian = state.jacobian.without_gram()
+        if end is None:
+            self._separation = Separation()  # what it knew may be the cause
+        elif isinstance(surface, SeparateRows):
+            self._separation = self._separation.after(surface)
+        return end
+
+    def _test(self, step: Tensor, end: Settled | None) -> Settled | None:
+        """None if the step is rejected."""
+        state, point, reach, steps = (
+            self._state,
+            self._point,
+            self._reach,
+            self._state.average.steps,
+        )
+        # After a repeated batch the loss is measured too, since the noise may have ended.
+        repeated = not (self._iteration.comparison.changed or point.batch.partial)
+        if end and end.loss is None and (probe_is_due(steps) or repeated):
+            values = point.values_at(step)
+            end = end._replace(values=values, loss=values.loss.item())
+        if not end or not math.isfinite(end.loss or 0.0) or reach.is_exceeded(step):
+            state.probed_radius = state.probed_radius.after_failure(reach)
+            return None
+        if not probe_is_due(steps):
+            return end
+        probe = read_probe(point, step, self._gradient, self._latest, end.values, reach)
+        state.probed_radius = state.probed_radius.after_probe(probe, reach, steps, self._downhill)
+        state.model_choice = state.model_choice.after_probe(probe.repeatable)
+        return None if probe.refutes else end

@@ -1,0 +1,194 @@
+"""Trust-region SQP on all rows, for any curvature model, method and acceptance test.
+
+The method gives the multipliers, the trial step and the merit function: `Composite` (Byrd and
+Omojokun) or `Stabilized` (an augmented Lagrangian).
+"""
+
+import math
+
+from torch import Tensor
+
+from ..acceptance.averaging import AveragingJudge, ProbingJudge
+from ..acceptance.probe import Reach, ending
+from ..acceptance.radius import escape_radius
+from ..acceptance.ratio import FreshBatchJudge, Judge, NextBatchJudge
+from ..curvature.base import MODELS, GradientAverage, Shape, Site
+from ..problem.domain import NotFiniteError
+from ..problem.iterate import Point
+from ..report import Status
+from ..steps.composite import restoration_step
+from ..steps.correction import Trial, attempt, correct
+from ..steps.linearization import JacobianMemory
+from ..steps.method import SLACK, Circumstances
+from ..steps.model import Model
+from ..steps.termination import Signs, Termination
+from .base import Assessment, Choice, Comparison, Move
+from .iteration import Iteration
+
+LOOSEST_ACCURACY = 0.1  # of a subproblem's solution (Nocedal and Wright, section 7.1)
+BACK_OFF = 1 / 16  # of the last step: off a singularity, with nearly all of its reduction kept
+NOTICEABLE = 0.4  # the power of ε by which a restoration must lower the violation: over rounding
+
+
+class SQP:
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration, self._state = iteration, iteration.state
+
+    def retreat(self, error: Exception) -> bool:
+        """The last step may have ended where the gradient is infinite, as that of sqrt is at 0."""
+        iteration, step = self._iteration, self._state.endpoint.step
+        if not (isinstance(error, NotFiniteError) and iteration.comparison.same) or step is None:
+            return False
+        iteration.events.append("The gradient is not finite here, so the last step is shortened.")
+        parameters = iteration.problem.parameters
+        parameters.stand_at(parameters.after(-BACK_OFF * step))
+        iteration.cache.clear()
+        self._state.jacobian, iteration.comparison = JacobianMemory(), Comparison(same=False)
+        iteration.point = Point(iteration.problem, iteration.start.batch).checked()
+        return True
+
+    def assess(self, choice: Choice) -> Assessment:
+        iteration, state, point = self._iteration, self._state, self._iteration.start
+        state.trust_radius = state.trust_radius.started(
+            iteration.options.radius, point, state.share
+        )
+        self._radius = state.trust_radius.under(iteration.longest_step, point)
+        self._test = self._acceptance_test(choice.acceptance)
+        model = self._quadratic_model(choice.hessian)
+        circumstances = Circumstances(
+            iteration.noisy,
+            state.endpoint.step is not None,
+            state.trust_radius.whole or 0.0,
+            state.progress.idle_steps,
+            state.method_choice.ill_conditioned,
+            state.scales,
+        )
+        state.method, self._model, tested, new_merit = state.method.prepare(model, circumstances)
+        if new_merit:
+            state.trust_radius = state.trust_radius.after_new_merit(point)
+            state.progress = state.progress.after_prediction(idle=False)
+        newton = tested.gradient is not None
+        limiting = state.trust_radius.whole if newton else self._test.tangential_radius()
+        signs = Signs(limiting, state.stabilized.futile, state.stabilized.capacity)
+        return iteration.assessed(tested, signs)
+
+    def _acceptance_test(self, name: str) -> Judge:
+        iteration, state, point = self._iteration, self._state, self._iteration.start
+        given, limits, average = iteration.options.radius, iteration.limits, state.average
+        if name == "probe":
+            state.probed_radius = state.probed_radius.started(given, point)
+            return ProbingJudge(state, average, limits, iteration.reach())
+        if name == "average":
+            state.noise_radius = state.noise_radius.started(
+                average.steps, given, point, state.share
+            )
+            # A batch that can grow comes to rest by that.
+            fades = point.batch.size is None and iteration.noisy
+            reach = Reach(ending(iteration.schedule) if fades else 1.0, iteration.longest_step)
+            return AveragingJudge(state, average, limits, reach)
+        if name == "fresh batch":
+            return FreshBatchJudge(state, iteration.draw, state.estimator.rows is not None)
+        return NextBatchJudge(state) if name == "next batch" else Judge(state)
+
+    def _quadratic_model(self, hessian: str) -> Model:
+        iteration, state, point, test = (
+            self._iteration,
+            self._state,
+            self._iteration.start,
+            self._test,
+        )
+        kind, last = MODELS[hessian], state.endpoint.step
+        anonymous = state.method_choice.ill_conditioned and state.formulation.penalty.leaves_samples
+        estimated = state.estimator.rows is not None and test.averages_constraints and not anonymous
+        constraints = iteration.linearize(point, issubclass(kind, Shape), estimated)
+        if issubclass(kind, Shape):
+            gradient, earlier = None, state.constraints.multipliers
+            state.average, dual, latest, reviewed = state.method.averaged(
+                point, constraints, state.average, kind.averaging, earlier
+            )
+        else:
+            gradient, state.average = point.gradient, GradientAverage()
+            point.require_finite(gradient, constraints.polyhedron.estimate.norms)
+            dual = state.method.dual(constraints, gradient)
+            latest = reviewed = dual.gradient
+        test.review(reviewed, last)
+        # Solving more closely as the residual falls gives fast local convergence.
+        accuracy = min(
+            LOOSEST_ACCURACY, math.inf if iteration.noisy else state.progress.best_residual**0.5
+        )
+        multipliers, reach = (
+            dual.multipliers / constraints.polyhedron.scale,
+            test.tangential_radius() or 1.0,
+        )
+        site = Site(
+            point,
+            multipliers,
+            latest,
+            dual.gradient,
+            last,
+            accuracy,
+            reach,
+            iteration.generator,
+            iteration.cache,
+        )
+        return Model(point, constraints, gradient, *dual, iteration.curvature(hessian, site))
+
+    def advance(self, assessment: Assessment) -> Move:
+        assert assessment.test is not None
+        state, model, (tested, termination) = self._state, self._model, assessment.test
+        if termination.residuals.feasible:
+            state.method_choice = state.method_choice.after_feasible()
+        trial, accepted = None, False
+        if termination.status is Status.RUNNING and self._iteration.longest_step > 0:
+            escape = termination.escape
+            trial, accepted = (
+                self._descend(termination) if escape is None else self._restore(escape)
+            )
+        state.hessian = {model.curvature.name: model.curvature.state}
+        move = Move.of(tested, trial, accepted, self._radius)
+        return move._replace(method=state.method.name, curvature=termination.curvature)
+
+    def _descend(self, termination: Termination) -> tuple[Trial, bool]:
+        state, test, point, residuals = (
+            self._state,
+            self._test,
+            self._model.point,
+            termination.residuals,
+        )
+        proposal = state.method.propose(
+            self._model, termination, self._radius, test.tangential_radius()
+        )
+        merit, jitter = state.method.merit(proposal, residuals), 0.0
+        if test.expects_jitter:
+            state.jitter, jitter = state.jitter.measured(point)
+        slack = merit.slack + SLACK * state.clock.scatter.loss * abs(point.loss)
+        merit = merit._replace(slack=slack, jitter=jitter)
+        try_at = test.measure(proposal, merit, self._iteration.longest_step)
+        trial = try_at(proposal.step)
+        trial = correct(trial, try_at) if test.uses_merit else trial
+        trial = state.method.finish(trial, try_at, residuals.feasible)
+        accepted = test.accepts(trial, merit)
+        state.method = state.method.after_trial(trial, merit, accepted)
+        if test.uses_merit:
+            state.progress = state.progress.after_prediction(-merit.predicted <= merit.slack)
+            state.model_choice = state.model_choice.after_trial(
+                trial, accepted, merit.predicted, state.clock.step
+            )
+        if isinstance(test, ProbingJudge):
+            state.model_choice = state.model_choice.after_probe(test.repeatable)
+        if proposal.mostly_normal or not accepted:
+            state.jacobian = state.jacobian.without_gram()
+        return trial, accepted
+
+    def _restore(self, direction: Tensor) -> tuple[Trial, bool]:
+        """Leave a stationary point of the violation, where the model says nothing."""
+        state, point = self._state, self._model.point
+        radius = escape_radius(point, state.progress.failed_escapes, self._iteration.longest_step)
+        proposal = restoration_step(self._model, radius, radius * direction)
+        trial = attempt(proposal, proposal.step, point.values_at(proposal.step))
+        enough = (1 - point.precision**NOTICEABLE) * proposal.violation
+        if accepted := trial.finite and trial.violation < enough:
+            state.trust_radius, state.jacobian = state.trust_radius.set_to(radius), JacobianMemory()
+        else:
+            state.progress = state.progress.after_failed_escape()
+        return trial, accepted

@@ -1,0 +1,165 @@
+"""Algorithm 1 of Fang, Na, Mahoney and Kolar (2024), to the letter."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..curvature.base import Site
+from ..linalg.krylov import Spectrum
+from ..options import StormConstants
+from ..problem.batch import Batch
+from ..problem.iterate import Point
+from ..report import Status
+from ..steps.composite import CompositeStep, restoration_step
+from ..steps.correction import Trial, attempt
+from ..steps.model import Model
+from ..steps.optimality import least_squares_multipliers
+from ..steps.storm import SPECTRUM_ACCURACY, trial_step
+from ..steps.termination import Signs, Termination, reduced_spectrum
+from .base import Assessment, Choice, Move
+from .iteration import Iteration
+
+ACCURACY = 1e-3  # of a subproblem's solution. The paper asks only for the Cauchy decrease.
+
+
+def gradient_samples(iteration: Iteration) -> int:
+    """The size of the batch for the step's first call."""
+    constants = StormConstants(**iteration.options.constants or {})
+    accuracy = constants.kappa_g * _radius(iteration) ** iteration.options.order
+    return _samples(iteration, constants.c_g, constants.p_g, accuracy)
+
+
+def _radius(iteration: Iteration) -> float:
+    return min(
+        iteration.state.storm.radius or iteration.options.radius or 1.0, iteration.longest_step
+    )
+
+
+def _samples(iteration: Iteration, constant: float, probability: float, accuracy: float) -> int:
+    return iteration.state.batch.for_accuracy(iteration.limits, constant, probability, accuracy)
+
+
+class Storm:
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration, self._state, self._problem = iteration, iteration.state, iteration.problem
+        self._alpha = iteration.options.order - 1
+
+    def retreat(self, error: Exception) -> bool:
+        return False
+
+    def assess(self, choice: Choice) -> Assessment:
+        """Step 1: estimate the gradient, the multipliers and the Hessian."""
+        iteration, state, point = self._iteration, self._state, self._iteration.start
+        self._constants = constants = StormConstants(**iteration.options.constants or {})
+        self._radius, generator = _radius(iteration), iteration.generator
+        if point.has_inequalities:
+            raise ValueError(
+                "rules='storm' is the paper's method, which has no inequalities. "
+                "Use the default rules='adaptive'."
+            )
+        state.jacobian, linear = state.jacobian.linearize(point, False, iteration.cache, generator)
+        constraints = linear.scaled(point, None, iteration.options.tolerance)
+        point.require_finite(point.gradient, linear.estimate.norms)
+        dual, source = least_squares_multipliers(constraints, point.gradient, None), point
+        if self._problem.sampler is not None and choice.hessian in ("exact", "averaged"):
+            size = _samples(
+                iteration, constants.c_h, constants.p_h, constants.kappa_h * self._radius
+            )
+            source = Point(self._problem, iteration.draw(size if self._alpha else 1)).checked()
+        gradient, last = -dual.step, state.endpoint.step
+        site = Site(
+            source,
+            dual.multipliers,
+            gradient,
+            gradient,
+            last,
+            ACCURACY,
+            1.0,
+            generator,
+            iteration.cache,
+        )
+        curvature = iteration.curvature(choice.hessian, site)
+        model = Model(
+            point,
+            constraints,
+            point.gradient,
+            dual.multipliers,
+            gradient,
+            dual.working_set,
+            curvature,
+        )
+        return iteration.assessed(model, Signs(state.storm.radius))
+
+    def advance(self, assessment: Assessment) -> Move:
+        assert assessment.test is not None
+        iteration, state, (model, termination) = self._iteration, self._state, assessment.test
+        running, spectrum, trial, accepted = termination.status is Status.RUNNING, None, None, False
+        if self._alpha and running:
+            spectrum = reduced_spectrum(
+                model, model.curvature.product, SPECTRUM_ACCURACY, iteration.generator
+            )
+        if running and iteration.longest_step > 0:
+            proposal, predicted = self._propose(model, termination, spectrum), 0.0
+            if proposal is not None:
+                trial, predicted = self._measure(proposal)
+                accepted = not trial.ratio < self._constants.eta
+                if proposal.kind == "restoration" and not accepted:
+                    state.progress = state.progress.after_failed_escape()
+            # Step 4: update Δ and ε.
+            gain = -predicted if accepted else None
+            state.storm = state.storm.after_trial(
+                self._radius, gain, self._constants, iteration.longest_step
+            )
+        state.hessian = {model.curvature.name: model.curvature.state}
+        curvature = spectrum.smallest if spectrum else termination.curvature
+        return Move.of(model, trial, accepted, self._radius)._replace(curvature=curvature)
+
+    def _propose(
+        self, model: Model, termination: Termination, spectrum: Spectrum | None
+    ) -> CompositeStep | None:
+        """Step 2: a gradient or eigen step, unless the residuals are too small for the radius."""
+        radius, constants, generator = self._radius, self._constants, self._iteration.generator
+        if termination.escape is not None:  # G has lost rank, which the paper rules out
+            return restoration_step(model, radius, radius * termination.escape)
+        proposed = trial_step(model, termination.residuals, spectrum, radius, constants, generator)
+        if proposed is None:
+            return None
+        self._state.storm = self._state.storm.raised(*proposed, constants)
+        return proposed[0]
+
+    def _measure(self, proposal: CompositeStep) -> tuple[Trial, float]:
+        """Step 3: the ratio of Ared to Pred, with a second-order correction if needed, and Pred."""
+        point, constants = proposal.model.point, self._constants
+        mu, reliability = self._state.storm.started(constants)
+        batch, start = self._value_batch(point, reliability)
+        predicted = proposal.loss_change - mu * proposal.gain
+
+        def trial_at(step: Tensor) -> Trial:
+            trial = attempt(proposal, step, point.values_at(step, batch))
+            if trial.finite and proposal.kind == "restoration":
+                return replace(trial, ratio=float(trial.constraint_change < 0))
+            if not (trial.finite and predicted < 0):
+                return trial
+            return replace(
+                trial, ratio=(trial.loss - start + mu * trial.constraint_change) / predicted
+            )
+
+        trial = trial_at(proposal.step)
+        near_feasible = len(proposal.linear) and proposal.violation <= constants.r
+        if trial.finite and trial.ratio < constants.eta and self._alpha and near_feasible:
+            update = proposal.correction(trial.values)
+            assert update is not None
+            trial = replace(trial_at(proposal.step + update), corrected=True)
+        return trial, predicted
+
+    def _value_batch(self, point: Point, reliability: float) -> tuple[Batch, float]:
+        """The batch that tests the step, and the loss on it at the current point."""
+        iteration, constants = self._iteration, self._constants
+        if self._problem.sampler is None:
+            return point.batch, point.loss
+        bound = constants.kappa_fcd * constants.eta**3 / (16 * max(1.0, iteration.longest_step))
+        accuracy = min(
+            (constants.kappa_f or bound) * self._radius ** (self._alpha + 2), reliability
+        )
+        batch = iteration.draw(_samples(iteration, constants.c_f, constants.p_f, accuracy))
+        return batch, self._problem.values(batch).loss.item()
