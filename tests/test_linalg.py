@@ -37,7 +37,7 @@ def generator():
 def test_krylov_solution_meets_the_conditions_for_a_global_minimum(seed, size, radius, dtype):
     torch.manual_seed(seed)
     hessian, gradient = symmetric(size).to(dtype), torch.randn(size, dtype=dtype)
-    found = solve_krylov(Lanczos(gradient, size), hessian.mv, identity, radius, 0.0)
+    found = solve_krylov(Lanczos(hessian.mv, identity, gradient, size), radius, 0.0)
     step, tolerance = found.step, 1e3 * torch.finfo(dtype).eps * (1 + radius + found.shift * radius)
     close(hessian @ step + found.shift * step, -gradient, tolerance)
     assert torch.linalg.eigvalsh(hessian)[0] + found.shift >= -tolerance
@@ -67,7 +67,8 @@ def test_projected_lanczos_finds_the_reduced_spectrum(seed, size, rows):
 
 
 def test_lanczos_basis_is_bounded_by_memory():
-    assert Lanczos(torch.empty(11_000_000, dtype=torch.float32, device="meta"), 10**7).limit == 3
+    start = torch.empty(11_000_000, dtype=torch.float32, device="meta")
+    assert Lanczos(identity, identity, start, 10**7).limit == 3
 
 
 @given(seeds, sizes, sizes, sizes, dtypes)
@@ -107,9 +108,7 @@ def test_projection_on_a_polyhedron_agrees_with_slsqp(seed, equalities, inequali
         [torch.zeros(equalities), torch.rand(inequalities)]
     )
     norms = rows.norm(dim=1)
-    polyhedron = Polyhedron(
-        Dense(rows), equalities, torch.ones_like(norms), GramEstimate(norms), 2e-16, {}
-    )
+    polyhedron = Polyhedron(Dense(rows), equalities, torch.ones_like(norms), GramEstimate(norms))
     found = polyhedron.project(target, offsets)
     matrix, upper, aim = (tensor.cpu().numpy() for tensor in (rows, -offsets, target))
     lower = np.where(np.arange(len(upper)) < equalities, upper, -np.inf)

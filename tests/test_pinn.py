@@ -267,14 +267,6 @@ def test_the_fit_is_not_traded_for_conditions_that_are_all_but_met():
     assert history[-1].loss < 1e-13 and problem.error() < 1e-7
 
 
-def test_the_factorisation_survives_a_rejected_step(monkeypatch):
-    problem, grams, gram = laplace(), [], least_squares.gram
-    monkeypatch.setattr(least_squares, "gram", lambda matrix: grams.append(None) or gram(matrix))
-    history = solve(TRSQP(problem.model.parameters(), radius=30), closure_of(problem), 15)
-    accepted = sum(report.accepted for report in history[:-1])
-    assert accepted < 13 and len(grams) == 1 + accepted
-
-
 @pytest.mark.parametrize(
     "name",
     [

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import checkpoint, groups
-from .autodiff.parameters import check_parameters
+from .autodiff.parameters import Parameters, check_parameters
 from .curvature import MODELS
-from .driver.loop import Task, take_step
+from .driver.loop import take_step
 from .options import DEFAULT_LR, Options, integer, longest_step, one_of
 from .problem.batch import Sampler, restore_state, saved_state
+from .problem.problem import Problem
 from .report import Status, StepReport
 from .runtime import frameworks
-from .runtime.cache import Cache
 from .runtime.frameworks import Closure
 from .runtime.internals import RefusesScalers
 from .runtime.ranks import Ranks
@@ -96,7 +96,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
         )
         self._report: StepReport | None = None
-        self._cache, self._habits = Cache(), Habits()
+        self._habits = Habits()
         self._remaining: float | None = None  # the share of its budget that `fit` has left
         lr = DEFAULT_LR[rules] if lr is None else longest_step(lr)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
@@ -138,12 +138,14 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     def _step(self, closure: Closure) -> Tensor:
         for group in self.param_groups:
             groups.note_start(group, self.defaults["lr"])
-        settings = groups.read(self.param_groups, self._remaining)
-        cache, self._cache = self._cache, Cache()
-        given = self._options, self._sampler, self._ranks(), self._habits, cache
-        task = Task(closure, self._parameters(), settings, *given)
-        self._state, self._report, loss = take_step(task, self._state, self._report)
-        self._cache = cache
+        schedule, rates, decays = groups.read(self.param_groups, self._remaining)
+
+        def pose(units: Mapping[int, Tensor]) -> Problem:
+            parameters = Parameters(self._parameters(), rates, decays, units)
+            return Problem(closure, parameters, self._sampler, self._ranks(), self._habits)
+
+        given = self._options, schedule, self._state, self._report
+        self._state, self._report, loss = take_step(pose, *given)
         for event in self._report.events:
             LOGGER.info("Step %d: %s", self._report.step, event)
         return loss
@@ -198,7 +200,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         def install(_: object) -> None:
             nonlocal before
             self._options, self._state, self._report = own
-            self._cache, before = Cache(), None
+            before = None
 
         try:  # inside the user's hooks, which may adapt the checkpoint or look at the result
             with (
@@ -223,7 +225,6 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             state["_state"], state["_report"] = checkpoint.upgraded(
                 version, state["_options"], plain, report and vars(report)
             )
-            state |= {"_cache": Cache()}
             state |= {"_habits": Habits(), "_remaining": None}
         super().__setstate__(state)
         self.state.update(checkpoint.placeholders(self._parameters()) | self.state)

@@ -23,8 +23,7 @@ from .runtime.change import OTHER_UNKNOWNS, Change, Part, Pause
 from .steps.composite_method import Composite
 from .steps.divergence import Watch
 from .steps.linearization import JacobianMemory
-from .steps.method import Method, MethodChoice
-from .steps.model_choice import ModelChoice
+from .steps.model_choice import MethodChoice, ModelChoice
 from .steps.optimality import Units
 from .steps.restoration import Stream
 from .steps.stabilized_method import Stabilized
@@ -77,11 +76,11 @@ class State:
     subsampling: Subsampling | AllRows | None = None
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Composite | Stabilized:
         return self.stabilized if self.method_choice.stabilized else self.composite
 
     @method.setter
-    def method(self, method: Method) -> None:
+    def method(self, method: Composite | Stabilized) -> None:
         setattr(self, method.name, method)
 
     def announce(self, change: Change) -> None:

@@ -45,7 +45,7 @@ def test_a_projection_meets_the_optimality_conditions(other, kind, seed, equalit
     jacobian, scale = Dense(rows.to(other)), torch.ones(height).to(other)
     jacobian = jacobian if kind == "stored" else Weighted(jacobian, scale)
     estimate = GramEstimate(rows.norm(dim=1).to(other), trusted=kind == "orthogonal")
-    polyhedron = Polyhedron(jacobian, equalities, scale, estimate, PRECISION, {})
+    polyhedron = Polyhedron(jacobian, equalities, scale, estimate)
     found = polyhedron.project(target.to(other), offsets.to(other), guess=guess.to(other))
 
     step, multipliers = found.step.cpu(), found.multipliers.cpu()

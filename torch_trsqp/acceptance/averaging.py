@@ -11,8 +11,7 @@ from ..problem.iterate import Point
 from ..runtime.transfer import to_host
 from ..steps.composite import CompositeStep
 from ..steps.correction import ACCEPT, Trial
-from ..steps.method import Merit
-from ..steps.model import Proposal
+from ..steps.model import Merit, Proposal
 from ..steps.stabilized import StabilizedStep
 from .batch_size import Limits
 from .probe import Reach, after_agreement, probe_is_due, read_probe, still_downhill

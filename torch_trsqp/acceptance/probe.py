@@ -16,7 +16,7 @@ from ..problem.pooling import Values
 from ..runtime.change import OTHER_UNKNOWNS, Change, Part
 from ..runtime.transfer import to_host
 from ..steps.correction import ACCEPT
-from ..steps.method import SLACK
+from ..steps.model import SLACK
 from .batch_size import BatchSize, Limits
 from .radius import CLEAR_COSINE, MOST_OF_LR, SMALLEST
 

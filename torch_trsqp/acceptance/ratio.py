@@ -15,8 +15,7 @@ from ..problem.batch import Batch
 from ..problem.iterate import Point
 from ..runtime.transfer import to_host
 from ..steps.correction import ACCEPT, POOR, Measure, Trial, attempt
-from ..steps.method import SLACK, Merit
-from ..steps.model import Proposal
+from ..steps.model import SLACK, Merit, Proposal
 from .batch_size import BatchSize
 from .probe import ProbedRadius
 from .radius import NoiseRadius, TrustRadius

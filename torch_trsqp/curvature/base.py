@@ -7,7 +7,7 @@ et al. (2024).
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,13 +20,17 @@ from ..linalg.projectors import Face, WholeSpace
 from ..linalg.rounding import random_normal
 from ..linalg.trust_region import Solution, solve_krylov
 from ..problem.iterate import Point
-from ..runtime.cache import Cache
 from ..runtime.change import OTHER_UNKNOWNS, Part
 
 MEMORY = 0.25  # of the steps so far
 SMALL_DIMENSION = 64  # up to here, solving a subproblem exactly costs less than another step
 
 MODELS: dict[str, type["Curvature"]] = {}
+
+
+def is_first_order(name: str) -> bool:
+    """Whether the `hessian` option names a model that takes no second derivatives."""
+    return name in MODELS and not MODELS[name].second_derivatives
 
 
 class Recipe(NamedTuple):
@@ -77,31 +81,27 @@ class GradientAverage(Part):
         return GradientAverage(self.steps, mean)
 
 
-class Site(NamedTuple):
-    """Where a model is built. `gradient` is this batch's own, of the Lagrangian.
+Averaging = Callable[[Tensor], tuple[GradientAverage, Tensor, Tensor]]  # a bound `including`
 
-    average: the gradient that the step will follow.
-    accuracy: how closely its subproblems are worth solving.
-    reach: the length of a step without noise, for a model that has no size of its own.
-    """
+
+class Site(NamedTuple):
+    """Where a model is built."""
 
     point: Point
     multipliers: Tensor
-    gradient: Tensor
-    average: Tensor
+    gradient: Tensor  # this batch's, of the Lagrangian
+    average: Tensor  # the gradient that the step will follow
     last_step: Tensor | None
-    accuracy: float
-    reach: float
     generator: torch.Generator
-    cache: Cache
+    accuracy: float  # how closely its subproblems are worth solving
+    reach: float = 1.0  # the length of a step without noise, for a model with no size of its own
 
 
 class Squares(NamedTuple):
-    """The term ½‖residuals + rows s‖². At the same weights, an equal `key` means equal rows."""
+    """The term ½‖residuals + rows s‖²."""
 
     rows: Operator
     residuals: Tensor
-    key: Hashable
 
 
 class Curvature(ABC):
@@ -131,7 +131,7 @@ class Curvature(ABC):
 
         `slope` is the model's gradient after the step `origin`.
         """
-        return self._krylov(self.product, Lanczos, slope, face, radius)
+        return self._krylov(self.product, slope, face, radius)
 
     def minimize_with(self, squares: Squares, slope: Tensor, radius: float) -> Solution:
         """The same over all steps, with `squares` added. `slope` includes theirs."""
@@ -139,24 +139,17 @@ class Curvature(ABC):
         def product(vector: Tensor) -> Tensor:
             return self.product(vector) + squares.rows.apply_transpose(squares.rows.apply(vector))
 
-        return self._krylov(product, Lanczos, slope, WholeSpace(len(slope), slope), radius)
+        return self._krylov(product, slope, WholeSpace(len(slope), slope), radius)
 
-    def _krylov(
-        self,
-        product: Product,
-        begin: Callable[[Tensor, int], Lanczos],
-        slope: Tensor,
-        face: Face,
-        radius: float,
-    ) -> Solution:
+    def _krylov(self, product: Product, slope: Tensor, face: Face, radius: float) -> Solution:
         if not face.dimension or not radius:
             return Solution(torch.zeros_like(slope), 0.0, 0.0)
-        # Near a solution nearly all of the slope is normal, and one projection leaves its rounding.
-        lanczos = begin(face.project(face.project(slope)), face.dimension)
+        # Near a solution nearly all of the gradient is normal, and one projection leaves its rounding.
+        lanczos = Lanczos(product, face.project, face.project(face.project(slope)), face.dimension)
         accuracy = self.site.accuracy
         if face.dimension <= SMALL_DIMENSION:
             accuracy = min(accuracy, self.site.point.precision**0.5)
-        return solve_krylov(lanczos, product, face.project, radius, accuracy)
+        return solve_krylov(lanczos, radius, accuracy)
 
     def size(self) -> Tensor:
         """An estimate of H's Frobenius norm, which is near its trace if few directions dominate."""

@@ -1,12 +1,11 @@
 """The Gauss-Newton model of a sum of squares."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..linalg.least_squares import SKETCH_ROWS, DampedSystem, DirectSystem, SketchedSystem
+from ..linalg.least_squares import SKETCH_ROWS, DirectSystem, SketchedSystem
 from ..linalg.operators import Dense, Operator, Stacked
 from ..linalg.projectors import DenseFace, Face, WholeSpace
 from ..linalg.trust_region import Solution
@@ -31,11 +30,6 @@ class LastSolve:
         return self.shift * min(FARTHEST_GUESS, max(1 / FARTHEST_GUESS, self.length / radius)) ** 2
 
 
-class _Factorised:
-    jacobian: Dense | None = None
-    system: tuple[Hashable, DampedSystem] | None = None
-
-
 class GaussNewton(Curvature):
     """H = JᵀJ for the loss ½‖r‖², plus the Hessian of any other terms."""
 
@@ -44,16 +38,16 @@ class GaussNewton(Curvature):
 
     def __init__(self, site: Site, state: LastSolve) -> None:
         super().__init__(site, state)
-        point, self._kept = site.point, site.cache.of(_Factorised)
+        point = site.point
         if point.values.residuals is None:
             raise ValueError(
                 "hessian='gauss-newton' needs the residuals. Return MeanSquare(residuals) as the "
                 "loss, or choose another hessian."
             )
-        jacobian = self._kept.jacobian or point.residual_jacobian
+        jacobian = point.residual_jacobian
         storable = jacobian.height <= rows_within(MATRIX_BYTES, len(point.position), point.position)
         if storable and DirectSystem.fits(jacobian):
-            jacobian = self._kept.jacobian = jacobian.stored()
+            jacobian = jacobian.stored()
         self._jacobian, self._residuals = jacobian, point.values.residuals
         self._rest = point.hessian(None, rest_only=True) if point.has_rest else None
         self.least_squares = not point.has_rest
@@ -72,8 +66,8 @@ class GaussNewton(Curvature):
             return super().minimize(slope, origin, face, radius)
         residuals = self._residuals if origin is None else self.linear(origin)
         if isinstance(face, WholeSpace):
-            return self._solve(Squares(self._jacobian, residuals, None), radius)
-        solution = self._solve(Squares(_Projected(self._jacobian, face), residuals, face), radius)
+            return self._solve(self._jacobian, residuals, radius)
+        solution = self._solve(_Projected(self._jacobian, face), residuals, radius)
         # The solves magnify whatever rounding leaves outside the null space.
         refit = solution.refit
         projected = refit and (lambda error: face.project(refit(error)))
@@ -84,24 +78,14 @@ class GaussNewton(Curvature):
             return super().minimize_with(squares, slope, radius)
         rows = Stacked([self._jacobian, squares.rows]) if squares.rows.height else self._jacobian
         residuals = torch.cat([self._residuals, squares.residuals])
-        return self._solve(Squares(rows, residuals, squares.key), radius)
+        return self._solve(rows, residuals, radius)
 
-    def _solve(self, squares: Squares, radius: float) -> Solution:
-        solution = self._system(squares).solve(squares.residuals, radius, self.state.guess(radius))
+    def _solve(self, rows: Operator, residuals: Tensor, radius: float) -> Solution:
+        fits = DirectSystem.fits(rows)
+        system = DirectSystem(rows) if fits else SketchedSystem(rows, self.site.generator)
+        solution = system.solve(residuals, radius, self.state.guess(radius))
         self.state = LastSolve(solution.shift, solution.length) if solution.shift else LastSolve()
         return solution
-
-    def _system(self, squares: Squares) -> DampedSystem:
-        kept = self._kept
-        if kept.system and kept.system[0] == squares.key:
-            return kept.system[1]
-        kept.system = None
-        if not DirectSystem.fits(squares.rows):
-            return SketchedSystem(squares.rows, self.site.generator)
-        system = DirectSystem(squares.rows)
-        if isinstance(system.operator, Dense):  # anything else would hold on to this step's graph
-            kept.system = squares.key, system
-        return system
 
     def size(self) -> Tensor:
         """For a pure sum of squares, the trace."""

@@ -1,4 +1,4 @@
-"""The identity as a curvature model."""
+"""The symmetric rank-one quasi-Newton model, and the identity from which it starts."""
 
 from dataclasses import dataclass
 

@@ -108,8 +108,6 @@ class Attempt:
         state.batch, before = state.batch.after_measuring(point), replace(state)
         comparison = detect_changes(point, state, iteration.events)
         iteration.point, iteration.comparison = point, comparison
-        if not comparison.same:
-            iteration.cache.clear()
         if not self._adaptive:
             return None
         revised = self._batch_constraints.review(point, before)

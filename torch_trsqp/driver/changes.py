@@ -108,7 +108,7 @@ def _compare(
     if was_moved := bool(elsewhere.numbers[0]):
         if endpoint.position is None:  # nothing tells the user's move from a change of the problem
             return Comparison(same=False, moved=True, changed=True), scatter
-        values = problem.values_in(point.batch, problem.parameters.standing_at(endpoint.position))
+        values = problem.values(point.batch, problem.parameters.standing_at(endpoint.position))
         gap = _Gap(values, endpoint.loss, last, scale)
 
     def repeat() -> Difference:

@@ -27,8 +27,6 @@ def commit(
     problem.parameters.commit(move.step)
     if move.accepted:
         state.progress = state.progress.after_move()
-    if move.accepted or assessment.test is None:
-        iteration.cache.clear()
     state.endpoint = _endpoint(problem.parameters, move, iteration.comparison.moved)
     state.constraints = Rows(
         assessment.slots, move.constraints, assessment.violations, move.multipliers

@@ -31,20 +31,13 @@ Slots = tuple[Layout, ...]
 
 @dataclass(frozen=True)
 class ConstraintFilter(Part):
-    """`rows` marks those that come from the batch. Those that are `new` are only presumed to.
-
-    moments: the mean, its variance, and the noise of a batch and of a step.
-    counts: the batches that had the row, the steps since the first of them, and since the last.
-    jacobian: the mean, on these `columns`.
-    """
-
     reset_by = OTHER_CONSTRAINTS
 
-    rows: Tensor | None = None
-    new: Tensor | None = None
-    moments: Tensor | None = None
-    counts: Tensor | None = None
-    jacobian: Tensor | None = None
+    rows: Tensor | None = None  # marks those that come from the batch
+    new: Tensor | None = None  # marks those that are only presumed to
+    moments: Tensor | None = None  # the mean, its variance, and the noise of a batch and of a step
+    counts: Tensor | None = None  # the batches with the row, and the steps since the first and last
+    jacobian: Tensor | None = None  # the mean one, on these `columns`
     columns: tuple[tuple[int, int], ...] | None = None
 
     def noticing(self, changed: Tensor | None, noisy: bool) -> "ConstraintFilter":
@@ -115,7 +108,7 @@ class ConstraintFilter(Part):
             jacobian = self._mean_jacobian(linear.jacobian, weights)
             matrix, columns = jacobian.matrix, jacobian.support.spans
             estimate = GramEstimate(matrix.norm(dim=1))
-            linear = linear._replace(jacobian=jacobian, estimate=estimate, faces={})
+            linear = linear._replace(jacobian=jacobian, estimate=estimate)
         else:  # without a gradient, no step could answer an absent row
             estimated &= present
         filtered = linear._replace(values=(mean + margin).where(estimated, values), noisy=noisy)

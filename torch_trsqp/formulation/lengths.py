@@ -79,27 +79,20 @@ class Lengths:
 
 
 class Aim(NamedTuple):
-    """`slope` has the sizes of the `gradient`'s terms, which may cancel in it.
-
-    `allowed` projects a move on those that are, and `change` is that to a trial point's values.
-    """
+    """The function that the run is trying to lower, by which the units are reviewed."""
 
     value: float
     gradient: Tensor
-    slope: Tensor
+    slope: Tensor  # the sizes of the gradient's terms, which may cancel in it
     hessian: Product
-    allowed: Product
-    change: Callable[[Values], Tensor]
+    allowed: Product  # projects a move on those that are
+    change: Callable[[Values], Tensor]  # from here to a trial point's values
 
 
 def lagrangian(model: Model) -> Aim:
     """A factorisation loses a tiny entry beside a large one, so this takes products instead."""
-    point, multipliers, polyhedron = (
-        model.point,
-        model.user_multipliers,
-        model.constraints.polyhedron,
-    )
-    gradient = point.lagrangian_gradient(multipliers)
+    point, multipliers = model.point, model.user_multipliers
+    polyhedron, gradient = model.constraints.polyhedron, point.lagrangian_gradient(multipliers)
 
     def along_constraints(move: Tensor) -> Tensor:
         binding = polyhedron.working_set(model.multipliers > 0)
@@ -120,12 +113,8 @@ def violation(model: Model) -> Aim:
     def excess(values: Values) -> Tensor:
         return polyhedron.excess(values.constraints / polyhedron.scale)
 
-    rows, start = polyhedron.rows, excess(point.values)
-    counted, gradient = point.is_equality | (start > 0), rows.apply_transpose(start)
-    with_loss, of_loss = point.hessian(start / polyhedron.scale), point.hessian(None)
-
-    def hessian(move: Tensor) -> Tensor:
-        return with_loss(move) - of_loss(move) + rows.apply_transpose(counted * rows.apply(move))
+    start = excess(point.values)
+    gradient, hessian = polyhedron.rows.apply_transpose(start), model.violation_hessian()
 
     def change(end: Values) -> Tensor:
         return (excess(end) - start) @ (excess(end) + start) / 2

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
-from ..curvature.base import MODELS
+from ..curvature.base import is_first_order
 from ..duals.arrangement import Arrangement
 from ..duals.estimator import ConstraintFilter
 from ..duals.penalty import SamplePenalty
@@ -78,8 +78,7 @@ class Review:
     @property
     def _sizes_suffice(self) -> bool:
         """A review adds no second derivatives to a network's steps or to a first-order model's."""
-        first_order = self._hessian != "auto" and not MODELS[self._hessian].second_derivatives
-        return first_order or is_layered(self._parameters)
+        return is_first_order(self._hessian) or is_layered(self._parameters)
 
     def before_call(self) -> Reformulation | None:
         free = free_entries(self._parameters) if self._due and self._sizes_suffice else None

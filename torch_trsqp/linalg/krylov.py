@@ -1,8 +1,8 @@
-"""The Lanczos process on a subspace, and the extreme eigenvalues that it finds."""
+"""Krylov methods: the Lanczos process on a subspace, extreme eigenvalues, and conjugate gradients."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,16 +24,13 @@ def identity(vector: Tensor) -> Tensor:
     return vector
 
 
-@dataclass(frozen=True)
-class Ritz:
-    """The eigenpairs of T = QᵀHQ, held on the host.
-
-    `coupling` is the norm of what HQ has outside the basis Q, and zero once Q is invariant.
-    """
+class Ritz(NamedTuple):
+    """The eigenpairs of T = QᵀHQ, held on the host."""
 
     values: list[float]
     vectors: Tensor
-    coupling: float
+    coupling: float  # the norm of what HQ has outside the basis Q: zero once Q is invariant
+    start_norm: float
 
     @property
     def norm(self) -> float:
@@ -41,71 +38,54 @@ class Ritz:
 
 
 class Lanczos:
-    """An orthonormal basis of the Krylov space of PHP, grown on request.
+    """An orthonormal basis Q of the Krylov space of PHP, for a `product` H and a projection P."""
 
-    It holds no operator, so it can outlive the autograd graph that built it.
-    """
-
-    def __init__(self, start: Tensor, dimension: int) -> None:
+    def __init__(self, product: Product, project: Product, start: Tensor, dimension: int) -> None:
         affordable = max(FEWEST_ITERATIONS, rows_within(BASIS_BYTES, len(start), start))
         self.limit = max(1, min(dimension, affordable, MOST_ITERATIONS))
-        self.start = start
-        self.start_norm = math.nan  # read with the first iteration's scalars
+        self._product, self._project, self._norm = product, project, start.norm()
         self._basis = start.new_empty(self.limit + 1, len(start))
-        self._basis[0] = start / nonzero(start.norm())
-        self._diagonal: list[float] = []
-        self._couplings: list[float] = []
+        self._basis[0] = start / nonzero(self._norm)
 
-    def grow(self, product: Product, project: Product) -> Iterator[Ritz]:
-        """Yield the Ritz pairs of ever larger bases. Iterations already done cost nothing."""
-        next_yield = 1.0
+    def __iter__(self) -> Iterator[Ritz]:
+        """The Ritz pairs of ever larger bases."""
+        tridiagonal, due = (
+            torch.zeros(self.limit + 1, self.limit, dtype=torch.float64, device="cpu"),
+            1.0,
+        )
         for size in range(1, self.limit + 1):
-            if size > len(self._diagonal):
-                self._iterate(product, project)
-            invariant = self._couplings[size - 1] == 0
-            if invariant or size >= next_yield or size == self.limit:
-                yield self._ritz(size)
-                next_yield = SPACING * size
-            if invariant:
+            diagonal, coupling, start_norm = self._extend(size)
+            tridiagonal[size - 1, size - 1], tridiagonal[size, size - 1] = diagonal, coupling
+            if not coupling or size >= due or size == self.limit:
+                values, vectors = torch.linalg.eigh(tridiagonal[:size, :size])
+                yield Ritz(values.tolist(), vectors, coupling, start_norm)
+                due = SPACING * size
+            if not coupling:
                 return
 
     def combine(self, coefficients: Tensor) -> Tensor:
-        """Q y."""
-        # Cast before moving, since some devices have no float64.
+        """Q y. It is cast before it is moved, since some devices have no float64."""
         basis = self._basis[: len(coefficients)]
         return to_device(coefficients.to(basis.dtype), basis.device) @ basis
 
-    def _iterate(self, product: Product, project: Product) -> None:
-        size = len(self._diagonal) + 1
+    def _extend(self, size: int) -> tuple[float, float, float]:
         basis = self._basis[:size]
-        image = product(basis[-1])
+        image = self._product(basis[-1])
         overlaps = basis @ image
         # Projecting between the two passes stops the recurrence from amplifying what rounding
         # leaves outside the subspace.
-        rest = project(image - overlaps @ basis)
+        rest = self._project(image - overlaps @ basis)
         rest = rest - (basis @ rest) @ basis
-        length = rest.norm()
-        self._basis[size] = rest / length
-        scalars = to_host(overlaps[-1], length, image.norm(), self.start.norm())
-        diagonal, coupling, magnitude, self.start_norm = scalars
-        if not math.isfinite(magnitude):  # no second derivative here: the model stays linear
-            diagonal = coupling = 0.0
-        if coupling <= FEW_ROUNDINGS * epsilon(self.start) * magnitude:
-            coupling = 0.0
-        self._diagonal.append(diagonal)
-        self._couplings.append(coupling)
-
-    def _ritz(self, size: int) -> Ritz:
-        diagonal, below = (
-            torch.tensor(band, dtype=torch.float64, device="cpu")
-            for band in (self._diagonal[:size], self._couplings[: size - 1])
+        self._basis[size] = rest / (length := rest.norm())
+        diagonal, coupling, magnitude, norm = to_host(
+            overlaps[-1], length, image.norm(), self._norm
         )
-        values, vectors = torch.linalg.eigh(diagonal.diag() + below.diag(-1))
-        return Ritz(values.tolist(), vectors, self._couplings[size - 1])
+        if not math.isfinite(magnitude):  # no second derivative here: the model stays linear
+            return 0.0, 0.0, norm
+        return diagonal, coupling * (coupling > FEW_ROUNDINGS * epsilon(basis) * magnitude), norm
 
 
-@dataclass(frozen=True)
-class Spectrum:
+class Spectrum(NamedTuple):
     """The smallest eigenvalue found, a unit vector for it, and the largest magnitude found."""
 
     smallest: float
@@ -121,8 +101,7 @@ def extreme_eigenvalues(
     `accuracy` bounds the residual of each end relative to its own eigenvalue. Relative to the
     norm it would miss a small negative eigenvalue beside a large positive one.
     """
-    lanczos = Lanczos(project(project(start)), dimension)
-    for ritz in lanczos.grow(product, project):
+    for ritz in (lanczos := Lanczos(product, project, project(project(start)), dimension)):
         tail = ritz.vectors[-1].tolist()
         rounding = FEW_ROUNDINGS * epsilon(start) * ritz.norm
         settled = all(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from .gram_estimate import GramEstimate
 from .operators import Dense, Operator, Selected, Weighted
 from .projectors import DenseFace, Face, MatrixFreeFace, WholeSpace
-from .rounding import FEW_ROUNDINGS, nonzero
+from .rounding import FEW_ROUNDINGS, epsilon, nonzero
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
@@ -40,8 +41,7 @@ class WorkingSet:
         return Projection(step, multipliers, self)
 
 
-@dataclass(frozen=True)
-class Projection:
+class Projection(NamedTuple):
     step: Tensor
     multipliers: Tensor
     working_set: WorkingSet
@@ -51,23 +51,16 @@ class Polyhedron:
     """The steps s for which `offsets + G s` is zero in the first rows and at most zero in the rest.
 
     G is `jacobian` with each row divided by its `scale`. Offsets and multipliers are in those
-    units too. `faces` caches factorisations, and may come from an equal polyhedron.
+    units too.
     """
 
     def __init__(
-        self,
-        jacobian: Operator,
-        equalities: int,
-        scale: Tensor,
-        estimate: GramEstimate,
-        precision: float,
-        faces: dict[bytes, Face],
+        self, jacobian: Operator, equalities: int, scale: Tensor, estimate: GramEstimate
     ) -> None:
         self.rows: Operator = Weighted(jacobian, 1 / scale)
         self.equalities, self.scale, self.estimate = equalities, scale, estimate
-        self.precision = precision
-        self.has_inequalities = equalities < jacobian.height
-        self._stored, self._faces = isinstance(jacobian, Dense), faces
+        self.precision, self.has_inequalities = epsilon(scale), equalities < jacobian.height
+        self._stored, self._faces = isinstance(jacobian, Dense), dict[bytes, Face]()
 
     @cached_property
     def is_equality(self) -> Tensor:
@@ -75,9 +68,7 @@ class Polyhedron:
 
     def excess(self, values: Tensor) -> Tensor:
         """What is violated of `values`: all of an equality, the positive part of an inequality."""
-        return (
-            values.where(self.is_equality, values.clamp(min=0)) if self.has_inequalities else values
-        )
+        return values.where(self.is_equality, values.relu()) if self.has_inequalities else values
 
     def working_set(self, held: Tensor | None = None) -> WorkingSet:
         """The equalities, and the inequalities marked in `held`."""
@@ -114,7 +105,6 @@ class Polyhedron:
         self,
         target: Tensor | None,
         offsets: Tensor | None,
-        *,
         damping: float = 0.0,
         candidates: Tensor | None = None,
         guess: Tensor | None = None,
@@ -131,8 +121,9 @@ class Polyhedron:
         held = torch.zeros_like(open_rows) if guess is None else guess & open_rows
         dual, settled = torch.zeros_like(self.scale), None
         for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
-            nearest = self.working_set(held).nearest(target, offsets, damping)
-            step, multipliers = nearest.step, nearest.multipliers
+            step, multipliers, _ = nearest = self.working_set(held).nearest(
+                target, offsets, damping
+            )
             wrong = held & (multipliers < 0)
             if wrong.any():
                 if count < BULK_ROUNDS:

@@ -17,17 +17,13 @@ FEWEST_ON_BOUNDARY = 8  # Lanczos vectors: with fewer, one idle iteration says l
 
 @dataclass(frozen=True)
 class Solution:
-    """A step with (H + shift I) s ≈ −g, and the change in the model that it brings.
-
-    `refit` exists for least-squares models. It maps an error in the residuals to the step
-    that cancels it, on the same factorisation.
-    """
+    """A step with (H + shift I) s ≈ −g, and the change in the model that it brings."""
 
     step: Tensor
     length: float
     change: float
     shift: float = 0.0
-    refit: Product | None = None
+    refit: Product | None = None  # of least squares: from an error in the residuals to its remedy
 
 
 def solve_diagonal(
@@ -53,18 +49,16 @@ def solve_diagonal(
     return step, convexifier + extra
 
 
-def solve_krylov(
-    lanczos: Lanczos, product: Product, project: Product, radius: float, accuracy: float
-) -> Solution:
+def solve_krylov(lanczos: Lanczos, radius: float, accuracy: float) -> Solution:
     """Solve in the Krylov space of the gradient (GLTR: Gould, Lucidi, Roma and Toint, 1999).
 
     The first basis vector gives the Cauchy point and each further one improves on it, until the
     residual is under `accuracy` times the gradient.
     """
     earlier, earlier_size = 0.0, 0
-    for ritz in lanczos.grow(product, project):
+    for ritz in lanczos:
         head, tail = ritz.vectors[[0, -1]].tolist()
-        gradient = [lanczos.start_norm * entry for entry in head]
+        gradient = [ritz.start_norm * entry for entry in head]
         step, shift = solve_diagonal(ritz.values, gradient, radius)
         terms = zip(gradient, ritz.values, step, strict=True)
         change = sum(entry * (slope + value * entry / 2) for slope, value, entry in terms)
@@ -73,7 +67,7 @@ def solve_krylov(
         size = len(step)
         idle = size * (earlier - change) < 2 * accuracy * (size - earlier_size) * -change
         idle &= size >= FEWEST_ON_BOUNDARY
-        if residual <= accuracy * lanczos.start_norm or (shift and idle):
+        if residual <= accuracy * ritz.start_norm or (shift and idle):
             break
         earlier, earlier_size = change, size
     coefficients = ritz.vectors @ torch.tensor(step, dtype=torch.float64, device="cpu")

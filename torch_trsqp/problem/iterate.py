@@ -22,6 +22,7 @@ from .pooling import PooledJacobian, Tally, Values, pool, values_of
 from .problem import Problem
 
 Result = TypeVar("Result")
+Jacobians = Callable[[], Iterator[Operator]]  # those of a batch's pieces
 
 CHANGED_SHAPE = (
     "The closure's results changed shape between two calls in one step. Select rows outside the "
@@ -101,16 +102,12 @@ class Point:
 
     @cached_property
     def is_equality(self) -> Tensor:
-        return (
-            torch.arange(len(self.values.constraints), device=self.position.device)
-            < self.equalities
-        )
+        rows = torch.arange(len(self.values.constraints), device=self.position.device)
+        return rows < self.equalities
 
     def excess(self, values: Tensor) -> Tensor:
         """What is violated of the constraints' `values`."""
-        return (
-            values.where(self.is_equality, values.clamp(min=0)) if self.has_inequalities else values
-        )
+        return values.where(self.is_equality, values.relu()) if self.has_inequalities else values
 
     @property
     def rows(self) -> int | None:
@@ -193,11 +190,7 @@ class Point:
         return self._pooled(parts, roots, list(self.values.starts), len(self.values.residuals))
 
     def _pooled(
-        self,
-        parts: Callable[[], Iterator[Operator]],
-        weights: list[float],
-        starts: list[int],
-        height: int,
+        self, parts: Jacobians, weights: list[float], starts: list[int], height: int
     ) -> Operator:
         def placed() -> Iterator[tuple[Operator, float, int]]:
             return zip(parts(), weights, starts, strict=False)
@@ -212,7 +205,8 @@ class Point:
         """The values `step` away, by default on the same batch and draws. They may be NaN."""
         slots = self.values.slots
         other_samples = batch is not None and not batch.pieces[0].without_loss
-        values = self.problem.values(batch or self.batch, step, slots if other_samples else None)
+        place = self.problem.parameters.moved(step)
+        values = self.problem.values(batch or self.batch, place, slots if other_samples else None)
         if values.slots != slots or not (batch or _length(values) == _length(self.values)):
             raise ValueError(CHANGED_SHAPE)
         return values

@@ -1,7 +1,7 @@
 """Calling the closure, for the length of one step."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 
-from ..autodiff.differences import Differences
+from ..autodiff.differences import Differences, Trust
 from ..autodiff.graph_facts import Survey, survey
 from ..autodiff.parameters import Parameters
 from ..runtime.frameworks import Closure
@@ -30,6 +30,7 @@ from .outputs import Outputs, Returned, constraint_blocks, items_of, parse, take
 from .pooling import Values, pool, values_of
 
 Result = TypeVar("Result")
+Place = AbstractContextManager[None]  # holds the weights somewhere while it is open
 
 _CALLED_BACKWARD = (
     "The closure called backward(). TRSQP takes the derivatives itself, so only return the loss "
@@ -49,10 +50,7 @@ STALE = (
 
 
 class Problem:
-    """`verify` asks for the checks that are too dear to make at every step.
-
-    While it is `fused`, the closure may run compiled code and fused attention.
-    """
+    """All its calls are made inside its one `transaction`."""
 
     def __init__(
         self,
@@ -60,28 +58,32 @@ class Problem:
         parameters: Parameters,
         sampler: Sampler | None,
         ranks: Ranks,
-        differences: Differences,
-        verify: bool,
-        fused: bool,
         habits: Habits,
     ) -> None:
-        self.parameters, self.sampler, self.ranks, self.verify = parameters, sampler, ranks, verify
-        self.differences, self.fused, self._habits = differences, fused, habits
+        self.parameters, self.sampler, self.ranks, self._habits = parameters, sampler, ranks, habits
         self._closure, self._modules = closure, Modules(habits.hidden or ())
-        self.closure_calls, self.committed = 0, False
-        # The formulation, which the driver sets. If it `penalises`, some constraints join the loss.
+        self.closure_calls, self.most_drawn, self.committed = 0, 0, False
+        # The formulation sets these two. If it `penalises`, some constraints join the loss.
         self.reformulate: Callable[[Outputs], Outputs] = lambda outputs: outputs
         self.penalises = False
-        self._staleness, self.most_drawn = Staleness(habits, verify), 0
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
-        self._untouched: Draws | None = None  # the generators' state, until something may draw
         self._device = parameters.position.device
         self._autocast = torch.is_autocast_enabled(self._device.type)
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Surround the step. Unless that ends `committed`, all that it changed is put back."""
+    def transaction(self, trust: Trust, verify: bool, fused: bool) -> Iterator[None]:
+        """Unless it ends `committed`, the weights, buffers, draws and sampler are put back.
+
+        `verify` asks for the checks that are too dear to make at every step. If `fused`, the
+        closure may run compiled code and fused attention.
+        """
+        self.differences = Differences(trust, self.parameters.position)
+        self.verify, self.fused, self._threaded = (
+            verify,
+            fused,
+            self._habits.other_threads and not verify,
+        )
         parameters, draws = self.parameters, Draws(self._device)
         start, sampler_state = parameters.position, saved_state(self.sampler)
         gradients = [parameter.grad for parameter in parameters.tensors]
@@ -89,6 +91,7 @@ class Problem:
             parameter.grad = None  # so that a call of backward shows
         # Views of the weights that were made before the step now renew their graph nodes.
         torch.autograd.graph.increment_version(parameters.tensors)
+        # The generators' state, which serves for the first call unless a sampler has drawn by then.
         self._untouched, succeeded = draws if self.sampler is None else None, False
         try:
             with self._modes(), self.ranks.together(), batched_reads():
@@ -160,35 +163,30 @@ class Problem:
         return graph
 
     def is_stale(self, piece: Piece, clock: int, *facts: Survey) -> bool:
-        """Whether a call on `piece` returned what was made before it began, at `clock`."""
+        """Whether a call on `piece` returned what was made before it began, at `clock`.
 
-        def again() -> Survey:
-            outputs = parse(self.call(piece))
-            return survey([outputs.loss, *constraint_blocks(outputs)], self.parameters)
-
-        return self._staleness.is_in(facts, clock, again)
+        An early node is only a suspect: each thread numbers its own, and a device has a thread for
+        the backward passes of a PINN's closure. A stale node is one that a second call returns too.
+        """
+        suspects = {node for graph in facts for node in graph.readers_before(clock)}
+        if self._threaded or not suspects:
+            return False
+        outputs = parse(self.call(piece))
+        again = survey([outputs.loss, *constraint_blocks(outputs)], self.parameters)
+        self._threaded = self._habits.other_threads = suspects.isdisjoint(again.nodes)
+        return not self._threaded
 
     def values(
-        self, batch: Batch, step: Tensor | None = None, slots: tuple[Layout, ...] | None = None
+        self, batch: Batch, place: Place | None = None, slots: tuple[Layout, ...] | None = None
     ) -> Values:
-        """Where the weights stand, or `step` away. `slots` is a layout to put the rows in."""
-        place = nullcontext() if step is None else self.parameters.moved(step)
-        return self.values_in(batch, place, slots)
-
-    def values_in(
-        self,
-        batch: Batch,
-        place: AbstractContextManager[None],
-        slots: tuple[Layout, ...] | None = None,
-    ) -> Values:
-        """Wherever the context `place` holds the weights. Outside the domain they are NaN."""
+        """Wherever `place` holds the weights, in the layout `slots`. Outside the domain they are NaN."""
         parameters = self.parameters
 
         def local() -> tuple[list[Values], Tensor | None]:
             parts = [values_of(self._call(piece), parameters.position) for piece in batch.pieces]
             return parts, parameters.read() if parameters.decays else None
 
-        (parts, position), inside = self.tried(local, place)
+        (parts, position), inside = self.tried(local, place or nullcontext())
         parts = parts if inside else [part.undefined() for part in parts]
         parts = parts if slots is None else [part.laid_out(slots) for part in parts]
         pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
@@ -205,9 +203,7 @@ class Problem:
         gradient = self.ranks.total(gradient if inside else gradient.fill_(torch.nan))
         return self.for_steps(gradient, self.parameters.after(step))
 
-    def tried(
-        self, compute: Callable[[], Result], place: AbstractContextManager[None]
-    ) -> tuple[Result, bool]:
+    def tried(self, compute: Callable[[], Result], place: Place) -> tuple[Result, bool]:
         """The result of this rank's calls in `place`, and whether that is inside the domain.
 
         If not, the result is that at the current weights, which gives the shapes for NaN.
@@ -310,23 +306,3 @@ class Problem:
         self.closure_calls += 1
         with torch.autocast(self._device.type) if self._autocast else nullcontext():
             return items_of(self._closure(*piece.arguments))
-
-
-class Staleness:
-    """It lasts one step, and believes the closure's `habits` unless it is to `verify` them.
-
-    A node with a low number is only a suspect, because each thread numbers its own, and a device
-    has a thread for the backward passes that a PINN's closure makes. A stale node is one that a
-    second call returns too.
-    """
-
-    def __init__(self, habits: Habits, verify: bool) -> None:
-        self._habits, self._excused = habits, habits.other_threads and not verify
-
-    def is_in(self, facts: Iterable[Survey], clock: int, again: Callable[[], Survey]) -> bool:
-        """`facts` are of a call that began at `clock`, and `again` surveys another."""
-        suspects = {node for own in facts for node in own.readers_before(clock)}
-        if self._excused or not suspects:
-            return False
-        self._excused = self._habits.other_threads = suspects.isdisjoint(again().nodes)
-        return not self._excused

@@ -12,12 +12,13 @@ from ..options import Options
 from ..problem.batch import Batch, population
 from ..problem.iterate import Point
 from ..problem.problem import Problem
-from ..runtime.cache import Cache
 from ..state import State
 from ..steps.model import Constraints, Model
 from ..steps.optimality import Stationarity
 from ..steps.termination import Signs, examine
 from .base import Assessment, Comparison
+
+ILL_CONDITIONED = "the constraints' Jacobian is ill-conditioned"
 
 
 class Iteration:
@@ -28,12 +29,10 @@ class Iteration:
         problem: Problem,
         options: Options,
         state: State,
-        cache: Cache,
         schedule: Schedule,
         events: list[str],
     ) -> None:
         self.problem, self.options, self.state, self.events = problem, options, state, events
-        self.cache = cache
         self.point: Point | None = None
         self.comparison = Comparison(same=False)
         self.bounded = schedule.longest < UNBOUNDED  # by `lr`, which is in the user's units
@@ -74,7 +73,7 @@ class Iteration:
         """Also choose the method. If `estimated`, constraints from the batch get their estimates."""
         state, stabilized = self.state, self.state.method_choice.stabilized
         cheap = preconditioned and not (stabilized or estimated)
-        memory, linear = state.jacobian.linearize(point, cheap, self.cache, self.generator)
+        memory, linear = state.jacobian.linearize(point, cheap, self.generator)
         if estimated:
             state.estimator, linear = state.estimator.apply(linear, point, state.endpoint.step)
         state.jacobian = memory.rescaled(linear.estimate.norms, frozen=stabilized)
@@ -88,7 +87,8 @@ class Iteration:
         state.method_choice = choice
         if choice.stabilized != stabilized:
             state.average = state.average.recentred(None)  # the two average different gradients
-            self.events.append(f"Method 'stabilized', because {choice.reason(asked)}.")
+            reason = "it was given" if asked == "stabilized" else ILL_CONDITIONED
+            self.events.append(f"Method 'stabilized', because {reason}.")
         return constraints
 
     def curvature(self, name: str, site: Site) -> Curvature:

@@ -20,7 +20,7 @@ from ..steps.restoration import Stream, restore_feasibility
 from ..steps.retraction import CoupledRows, Settled, Surface, settle_
 from ..steps.separable import SeparateRows, Separation
 from .base import Assessment, Choice, Move, Switch
-from .iteration import Iteration
+from .iteration import ILL_CONDITIONED, Iteration
 
 MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has grown stale
 
@@ -70,7 +70,7 @@ class Projected:
         if constrained:
             self._surface = self._tangent_space(unchecked)
         if state.method_choice.stabilized:
-            return self._decline("the constraints' Jacobian is ill-conditioned")
+            return self._decline(ILL_CONDITIONED)
         violations = start.excess(start.values.constraints)
         sizes = Readout(largest(violations), vector_norm(violations))
         whole, norm, reported = self._project_gradient()

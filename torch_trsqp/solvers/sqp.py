@@ -5,6 +5,7 @@ Omojokun) or `Stabilized` (an augmented Lagrangian).
 """
 
 import math
+from functools import partial
 
 from torch import Tensor
 
@@ -17,10 +18,11 @@ from ..problem.domain import NotFiniteError
 from ..problem.iterate import Point
 from ..report import Status
 from ..steps.composite import restoration_step
+from ..steps.composite_method import Composite
 from ..steps.correction import Trial, attempt, correct
 from ..steps.linearization import JacobianMemory
-from ..steps.method import SLACK, Circumstances
-from ..steps.model import Model
+from ..steps.model import SLACK, Model
+from ..steps.stabilized_method import Circumstances, Stabilized
 from ..steps.termination import Signs, Termination
 from .base import Assessment, Choice, Comparison, Move
 from .iteration import Iteration
@@ -42,31 +44,24 @@ class SQP:
         iteration.events.append("The gradient is not finite here, so the last step is shortened.")
         parameters = iteration.problem.parameters
         parameters.stand_at(parameters.after(-BACK_OFF * step))
-        iteration.cache.clear()
         self._state.jacobian, iteration.comparison = JacobianMemory(), Comparison(same=False)
         iteration.point = Point(iteration.problem, iteration.start.batch).checked()
         return True
 
     def assess(self, choice: Choice) -> Assessment:
         iteration, state, point = self._iteration, self._state, self._iteration.start
-        state.trust_radius = state.trust_radius.started(
-            iteration.options.radius, point, state.share
-        )
-        self._radius = state.trust_radius.under(iteration.longest_step, point)
+        radius = state.trust_radius.started(iteration.options.radius, point, state.share)
+        state.trust_radius, self._radius = radius, radius.under(iteration.longest_step, point)
         self._test = self._acceptance_test(choice.acceptance)
-        model = self._quadratic_model(choice.hessian)
-        circumstances = Circumstances(
-            iteration.noisy,
-            state.endpoint.step is not None,
-            state.trust_radius.whole or 0.0,
-            state.progress.idle_steps,
-            state.method_choice.ill_conditioned,
-            state.scales,
-        )
-        state.method, self._model, tested, new_merit = state.method.prepare(model, circumstances)
-        if new_merit:
-            state.trust_radius = state.trust_radius.after_new_merit(point)
-            state.progress = state.progress.after_prediction(idle=False)
+        self._model = tested = self._quadratic_model(choice.hessian)
+        if isinstance(before := state.method, Stabilized):
+            run = iteration.noisy, state.endpoint.step is not None, radius.whole or 0.0
+            idle, ill = state.progress.idle_steps, state.method_choice.ill_conditioned
+            circumstances = Circumstances(*run, idle, ill, state.scales)
+            state.stabilized, self._model, tested = before.prepare(self._model, circumstances)
+            if state.stabilized.raises > before.raises:
+                state.trust_radius = radius.after_new_merit(point)
+                state.progress = state.progress.after_prediction(idle=False)
         newton = tested.gradient is not None
         limiting = state.trust_radius.whole if newton else self._test.tangential_radius()
         signs = Signs(limiting, state.stabilized.futile, state.stabilized.capacity)
@@ -102,10 +97,9 @@ class SQP:
         estimated = state.estimator.rows is not None and test.averages_constraints and not anonymous
         constraints = iteration.linearize(point, issubclass(kind, Shape), estimated)
         if issubclass(kind, Shape):
-            gradient, earlier = None, state.constraints.multipliers
-            state.average, dual, latest, reviewed = state.method.averaged(
-                point, constraints, state.average, kind.averaging, earlier
-            )
+            gradient, including = None, partial(state.average.including, recipe=kind.averaging)
+            given = point, constraints, including, state.constraints.multipliers
+            state.average, dual, latest, reviewed = state.method.averaged(*given)
         else:
             gradient, state.average = point.gradient, GradientAverage()
             point.require_finite(gradient, constraints.polyhedron.estimate.norms)
@@ -120,17 +114,8 @@ class SQP:
             dual.multipliers / constraints.polyhedron.scale,
             test.tangential_radius() or 1.0,
         )
-        site = Site(
-            point,
-            multipliers,
-            latest,
-            dual.gradient,
-            last,
-            accuracy,
-            reach,
-            iteration.generator,
-            iteration.cache,
-        )
+        gradients, generator = (latest, dual.gradient), iteration.generator
+        site = Site(point, multipliers, *gradients, last, generator, accuracy, reach)
         return Model(point, constraints, gradient, *dual, iteration.curvature(hessian, site))
 
     def advance(self, assessment: Assessment) -> Move:
@@ -166,7 +151,8 @@ class SQP:
         try_at = test.measure(proposal, merit, self._iteration.longest_step)
         trial = try_at(proposal.step)
         trial = correct(trial, try_at) if test.uses_merit else trial
-        trial = state.method.finish(trial, try_at, residuals.feasible)
+        if isinstance(state.method, Composite):
+            trial = state.method.finish(trial, try_at, residuals.feasible)
         accepted = test.accepts(trial, merit)
         state.method = state.method.after_trial(trial, merit, accepted)
         if test.uses_merit:

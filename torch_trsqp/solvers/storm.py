@@ -57,7 +57,7 @@ class Storm:
                 "rules='storm' is the paper's method, which has no inequalities. "
                 "Use the default rules='adaptive'."
             )
-        state.jacobian, linear = state.jacobian.linearize(point, False, iteration.cache, generator)
+        state.jacobian, linear = state.jacobian.linearize(point, False, generator)
         constraints = linear.scaled(point, None, iteration.options.tolerance)
         point.require_finite(point.gradient, linear.estimate.norms)
         dual, source = least_squares_multipliers(constraints, point.gradient, None), point
@@ -66,27 +66,10 @@ class Storm:
                 iteration, constants.c_h, constants.p_h, constants.kappa_h * self._radius
             )
             source = Point(self._problem, iteration.draw(size if self._alpha else 1)).checked()
-        gradient, last = -dual.step, state.endpoint.step
-        site = Site(
-            source,
-            dual.multipliers,
-            gradient,
-            gradient,
-            last,
-            ACCURACY,
-            1.0,
-            generator,
-            iteration.cache,
-        )
-        curvature = iteration.curvature(choice.hessian, site)
+        gradient, last = dual.gradient, state.endpoint.step
+        site = Site(source, dual.multipliers, gradient, gradient, last, generator, ACCURACY)
         model = Model(
-            point,
-            constraints,
-            point.gradient,
-            dual.multipliers,
-            gradient,
-            dual.working_set,
-            curvature,
+            point, constraints, point.gradient, *dual, iteration.curvature(choice.hessian, site)
         )
         return iteration.assessed(model, Signs(state.storm.radius))
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..curvature.base import GradientAverage, Recipe, Shape
+from ..curvature.base import Averaging, GradientAverage, Shape
 from ..problem.iterate import Point
+from ..runtime.change import OTHER_CONSTRAINTS, Part
 from . import composite
 from .composite import CompositeStep
 from .correction import GOOD, HOPELESS, Measure, Trial, correct_to_feasibility
-from .method import SLACK, Averaged, Dual, Merit, Method
-from .model import Constraints, Model, Proposal
+from .model import SLACK, Constraints, Dual, Merit, Model, Proposal
 from .optimality import Residuals, least_squares_multipliers
 from .termination import Termination
 
@@ -24,40 +24,39 @@ INCIDENTAL = 0.1  # of the normal step: so short a tangential one is not what th
 
 
 @dataclass(frozen=True)
-class Composite(Method):
+class Composite(Part):
     """μ, and the rows that the last accepted step held on their bounds."""
 
-    name = "composite"
+    name, reset_by = "composite", OTHER_CONSTRAINTS
     weight: float | None = None
     held: Tensor | None = None
 
     def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
-        found = least_squares_multipliers(constraints, gradient, self.held)
-        return Dual(found.multipliers, -found.step, found.working_set)
+        return least_squares_multipliers(constraints, gradient, self.held)
 
     def averaged(
-        self,
-        point: Point,
-        constraints: Constraints,
-        average: GradientAverage,
-        recipe: Recipe,
-        last: Tensor | None,
-    ) -> Averaged:
-        # Averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
+        self, point: Point, constraints: Constraints, average: Averaging, last: Tensor | None
+    ) -> tuple[GradientAverage, Dual, Tensor, Tensor]:
+        """`dual` for the averaged gradient, given the `last` multipliers.
+
+        Also what this batch added to the average, and its Lagrangian gradient. Here the two are one:
+        averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
+        """
         polyhedron, latest = constraints.polyhedron, point.lagrangian_gradient(last)
         point.require_finite(latest, polyhedron.estimate.norms)
-        average, mean, share = average.including(latest, recipe)
+        updated, mean, share = average(latest)
         included = None if last is None else last * polyhedron.scale
         if included is not None and polyhedron.has_inequalities:  # signs concern the whole of λ
             mean, included = mean - polyhedron.rows.apply_transpose(included), None
-        found = self.dual(constraints, mean)
-        multipliers = found.multipliers if included is None else included + found.multipliers
-        dual = Dual(multipliers, found.gradient + share, found.working_set)
-        return Averaged(average.recentred(found.gradient), dual, latest, latest)
+        dual = self.dual(constraints, mean)
+        multipliers = dual.multipliers if included is None else included + dual.multipliers
+        averaged = Dual(multipliers, dual.gradient + share, dual.working_set)
+        return updated.recentred(dual.gradient), averaged, latest, latest
 
     def propose(
         self, model: Model, termination: Termination, radius: float, tangential: float
     ) -> Proposal:
+        """A step within `radius`, of which at most `tangential` is spent on the loss."""
         feasible, saddle = termination.residuals.feasible, termination.saddle
         scaled = isinstance(model.curvature, Shape) and not saddle
         if scaled and feasible and model.constraints.noisy is None:
@@ -93,6 +92,7 @@ class Composite(Method):
         return Merit(weight, proposal.loss_change - weight * proposal.gain, slack)
 
     def finish(self, trial: Trial, measure: Measure, feasible: bool) -> Trial:
+        """Correct on to feasibility. A trial that must not be accepted gets a ratio of zero."""
         proposal = trial.proposal
         assert isinstance(proposal, CompositeStep)
         if feasible:  # Users stop at any step, so feasibility is never traded away.

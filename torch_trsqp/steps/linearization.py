@@ -1,7 +1,7 @@
 """How the constraint Jacobian is held, and how its rows are scaled."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,10 +15,8 @@ from ..linalg.gram_estimate import (
 )
 from ..linalg.operators import Dense, Operator, Stretched
 from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
-from ..linalg.projectors import Face
-from ..linalg.rounding import epsilon, nonzero
+from ..linalg.rounding import nonzero
 from ..problem.iterate import Point
-from ..runtime.cache import Cache
 from ..runtime.change import OTHER_CONSTRAINTS, Part
 from ..runtime.memory import MATRIX_BYTES, rows_within
 from .model import Constraints
@@ -68,12 +66,11 @@ def own_norms(point: Point) -> Tensor:
 
 
 class Linearization(NamedTuple):
-    """The constraints in the user's units. `faces` gathers the factorisations of their rows."""
+    """The constraints in the user's units."""
 
     values: Tensor
     jacobian: Operator
     estimate: GramEstimate
-    faces: dict[bytes, Face]
     noisy: Tensor | None = None
 
     def scaled(self, point: Point, known: Tensor | None, tolerance: float | None) -> Constraints:
@@ -84,16 +81,10 @@ class Linearization(NamedTuple):
             goal, allowed = Tolerances.of(point, own_norms(point), None, tolerance)
         else:
             goal, allowed = Tolerances.of(point, norms, None if known is None else scale, tolerance)
-        polyhedron = Polyhedron(
-            self.jacobian, point.equalities, scale, self.estimate, epsilon(scale), self.faces
-        )
+        polyhedron = Polyhedron(self.jacobian, point.equalities, scale, self.estimate)
         return Constraints(
             polyhedron, self.values / scale, goal / scale, allowed / scale, self.noisy
         )
-
-
-class _Stored:
-    linear: Linearization | None = None
 
 
 @dataclass(frozen=True)
@@ -107,24 +98,19 @@ class JacobianMemory(Part):
     uses: int = 0
 
     def linearize(
-        self, point: Point, cheap: bool, cache: Cache, generator: torch.Generator
-    ) -> tuple["JacobianMemory", Linearization]:
+        self, point: Point, cheap: bool, generator: torch.Generator
+    ) -> tuple[Self, Linearization]:
         """If `cheap`, the step makes few solves, so an old factorisation may serve."""
-        stored, values = cache.of(_Stored), point.values.constraints
-        if stored.linear:
-            return self, stored.linear._replace(values=values)
-        jacobian = point.constraint_jacobian
+        values, jacobian = point.values.constraints, point.constraint_jacobian
         if cheap and self.gram and self.uses:
-            return replace(self, uses=self.uses - 1), Linearization(values, jacobian, self.gram, {})
+            return replace(self, uses=self.uses - 1), Linearization(values, jacobian, self.gram)
         estimate = _from_products(jacobian, point.equalities, cheap, generator)
         if estimate is None:
             jacobian = jacobian.stored()
             estimate = GramEstimate(jacobian.matrix.norm(dim=1))
-        linear = Linearization(values, jacobian, estimate, {})
-        stored.linear = linear if isinstance(jacobian, Dense) else None
-        if cheap and stored.linear is None:
-            return JacobianMemory(self.scale, estimate, GRAM_LIFETIME - 1), linear
-        return self.without_gram(), linear
+        gram = estimate if cheap and not isinstance(jacobian, Dense) else None
+        memory = replace(self, gram=gram, uses=GRAM_LIFETIME - 1 if gram else 0)
+        return memory, Linearization(values, jacobian, estimate)
 
     def without_gram(self) -> "JacobianMemory":
         return JacobianMemory(self.scale)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,19 +12,16 @@ from ..linalg.polyhedron import Polyhedron, WorkingSet
 from ..problem.iterate import Point
 from ..problem.pooling import Values
 
+SLACK = 10  # roundings of the merit that Ared and Pred are allowed (Conn, Gould and Toint, 17.4.2)
 
-@dataclass(frozen=True)
-class Constraints:
-    """The constraints at a point, each row divided by the polyhedron's scale.
 
-    offsets: their values. In `noisy` rows these are running estimates, not this batch's.
-    goal, allowed: the violation that corrections aim for, and the most that counts as feasible.
-    """
+class Constraints(NamedTuple):
+    """The constraints at a point, each divided by the polyhedron's scale."""
 
     polyhedron: Polyhedron
-    offsets: Tensor
-    goal: Tensor
-    allowed: Tensor
+    offsets: Tensor  # their values, which for `noisy` ones are running estimates
+    goal: Tensor  # the violation that corrections aim for
+    allowed: Tensor  # the most that counts as feasible
     noisy: Tensor | None = None
 
     def linear(self, step: Tensor) -> Tensor:
@@ -35,15 +33,12 @@ class Constraints:
 
 @dataclass(frozen=True)
 class Model:
-    """The estimates of Step 1. `multipliers` are those of the scaled rows.
-
-    `gradient` is the loss's, and None if only the Lagrangian's was estimated.
-    """
+    """The estimates at a point, from which a trial step is computed."""
 
     point: Point
     constraints: Constraints
-    gradient: Tensor | None
-    multipliers: Tensor
+    gradient: Tensor | None  # the loss's, unless only the Lagrangian's was estimated
+    multipliers: Tensor  # of the scaled constraints
     lagrangian_gradient: Tensor
     working_set: WorkingSet | None
     curvature: Curvature
@@ -52,6 +47,31 @@ class Model:
     def user_multipliers(self) -> Tensor:
         """Those of the constraints as the closure returned them."""
         return self.multipliers / self.constraints.polyhedron.scale
+
+    def violation_hessian(self) -> Product:
+        """Products with the Hessian of ½‖c‖², for the violations c of the scaled constraints."""
+        polyhedron, rows = self.constraints.polyhedron, self.constraints.polyhedron.rows
+        excess = polyhedron.excess(self.constraints.offsets)
+        with_loss, of_loss = self.point.hessian(excess / polyhedron.scale), self.point.hessian(None)
+        counted = polyhedron.is_equality | (excess > 0)
+        return lambda v: rows.apply_transpose(counted * rows.apply(v)) + with_loss(v) - of_loss(v)
+
+
+class Dual(NamedTuple):
+    """Multipliers, the Lagrangian's gradient with them, and the working set if that is known."""
+
+    multipliers: Tensor
+    gradient: Tensor
+    working_set: WorkingSet | None
+
+
+class Merit(NamedTuple):
+    """The merit function, for one trial step."""
+
+    weight: float  # the penalty parameter, on the constraints' term
+    predicted: float  # Pred, the change that the model expects
+    slack: float  # the rounding error
+    jitter: float = 0.0  # the difference between two equal calls
 
 
 class Proposal(ABC):
@@ -71,12 +91,10 @@ class Proposal(ABC):
         return self.normal_length > self.tangential_length
 
     def offsets(self, values: Values) -> Tensor:
-        """The scaled constraints at a trial point. One batch says nothing new of a noisy row."""
-        constraints = self.model.constraints
-        offsets = values.constraints / constraints.polyhedron.scale
-        return (
-            offsets if constraints.noisy is None else self.linear.where(constraints.noisy, offsets)
-        )
+        """The scaled constraints at a trial point. One batch says nothing new of a noisy one."""
+        noisy = self.model.constraints.noisy
+        offsets = values.constraints / self.model.constraints.polyhedron.scale
+        return offsets if noisy is None else self.linear.where(noisy, offsets)
 
     @abstractmethod
     def constraint_change(self, offsets: Tensor) -> Tensor:

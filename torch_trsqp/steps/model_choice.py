@@ -1,13 +1,19 @@
-"""What earlier steps have shown about the curvature model that `hessian="auto"` should pick."""
+"""What earlier steps have shown about the model and the method that "auto" should stand for."""
 
 from dataclasses import dataclass, replace
 
+from ..linalg.projectors import MatrixFreeFace
 from ..runtime.change import Change, Part
 from .correction import Trial
+from .model import Constraints
 
 CREEPING = 1e-6  # of the loss. Gauss-Newton gains so little where residuals or λ stay large.
 ROUGH_RADIUS = 1e-4  # of the weights' norm: below it, kinks decide the ratio
 ROUGH_STEPS = 300  # and as many as have passed, so that Newton steps get ever fewer new tries
+DEGENERATE_STEPS = 15  # after so many, the composite step is not going to reach feasibility
+# Small singular values that mark conditions at many points. After the first step it takes more,
+# because a few then more likely mean a degenerate solution.
+DEFICIENCY_AT_FIRST, DEFICIENCY_LATER = 3, 8
 
 
 @dataclass(frozen=True)
@@ -36,3 +42,26 @@ class ModelChoice(Part):
 
     def after_probe(self, repeatable: bool) -> "ModelChoice":
         return self if repeatable else replace(self, unrepeatable=True)
+
+
+@dataclass(frozen=True)
+class MethodChoice(Part):
+    reset_by = Change.FORMULATION
+
+    stabilized: bool = False
+    ill_conditioned: bool = False
+    degenerate_steps: int = 0  # infeasible ones, on a Jacobian that was not well conditioned
+
+    def given(self, constraints: Constraints, asked: str, step: int, probe: bool) -> "MethodChoice":
+        """If `probe`, spend a solve on a Jacobian whose conditioning only that reveals."""
+        if asked == "composite" or self.stabilized:
+            return self
+        rows = constraints.polyhedron.working_set()
+        if isinstance(rows.face, MatrixFreeFace) and probe:
+            rows.nearest(None, constraints.offsets)
+        ill = rows.face.deficiency >= (DEFICIENCY_LATER if step else DEFICIENCY_AT_FIRST)
+        steps = 0 if rows.face.well_conditioned else self.degenerate_steps + 1
+        return MethodChoice(asked == "stabilized" or ill or steps > DEGENERATE_STEPS, ill, steps)
+
+    def after_feasible(self) -> "MethodChoice":
+        return replace(self, degenerate_steps=0)

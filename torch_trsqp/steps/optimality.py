@@ -1,15 +1,14 @@
-"""How far a model's point is from satisfying the first-order conditions."""
+"""The KKT residuals at a point, and how small a gradient or a negative curvature counts as none."""
 
 import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..linalg.polyhedron import Projection
 from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, largest
 from ..problem.iterate import Point
 from ..runtime.transfer import to_host
-from .model import Constraints, Model
+from .model import Constraints, Dual, Model
 
 PLAIN = 100  # times the allowed violation: so far from its bound, a row is not there by rounding
 # The power of ε for the gradient. Newton's method reaches it one step after √ε, with a margin left
@@ -22,16 +21,16 @@ BOTTOMLESS, STEEP, FAR = 1e18, 1e3, 1e10
 
 def least_squares_multipliers(
     constraints: Constraints, gradient: Tensor, held: Tensor | None
-) -> Projection:
-    """Minimise ‖g + Gᵀλ‖, with λ ≥ 0 on inequalities near their bound and zero on the others.
-
-    The projection's step is minus the Lagrangian's gradient.
-    """
+) -> Dual:
+    """Minimise ‖g + Gᵀλ‖, with λ ≥ 0 on inequalities near their bound and zero on the others."""
     polyhedron, near = constraints.polyhedron, None
     if polyhedron.has_inequalities:
         near = constraints.offsets >= -PLAIN * constraints.allowed
         near = near if held is None else near | held
-    return polyhedron.project(-gradient, None, candidates=near, guess=held)
+    step, multipliers, working_set = polyhedron.project(
+        -gradient, None, candidates=near, guess=held
+    )
+    return Dual(multipliers, -step, working_set)
 
 
 @dataclass(frozen=True)

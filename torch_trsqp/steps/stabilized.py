@@ -55,8 +55,7 @@ class Penalty:
         if active is not None:
             rows = Selected(rows, active.nonzero()[:, 0])
         rows = Weighted(rows, rows.like.new_full([rows.height], self.weight**0.5))
-        key = self.weight if active is None else object()
-        return Squares(rows, self.residuals(offsets, active), key)
+        return Squares(rows, self.residuals(offsets, active))
 
     def residuals(self, offsets: Tensor, active: Tensor | None) -> Tensor:
         scaled = self.weight**0.5 * offsets + self.multipliers / self.weight**0.5

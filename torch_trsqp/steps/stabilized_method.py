@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, replace
 from statistics import fmean
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..curvature.base import GradientAverage, Recipe
+from ..curvature.base import Averaging, GradientAverage
 from ..linalg.rounding import SINGLE, largest, nonzero
 from ..problem.iterate import Point
-from ..runtime.change import Change
+from ..runtime.change import OTHER_CONSTRAINTS, Change, Part
 from ..runtime.transfer import to_host
 from .capacity import Capacity
 from .correction import POOR, Trial
-from .method import SLACK, Averaged, Circumstances, Dual, Merit, Method, Prepared
-from .model import Constraints, Model, Proposal
-from .optimality import Residuals, least_squares_multipliers
+from .model import SLACK, Constraints, Dual, Merit, Model, Proposal
+from .optimality import Residuals, Units, least_squares_multipliers
 from .stabilized import Penalty, StabilizedStep, stabilized_eigen_step, stabilized_step
 from .termination import Termination
 
@@ -35,11 +35,22 @@ IDLE_STEPS, COLLAPSED = 2, 1e3
 VAIN_STALLS = 5  # in a row that no larger ρ can cure: by then that is no accident
 
 
+class Circumstances(NamedTuple):
+    """What the other parts know of the run."""
+
+    noisy: bool
+    moved: bool  # the last step was accepted
+    radius: float
+    idle_steps: int
+    ill_conditioned: bool
+    units: Units
+
+
 @dataclass(frozen=True)
-class Stabilized(Method):
+class Stabilized(Part):
     """ρ and its `raises`, λ, and the signs that the subproblem for those two is done."""
 
-    name = "stabilized"
+    name, reset_by = "stabilized", OTHER_CONSTRAINTS
     penalty: float = 0.0
     raises: int = 0
     multipliers: Tensor | None = None
@@ -71,22 +82,18 @@ class Stabilized(Method):
         return Dual(pull, gradient + constraints.polyhedron.rows.apply_transpose(pull), None)
 
     def averaged(
-        self,
-        point: Point,
-        constraints: Constraints,
-        average: GradientAverage,
-        recipe: Recipe,
-        last: Tensor | None,
-    ) -> Averaged:
-        # λ + ρc swings with every step, so it is kept out of the average.
+        self, point: Point, constraints: Constraints, average: Averaging, last: Tensor | None
+    ) -> tuple[GradientAverage, Dual, Tensor, Tensor]:
+        """As `Composite.averaged`. λ + ρc swings with every step, so it stays out of the average."""
         point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
-        average, mean, share = average.including(point.gradient, recipe)
+        updated, mean, share = average(point.gradient)
         dual = self.dual(constraints, mean + share)
-        return Averaged(
-            average, dual, point.gradient, point.gradient + dual.gradient - mean - share
-        )
+        return updated, dual, point.gradient, point.gradient + dual.gradient - mean - share
 
-    def prepare(self, model: Model, circumstances: Circumstances) -> Prepared:
+    def prepare(
+        self, model: Model, circumstances: Circumstances
+    ) -> tuple["Stabilized", Model, Model]:
+        """Update ρ and λ. The second model has the best multipliers, for the termination test."""
         constraints, point, noisy = model.constraints, model.point, circumstances.noisy
         polyhedron, squares = constraints.polyhedron, model.curvature.least_squares
         excess = polyhedron.excess(constraints.offsets)
@@ -114,33 +121,24 @@ class Stabilized(Method):
         collapsed = circumstances.radius < COLLAPSED * point.precision
         solved = self.solved or circumstances.idle_steps >= IDLE_STEPS or collapsed
         if infeasibility > 1 and (solved or _stalled(merits, window, point.loss)):
-            method = method._next_subproblem(
-                model, circumstances, solved, balanced, trace, violation
-            )
+            method = replace(method, solved=solved)
+            method = method._next_subproblem(model, circumstances, balanced, trace, violation)
         pulled = method._term(constraints).pull(constraints.offsets)
-        gradient = model.lagrangian_gradient + polyhedron.rows.apply_transpose(
-            pulled - model.multipliers
+        change = polyhedron.rows.apply_transpose(pulled - model.multipliers)
+        model = replace(
+            model, multipliers=pulled, lagrangian_gradient=model.lagrangian_gradient + change
         )
-        model = replace(model, multipliers=pulled, lagrangian_gradient=gradient)
-        judged = model if infeasibility > 1 else _by_least_squares(model)
-        return Prepared(method, model, judged, method.raises > self.raises)
+        return method, model, model if infeasibility > 1 else _by_least_squares(model)
 
     def _next_subproblem(
-        self,
-        model: Model,
-        circumstances: Circumstances,
-        solved: bool,
-        balanced: float,
-        trace: float,
-        violation: float,
+        self, model: Model, run: Circumstances, balanced: float, trace: float, violation: float
     ) -> "Stabilized":
         """Update λ and raise ρ, where either can help. `trace` is that of GᵀG."""
-        point, ill, units = model.point, circumstances.ill_conditioned, circumstances.units
+        point, ill, units = model.point, run.ill_conditioned, run.units
         capacity, vain_stalls = Capacity(), self.vain_stalls
         if ill and not units.vanished(point):  # such a loss has no fit to keep
-            capacity = self.capacity.after_stall(
-                point.loss, violation, self.penalty, _distance(model)
-            )
+            distance = _distance(model)
+            capacity = self.capacity.after_stall(point.loss, violation, self.penalty, distance)
         may_raise = model.gradient is not None or self.raises < MOST_NOISY_RAISES
         if ill and may_raise:
             # Once the damping is down to the rounding of ρGᵀG, a larger ρ drowns the loss. In
@@ -154,7 +152,7 @@ class Stabilized(Method):
         if capacity.reached:
             return method
         # Away from a stationary point, ill-conditioning makes λ + ρc no better than λ.
-        if not ill or (solved and not circumstances.noisy):
+        if not ill or (self.solved and not run.noisy):
             method = replace(method, multipliers=model.multipliers)
         if may_raise and self.penalty * point.precision < max(balanced, units.peak_gradient):
             method = replace(method, penalty=GROWTH * self.penalty, raises=self.raises + 1)
@@ -200,10 +198,5 @@ def _by_least_squares(model: Model) -> Model:
     """λ + ρc magnifies the rounding of c, so a feasible point is judged by other multipliers."""
     if model.gradient is None:
         return model
-    found = least_squares_multipliers(model.constraints, model.gradient, model.multipliers > 0)
-    return replace(
-        model,
-        multipliers=found.multipliers,
-        lagrangian_gradient=-found.step,
-        working_set=found.working_set,
-    )
+    dual = least_squares_multipliers(model.constraints, model.gradient, model.multipliers > 0)
+    return Model(model.point, model.constraints, model.gradient, *dual, model.curvature)

@@ -165,16 +165,7 @@ def reduced_spectrum(
 
 def escape_direction(model: Model, generator: torch.Generator) -> Tensor:
     """A unit vector along which ½‖c‖² curves downward, or a random one if there is none."""
-    point, polyhedron = model.point, model.constraints.polyhedron
-    excess = polyhedron.excess(model.constraints.offsets)
-    bend, loss_bend = point.hessian(excess / polyhedron.scale), point.hessian(None)
-    counted = polyhedron.is_equality | (excess > 0)
-
-    def product(vector: Tensor) -> Tensor:
-        square = polyhedron.rows.apply_transpose(counted * polyhedron.rows.apply(vector))
-        return square + bend(vector) - loss_bend(vector)
-
-    start = random_normal(point.position, generator)
+    product, start = model.violation_hessian(), random_normal(model.point.position, generator)
     spectrum = extreme_eigenvalues(product, identity, start, len(start), ESCAPE_ACCURACY)
     if spectrum.smallest >= 0:
         return start / start.norm()
