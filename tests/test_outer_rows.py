@@ -72,9 +72,9 @@ def test_products_and_the_gram_matrix_are_the_dense_ones(seed, shapes):
         close(rows.gram(scales), matrix * diagonal @ matrix.T, 1e-12 * size**2)
     close(rows.diagonal(scales), diagonal, 0)
     for number, span in enumerate(spans):
-        trace = rows.traces().get(number, torch.tensor(0.0))
+        trace = rows.layers[number].trace() if number in rows.layers else 0.0
         close(trace, matrix[:, slice(*span)].square().sum(), 1e-13 * size**2)
-    close(rows.formed(), matrix, 1e-13 * size)
+    close(rows.rows(), matrix, 1e-13 * size)
     close(rows.apply(right), matrix @ right, 1e-13 * size)
     close(rows.apply_transpose(left), left @ matrix, 1e-13 * size)
 

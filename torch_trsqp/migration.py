@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .problem.history import Scatter
+from .problem.repeatability import Scatter
 
 # Each part's fields. One that had another name in format 1 is given as new=old.
 _SHARED = {

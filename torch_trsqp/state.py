@@ -12,13 +12,13 @@ from typing import Any, get_args, get_type_hints
 from .acceptance.batch_size import BatchSize
 from .acceptance.probe import ProbedRadius
 from .acceptance.radius import NoiseRadius, TrustRadius
-from .acceptance.ratio import Jitter
 from .autodiff.differences import Trust
 from .curvature.base import MODELS, GradientAverage
 from .duals.estimator import ConstraintFilter
 from .formulation.review import Formulation
 from .problem.domain import Refusals
 from .problem.history import Clock, Endpoint, Rows
+from .problem.repeatability import Scatter
 from .runtime.change import OTHER_UNKNOWNS, Change, Part, Pause
 from .steps.composite_method import Composite
 from .steps.divergence import Watch
@@ -50,7 +50,7 @@ class State:
     derivatives: Trust = Trust()
     fusion: Pause = Pause()
     refusals: Refusals = Refusals()
-    jitter: Jitter = Jitter()
+    scatter: Scatter = Scatter()
     formulation: Formulation = Formulation()
     model_choice: ModelChoice = ModelChoice()
     method_choice: MethodChoice = MethodChoice()

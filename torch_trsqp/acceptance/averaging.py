@@ -8,13 +8,14 @@ from ..curvature.base import GradientAverage
 from ..linalg.rounding import nonzero
 from ..problem.batch import Batch, head
 from ..problem.iterate import Point
+from ..problem.pooling import Values
 from ..runtime.transfer import to_host
 from ..steps.composite import CompositeStep
 from ..steps.correction import ACCEPT, Trial
-from ..steps.model import Merit, Proposal
+from ..steps.model import Dual, Merit, Proposal
 from ..steps.stabilized import StabilizedStep
 from .batch_size import Limits
-from .probe import Reach, after_agreement, probe_is_due, read_probe, still_downhill
+from .probe import Reach, probe_is_due, read_probe
 from .radius import CLEAR_COSINE
 from .ratio import Controls, Judge
 
@@ -47,8 +48,7 @@ class AveragingJudge(Judge):
         if last_step is None:
             return
         controls, growth, longest = self._controls, 1.0, self._reach.longest
-        (cosine,) = to_host(-(gradient @ last_step) / nonzero(gradient.norm() * last_step.norm()))
-        if cosine < CLEAR_COSINE:
+        if (cosine := -_cosine(gradient, last_step)) < CLEAR_COSINE:
             controls.batch, growth = controls.batch.after_noise(self._limits)
         controls.noise_radius = controls.noise_radius.after_cosine(
             cosine, self._steps, longest, growth
@@ -77,12 +77,12 @@ class AveragingJudge(Judge):
         if trial.proposal.kind == "eigen" or trial.proposal.mostly_normal:
             return super().accepts(trial, merit)
         if not trial.ratio >= ACCEPT:
-            self._shrink()
+            self.shrink()
             return False
         self._controls.trust_radius = self._controls.trust_radius.after_averaged_step(trial.length)
         return self._confirms(trial)
 
-    def _shrink(self) -> None:
+    def shrink(self) -> None:
         self._controls.noise_radius = self._controls.noise_radius.after_rejection()
 
     def _confirms(self, trial: Trial) -> bool:
@@ -92,11 +92,17 @@ class AveragingJudge(Judge):
 class ProbingJudge(AveragingJudge):
     """A probe can reject a step too, and steers the radius."""
 
-    repeatable = True
-
     def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
-        controls, self._downhill = self._controls, still_downhill(gradient, last_step, self._steps)
-        controls.batch = after_agreement(gradient, self._mean, controls.batch, self._limits)
+        """A sampler's batch grows while its gradient does not clearly agree with the average."""
+        controls, mean, self._downhill = self._controls, self._mean, False
+        if last_step is not None and probe_is_due(self._steps):
+            self._downhill = to_host(gradient @ last_step.to(gradient))[0] < 0
+        if (
+            mean is not None
+            and controls.batch.size is not None
+            and _cosine(gradient, mean) < CLEAR_COSINE
+        ):
+            controls.batch, _ = controls.batch.after_noise(self._limits)
 
     def tangential_radius(self) -> float:
         return self._controls.probed_radius.within(self._reach)
@@ -104,18 +110,25 @@ class ProbingJudge(AveragingJudge):
     def trial_batch(self, proposal: Proposal) -> Batch | None:
         return None if probe_is_due(self._steps) else super().trial_batch(proposal)
 
-    def _shrink(self) -> None:
+    def shrink(self) -> None:
         self._controls.probed_radius = self._controls.probed_radius.after_failure(self._reach)
 
     def _confirms(self, trial: Trial) -> bool:
         if not probe_is_due(self._steps):
             return True
-        controls, model, reach = self._controls, trial.proposal.model, self._reach
-        point, multipliers = model.point, model.user_multipliers
-        gradient = point.lagrangian_gradient(multipliers)
-        probe = read_probe(point, trial.step, gradient, multipliers, trial.values, reach)
-        self.repeatable = probe.repeatable
-        controls.probed_radius = controls.probed_radius.after_probe(
-            probe, reach, self._steps, self._downhill
-        )
-        return not probe.refutes
+        point, multipliers = trial.proposal.model.point, trial.proposal.model.user_multipliers
+        dual = Dual(multipliers, point.lagrangian_gradient(multipliers), None)
+        return self.probe(point, trial.step, dual, trial.values)
+
+    def probe(self, point: Point, step: Tensor, dual: Dual, end: Values) -> bool:
+        """Steer the radius by the values at the step's `end`, and say whether they accept it."""
+        controls, reach = self._controls, self._reach
+        probe, controls.scatter = read_probe(point, step, dual, end, reach, controls.scatter)
+        if probe is not None:
+            radius = controls.probed_radius.after_probe(probe, reach, self._steps, self._downhill)
+            controls.probed_radius = radius
+        return probe is None or not probe.refutes
+
+
+def _cosine(one: Tensor, other: Tensor) -> float:
+    return to_host(one @ other / nonzero(one.norm() * other.norm()))[0]

@@ -10,15 +10,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..groups import UNBOUNDED, Schedule
-from ..linalg.rounding import nonzero
 from ..problem.iterate import Point
 from ..problem.pooling import Values
+from ..problem.repeatability import Scatter
 from ..runtime.change import OTHER_UNKNOWNS, Change, Part
 from ..runtime.transfer import to_host
 from ..steps.correction import ACCEPT
-from ..steps.model import SLACK
-from .batch_size import BatchSize, Limits
-from .radius import CLEAR_COSINE, MOST_OF_LR, SMALLEST
+from ..steps.model import SLACK, Dual
+from .radius import MOST_OF_LR, SMALLEST
 
 FIRST_PROBED = 0.005  # of a typical weight: a step that a trained model survives
 USUAL_WEIGHT = 0.1  # for weights that all start at zero
@@ -63,11 +62,10 @@ class Probe(NamedTuple):
 
     gain: float
     missed: float
-    repeatable: bool = True
 
     @property
     def refutes(self) -> bool:
-        return self.repeatable and 0 < self.gain < self.missed
+        return 0 < self.gain < self.missed
 
     def factor(self, reach: Reach) -> float:
         """On the step, to bring the error's share to its target. That grows with the length."""
@@ -97,8 +95,6 @@ class ProbedRadius(Part):
 
         A network that is about to fit its batch shows a large model error all the same.
         """
-        if not probe.repeatable:
-            return self
         factor = probe.factor(reach)
         if probe.refutes:
             return self._times(max(factor, DEEPEST_CUT if steps < WARM_UP else 0.5), reach)
@@ -123,17 +119,11 @@ def probe_is_due(steps: int) -> bool:
     return steps < WARM_UP or steps % (PROBE_EVERY if steps < LONG_RUN else 2 * PROBE_EVERY) == 0
 
 
-def still_downhill(gradient: Tensor, last_step: Tensor | None, steps: int) -> bool:
-    """For a probe that is due: whether the last step is a descent direction for a new batch."""
-    if last_step is None or not probe_is_due(steps):
-        return False
-    return to_host(gradient @ last_step.to(gradient))[0] < 0
-
-
 def read_probe(
-    point: Point, step: Tensor, gradient: Tensor, multipliers: Tensor, end: Values, reach: Reach
-) -> Probe:
-    """`gradient` is the Lagrangian's with these `multipliers`, and `end` is measured at `step`."""
+    point: Point, step: Tensor, dual: Dual, end: Values, reach: Reach, scatter: Scatter
+) -> tuple[Probe | None, Scatter]:
+    """`end` is measured at `step`. A loss that does not repeat gives no probe."""
+    multipliers, gradient, _ = dual
     problem, start = point.problem, point.values
 
     def changes(values: Values) -> tuple[Tensor, Tensor]:
@@ -142,9 +132,9 @@ def read_probe(
     descent, change, rest = to_host(gradient @ step, *changes(end))
     gain, rounding = -descent, point.precision * abs(point.loss)
     if change >= 0 and gain > 0:  # before blaming the step, see that the loss repeats at all
-        again = problem.values(point.batch).loss.item()
-        if abs(again - point.loss) > SLACK * rounding + ACCEPT * gain:
-            return Probe(gain, change + gain, repeatable=False)
+        scatter = scatter.with_jitter(point, SLACK * rounding + ACCEPT * gain)
+        if scatter.jitter:
+            return None, scatter
 
     def midpoint(way: Tensor) -> float:
         return (problem.gradient(point.batch, way / 2) @ way).item()
@@ -153,21 +143,11 @@ def read_probe(
     forward = (change if readable else midpoint(step)) + rest
     one_sided = Probe(gain, forward + gain)
     if gain <= 0 or one_sided.refutes or one_sided.factor(reach) >= 1:
-        return one_sided
+        return one_sided, scatter
     # The kinks of a deep network also make a step fall short of its slope, but do so both ways.
     step.neg_()  # in place, because a copy of the weights would add to the step's peak memory
     change, rest = to_host(*changes(point.values_at(step)))
     backward = (change if readable else midpoint(step)) + rest
     step.neg_()
     central = Probe((backward - forward) / 2, (backward + forward) / 2)
-    return central if central.factor(reach) > one_sided.factor(reach) else one_sided
-
-
-def after_agreement(
-    gradient: Tensor, mean: Tensor | None, batch: BatchSize, limits: Limits
-) -> BatchSize:
-    """A sampler's batch grows while its gradient does not clearly agree with the `mean`."""
-    if mean is None or batch.size is None:
-        return batch
-    (cosine,) = to_host(gradient @ mean / nonzero(gradient.norm() * mean.norm()))
-    return batch.after_noise(limits)[0] if cosine < CLEAR_COSINE else batch
+    return max(one_sided, central, key=lambda probe: probe.factor(reach)), scatter

@@ -5,14 +5,14 @@ A step nearly always looks good on the batch that chose it, so under noise other
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 from torch import Tensor
 
 from ..linalg.rounding import FEW_ROUNDINGS, TINY
 from ..problem.batch import Batch
-from ..problem.iterate import Point
+from ..problem.repeatability import Scatter
 from ..runtime.transfer import to_host
 from ..steps.correction import ACCEPT, POOR, Measure, Trial, attempt
 from ..steps.model import SLACK, Merit, Proposal
@@ -31,6 +31,7 @@ class Controls(Protocol):
     noise_radius: NoiseRadius
     probed_radius: ProbedRadius
     batch: BatchSize
+    scatter: Scatter
 
 
 class Judge:
@@ -75,24 +76,6 @@ class Judge:
     def accepts(self, trial: Trial, merit: Merit) -> bool:
         self._controls.trust_radius = self._controls.trust_radius.after_ratio(trial)
         return trial.ratio >= ACCEPT
-
-
-@dataclass(frozen=True)
-class Jitter:
-    """How far the loss of one sample differs between two equal calls.
-
-    A simulator may add noise that no replay can repeat.
-    """
-
-    size: float = 0.0
-
-    def measured(self, point: Point) -> tuple["Jitter", float]:
-        """The next state, and the jitter of the loss on this point's batch."""
-        size, root = self.size, (point.sample_count or 1) ** 0.5
-        if point.problem.verify:
-            again = point.values_at(0 * point.position).loss.item()
-            size = max(size / 2, abs(again - point.loss) * root)
-        return Jitter(size), size / root
 
 
 class FreshBatchJudge(Judge):

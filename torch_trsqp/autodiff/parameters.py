@@ -8,11 +8,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..linalg.operators import Blockwise, Support
+from ..linalg.operators import Blockwise, Span, Support
 from ..runtime.internals import is_sharded
 
 Item = TypeVar("Item")
-Span = tuple[int, int]
 
 
 def as_real(tensor: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Running a model so that one backward pass yields each point's own weight gradient.
+"""The Jacobian of a `per_point` result, from one backward pass for each of its columns.
 
 A point's gradient is kept as Σₖ leftₖ ⊗ rightₖ. For a linear layer the terms are its input and
 output gradient, once for each pass through it, and take far less room than their product.
@@ -6,7 +6,7 @@ output gradient, once for each pass through it, and take far less room than thei
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -15,19 +15,16 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from ..linalg.operators import Operator, Support, stack
+from ..linalg.operators import Operator, stack
+from ..linalg.outer_rows import Layers, Outer, OuterRows
 from ..runtime.internals import is_batch_norm, is_out_of_memory
 from ..runtime.memory import GRAPH_BYTES
 from ..runtime.transfer import to_host
-from .backward import AutogradJacobian
+from .backward import AutogradJacobian, pull_back
 from .parameters import Parameters, as_real
-from .per_point import CPU_CHUNK, Recipe
-
-Factors = dict[int, tuple[Tensor, Tensor]]  # parameter number → (points, k, a), (points, k, b)
+from .per_point import Recipe
 
 FEW_SHARED_WEIGHTS = 32  # so few columns are cheaper to get one by one
-# The columns of one parameter: row i is Σₖ left[i, k] ⊗ right[i, k], flattened.
-Block = tuple[slice, Tensor, Tensor]
 
 GOLDEN_ANGLE = 2.4  # whose multiples have cosines that never repeat
 MISMATCH = 4  # times √ε: far over the two Jacobians' rounding, and far under any real coupling
@@ -69,7 +66,6 @@ class PointWeights:
         self._views: dict[int, Tensor] = {}
         self._terms: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         self._recording = False
-        self.shared: set[int] = set()  # parameters that `factors` found in use outside a layer
 
     @contextmanager
     def installed(self, model: nn.Module) -> Iterator[None]:
@@ -82,28 +78,37 @@ class PointWeights:
             for layer in layers:
                 vars(layer).pop("forward", None)
 
-    def factors(self, total: Tensor) -> Factors:
-        """Each point's gradient of `total`, which is a sum over the points."""
-        self._recording = True
-        inputs = [self._token, *self._views.values(), *self._parameters.tensors]
-        _, *gradients = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
-        self._recording = False
-        gradients, direct = gradients[: len(self._views)], gradients[len(self._views) :]
-        self.shared |= {number for number, gradient in enumerate(direct) if gradient is not None}
-        terms, self._terms = self._terms, defaultdict(list)
-        factors = {
-            number: (torch.cat([a for a, _ in pairs], 1), torch.cat([b for _, b in pairs], 1))
+    def factors(self, rows: Tensor) -> Layers:
+        """The Jacobian of `rows`, which has one for each point."""
+        parameters, views, self._recording = self._parameters, self._views, True
+        inputs = [self._token, *views.values(), *parameters.tensors]
+        _, *gradients = pull_back([rows], [torch.ones_like(rows)], inputs)
+        terms, self._terms, self._recording = self._terms, defaultdict(list), False
+        layers = {
+            number: Outer(
+                *(torch.cat(side, 1).to(parameters.dtype) for side in zip(*pairs, strict=True))
+            )
             for number, pairs in terms.items()
         }
-        for number, gradient in zip(self._views, gradients, strict=True):
+
+        def add(number: int, columns: Tensor) -> None:
+            outer = Outer.of(columns.reshape(self._count, -1).to(parameters.dtype))
+            layers[number] = layers[number].plus(outer) if number in layers else outer
+
+        for number, gradient in zip(views, gradients, strict=False):
             if gradient is not None:
-                if number in factors:  # tied to a linear layer
-                    gradient = gradient + factors[number][0].mT @ factors[number][1]
-                left = gradient.reshape(self._count, 1, -1)
-                factors[number] = left, left.new_ones(self._count, 1, 1)
-        for number in factors.keys() & self._parameters.units.keys():
-            factors[number] = _times(*factors[number], self._parameters.units[number])
-        return factors
+                add(number, gradient)
+        for number in layers.keys() & parameters.units.keys():
+            layers[number] = Outer.of(layers[number].formed() * parameters.units[number])
+        # Some are used outside any layer, as a coefficient of the equation is.
+        shared = [n for n, gradient in enumerate(gradients[len(views) :]) if gradient is not None]
+        if parameters.subset(shared).support.width > FEW_SHARED_WEIGHTS:
+            raise NotImplementedError(
+                "many weights are not used through a layer of the model given"
+            )
+        for number in shared:
+            add(number, AutogradJacobian([rows], parameters.subset([number])).columns())
+        return layers
 
     def _tap(self, number: int, left: Tensor, right: Tensor) -> None:
         if self._recording:
@@ -127,9 +132,8 @@ class PointWeights:
             tap = partial(self._tap, numbers[id(layer.weight)])
             output = _TappedProduct.apply(inputs[0], self._token, layer.weight.detach(), False, tap)
             if "bias" in own:
-                return output + self._view(layer.bias).view(
-                    self._count, *[1] * (output.dim() - 2), -1
-                )
+                shape = self._count, *[1] * (output.dim() - 2), -1
+                return output + self._view(layer.bias).view(shape)
             return output if layer.bias is None else output + layer.bias
 
         def one_point(weights: dict[str, Tensor], *point: Tensor) -> Tensor:
@@ -140,15 +144,6 @@ class PointWeights:
             return vmap(one_point)({name: self._view(own[name]) for name in own}, *inputs)
         finally:
             layer.forward = hooked
-
-
-def _times(left: Tensor, right: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
-    """Each entry has a unit of its own, so the product must be formed."""
-    whole = (left.mT @ right).to(units) * units.view(left.shape[2], right.shape[2])
-    if whole.shape[2] == 1:
-        return whole.mT, whole.new_ones(len(whole), 1, 1)
-    identity = torch.eye(whole.shape[1], dtype=whole.dtype, device=whole.device)
-    return identity.expand(len(whole), -1, -1), whole
 
 
 def _layers(module: nn.Module) -> Iterator[nn.Module]:
@@ -166,77 +161,41 @@ def _layers(module: nn.Module) -> Iterator[nn.Module]:
             yield from _layers(child)
 
 
-class _FactoredRows(Operator):
-    """One chunk of rows. Unless `keep`, its blocks are computed anew for each use."""
+class _Chunk(Operator):
+    """The rows of some points. If they are not `kept`, they are computed anew for each use."""
 
-    def __init__(
-        self, compute: Callable[[], list[Block]], height: int, like: Tensor, keep: bool
-    ) -> None:
-        super().__init__(height, Support.full(len(like)), like)
-        self._compute, self.kept = compute, compute() if keep else None
+    def __init__(self, recipe: Recipe, number: int, parameters: Parameters, keep: bool) -> None:
+        self._recipe, self._number, self._parameters = recipe, number, parameters
+        rows, count = self._compute(), len(recipe.chunks[number][0])
+        super().__init__(rows.height, rows.support, rows.like)
+        self.kept, self._by_point = rows if keep else None, (count, rows.height // count)
 
-    def _blocks(self) -> list[Block]:
-        return self._compute() if self.kept is None else self.kept
+    def _compute(self) -> OuterRows:
+        """Column by column, whereas the result's rows go point by point."""
+        recipe, parameters, chunk = (
+            self._recipe,
+            self._parameters,
+            self._recipe.chunks[self._number],
+        )
+        weights = PointWeights(parameters, count := len(chunk[0]))
+        with recipe.draws[self._number].replayed(), weights.installed(recipe.model):
+            columns = as_real(recipe.run(*chunk)).reshape(count, -1).unbind(1)
+        runs = [(count, weights.factors(column)) for column in columns]
+        return OuterRows(runs, parameters.spans, parameters.position)
 
     def apply(self, vector: Tensor) -> Tensor:
-        image = vector.new_zeros(self.height)
-        for rows, span, left, right in self._slabs():
-            matrix = vector[span].view(left.shape[2], right.shape[2])
-            image[rows] += torch.linalg.vecdot((left @ matrix).flatten(1), right.flatten(1))
-        return image
+        return (self.kept or self._compute()).apply(vector).view(self._by_point[::-1]).T.flatten()
 
     def apply_transpose(self, vector: Tensor) -> Tensor:
-        image = torch.zeros_like(self.like)
-        for rows, span, left, right in self._slabs():
-            weighted = right * vector[rows, None, None]
-            image[span] += (left.flatten(0, 1).T @ weighted.flatten(0, 1)).flatten()
-        return image
-
-    def _slabs(self) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
-        """The blocks in runs of rows, which on a CPU keep the temporaries in cache."""
-        length = CPU_CHUNK if self.like.is_cpu else self.height
-        for span, left, right in self._blocks():
-            for start in range(0, self.height, length):
-                rows = slice(start, start + length)
-                yield rows, span, left[rows], right[rows]
+        return (self.kept or self._compute()).apply_transpose(
+            vector.reshape(self._by_point).T.flatten()
+        )
 
     def rows(self, index: Tensor | None = None) -> Tensor:
-        rows = self.like.new_zeros(self.height if index is None else len(index), len(self.like))
-        for span, left, right in self._blocks() if len(rows) else []:
-            if index is not None:
-                left, right = left[index], right[index]
-            rows[:, span] += (left.mT @ right).flatten(1)
-        return rows
-
-
-def _interleave(by_output: tuple[Tensor, ...]) -> Tensor:
-    return by_output[0] if len(by_output) == 1 else torch.stack(by_output, 1).flatten(0, 1)
-
-
-def _blocks(recipe: Recipe, chunk: int, parameters: Parameters) -> list[Block]:
-    count, dtype = len(recipe.chunks[chunk][0]), parameters.dtype
-    weights = PointWeights(parameters, count)
-    with recipe.draws[chunk].replayed(), weights.installed(recipe.model):
-        values = as_real(recipe.run(*recipe.chunks[chunk])).reshape(count, -1)
-    if not values.requires_grad:
-        return []
-    by_output = [weights.factors(column.sum()) for column in values.unbind(1)]
-    blocks = []
-    for number in by_output[0]:
-        sides = zip(*(factors[number] for factors in by_output), strict=True)
-        left, right = (_interleave(side).to(dtype) for side in sides)
-        blocks.append((slice(*parameters.spans[number]), left, right))
-
-    # Parameters that were not used through a layer, such as a coefficient of the equation.
-    shared = sorted(weights.shared)
-    if parameters.subset(shared).support.width > FEW_SHARED_WEIGHTS:
-        raise NotImplementedError("many weights are not used through a layer of the model given")
-    for number in shared:
-        columns = AutogradJacobian([values], parameters.subset([number])).columns()[:, None]
-        blocks.append(
-            (slice(*parameters.spans[number]), columns, columns.new_ones(len(columns), 1, 1))
-        )
-    return blocks
+        index, (count, columns) = self.row_numbers() if index is None else index, self._by_point
+        if not len(index):
+            return self.like.new_zeros(0, len(self.like))
+        return (self.kept or self._compute()).rows(index % columns * count + index // columns)
 
 
 def point_jacobian(
@@ -246,15 +205,13 @@ def point_jacobian(
     for module in recipe.model.modules():
         if is_batch_norm(module) and module.training:
             raise ValueError(_COUPLED.format(f", through {type(module).__name__}"))
-    outputs = reference.height // sum(len(chunk[0]) for chunk in recipe.chunks)
     parts, used = [], 0
     try:
         if any(parameter.is_complex() for parameter in parameters.tensors):
             raise NotImplementedError("some parameters are complex")
-        for number, chunk in enumerate(recipe.chunks):
-            compute, height = partial(_blocks, recipe, number, parameters), outputs * len(chunk[0])
-            parts.append(_FactoredRows(compute, height, reference.like, used < 2 * GRAPH_BYTES))
-            used += sum(left.nbytes + right.nbytes for _, left, right in parts[-1].kept or [])
+        for number in range(len(recipe.chunks)):
+            parts.append(chunk := _Chunk(recipe, number, parameters, keep=used < 2 * GRAPH_BYTES))
+            used += chunk.kept.nbytes if chunk.kept else 0
     except (RuntimeError, TypeError, ValueError) as error:
         if is_out_of_memory(error):
             raise

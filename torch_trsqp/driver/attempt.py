@@ -151,6 +151,7 @@ class Attempt:
             least_squares=point.values.residuals is not None,
             half_precision=point.precision > SINGLE,
             noisy=iteration.noisy,
+            jitters=state.scatter.jitter > 0,
             whole=batch.whole,
             samples=(batch.size or 0) * batch.partial,
             can_grow=batch.size is not None and batch.size < state.batch.largest(iteration.limits),

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..linalg.rounding import TINY, epsilon, largest
-from ..problem.history import Difference, Scatter
 from ..problem.iterate import Point
 from ..problem.layout import added, moved
 from ..problem.pooling import Values
 from ..problem.problem import Problem
+from ..problem.repeatability import Difference, Scatter
 from ..runtime.change import Change
 from ..runtime.internals import tree_map_only
 from ..runtime.transfer import Readout
@@ -57,10 +57,10 @@ def detect_changes(point: Point, state: State, events: list[str]) -> Comparison:
         point.checked()
         state.announce(change)
         return Comparison(same=False)
-    comparison, scatter = _compare(point, state, last, scale, state.clock.scatter)
-    was_noisy, clock = state.clock.noisy, replace(state.clock, scatter=scatter)
-    state.clock = clock.after_change() if comparison.changed else clock
+    comparison, was_noisy = _compare(point, state, last, scale), state.clock.noisy
+    state.clock = state.clock.after_change() if comparison.changed else state.clock
     if comparison.same and not change:
+        state.scatter = replace(state.scatter, jitter=0.0)  # the last step's call has repeated
         return comparison
     change |= Change.WEIGHTS if comparison.moved else Change.BATCH
     if state.progress.ended or not state.clock.noisy:
@@ -89,13 +89,11 @@ class _Gap:
         """A loss that the last step did not measure is taken to have changed, as others did."""
         now, rows = self._readout.numbers
         if self._loss is None or not math.isfinite(now):
-            return Difference(math.inf, rows)
-        return Difference(abs(now - self._loss) / max(abs(self._loss), TINY), rows)
+            return math.inf, rows
+        return abs(now - self._loss) / max(abs(self._loss), TINY), rows
 
 
-def _compare(
-    point: Point, state: State, last: Tensor | None, scale: Tensor | None, scatter: Scatter
-) -> tuple[Comparison, Scatter]:
+def _compare(point: Point, state: State, last: Tensor | None, scale: Tensor | None) -> Comparison:
     """Changing batches show for free: at unchanged weights the loss is not what it was."""
     problem, endpoint, precision = point.problem, state.endpoint, epsilon(point.position)
     if endpoint.position is not None:
@@ -107,7 +105,7 @@ def _compare(
     point.checked()  # only now, so that one wait for the device serves all three
     if was_moved := bool(elsewhere.numbers[0]):
         if endpoint.position is None:  # nothing tells the user's move from a change of the problem
-            return Comparison(same=False, moved=True, changed=True), scatter
+            return Comparison(same=False, moved=True, changed=True)
         values = problem.values(point.batch, problem.parameters.standing_at(endpoint.position))
         gap = _Gap(values, endpoint.loss, last, scale)
 
@@ -117,11 +115,12 @@ def _compare(
 
     fall = max(1.0, state.scales.first_loss / max(abs(endpoint.loss or 0.0), TINY))
     expected = point.batch.partial or (state.clock.noisy and not problem.verify)
-    if scatter.may_explain(gap.difference(), precision, fall, expected):
-        scatter = scatter.measured(repeat, precision, fall)
-    elif scatter.loss and (was_moved or scatter.is_outdated_by(gap.difference())):
-        return _compare(point, state, last, scale, Scatter())
-    limits = scatter.limits(precision)
+    if state.scatter.may_explain(gap.difference(), precision, fall, expected):
+        state.scatter = state.scatter.measured(repeat, precision, fall)
+    elif state.scatter.loss and (was_moved or state.scatter.is_outdated_by(gap.difference())):
+        state.scatter = Scatter(jitter=state.scatter.jitter)
+        return _compare(point, state, last, scale)
+    limits = state.scatter.limits(precision)
     in_loss, in_rows = map(gt, gap.difference(), limits)
-    changed, marks = in_loss or in_rows, gap.rows > limits.rows if in_rows else None
-    return Comparison(not (was_moved or changed), was_moved, changed, marks), scatter
+    changed, marks = in_loss or in_rows, gap.rows > limits[1] if in_rows else None
+    return Comparison(not (was_moved or changed), was_moved, changed, marks)

@@ -20,6 +20,7 @@ class Facts(NamedTuple):
     least_squares: bool = False
     half_precision: bool = False
     noisy: bool = False  # the next step is expected to see other values
+    jitters: bool = False  # even on the same batch
     whole: bool = False  # the batch is all of a sampler's data
     samples: int = 0  # those of a sampler's batch that is not
     can_grow: bool = False
@@ -84,7 +85,7 @@ def _curvature_model(
 ) -> tuple[str, str]:
     if options.hessian != "auto":
         return options.hessian, f"hessian={options.hessian!r} was given"
-    factored = noisy and facts.network and not memory.unrepeatable
+    factored = noisy and facts.network and not facts.jitters
     preconditioner = "kronecker" if factored else "diagonal"
     if facts.half_precision:
         return preconditioner, "the loss is computed in half precision"
@@ -100,7 +101,7 @@ def _curvature_model(
         return "exact", "no noise has shown"
     if facts.samples >= SAMPLES_PER_WEIGHT * facts.weights:
         return "exact", f"the batch has {SAMPLES_PER_WEIGHT} samples or more for each weight"
-    if facts.network and memory.unrepeatable:
+    if facts.network and facts.jitters:
         return preconditioner, "the loss does not repeat on the same batch, as a probe needs it to"
     return preconditioner, f"the {'network' if facts.network else 'small model'} sees noisy batches"
 

@@ -20,9 +20,8 @@ from ..report import Status
 from ..runtime.change import Change
 from ..steps.model import Model
 from ..steps.termination import Termination
-from . import scaling
 from .lengths import lagrangian, violation
-from .scaling import Scaling, free_entries, is_layered
+from .scaling import Scaling, at_start, for_sizes, free_entries, is_layered, on_the_way
 from .smoothing import FIRST_WIDTH, NARROWING, SOLVED, smoothed
 
 
@@ -82,7 +81,7 @@ class Review:
 
     def before_call(self) -> Reformulation | None:
         free = free_entries(self._parameters) if self._due and self._sizes_suffice else None
-        factors = None if free is None else scaling.for_sizes(self._parameters.position, free)
+        factors = None if free is None else for_sizes(self._parameters.position, free)
         return None if factors is None else self.rescaled(factors)
 
     def after_call(self, point: Point, changed: bool) -> Reformulation | None:
@@ -104,14 +103,14 @@ class Review:
             return None
         point = model.point
         if self._step == 0 and due:
-            return scaling.at_start(point, free)
-        if self.rescalable and (factors := scaling.for_sizes(point.position, free)) is not None:
+            return at_start(point, free)
+        if self.rescalable and (factors := for_sizes(point.position, free)) is not None:
             return factors
         # A unit under the user's would loosen the tolerance, just where the run is stuck.
         shrinks = self._formulation.scaling.largest > 1 and ending is not Status.CONVERGED
         least = 1 / self._parameters.scaled_(torch.ones_like(point.position)) if shrinks else None
         aim = violation(model) if ending is Status.INFEASIBLE else lagrangian(model)
-        return scaling.on_the_way(point, aim, free, least)
+        return on_the_way(point, aim, free, least)
 
     def rescaled(self, factors: Tensor) -> Reformulation:
         units = self._formulation.scaling.times(factors, self._parameters, self._step)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .operators import Operator, gram
-from .projectors import TAME
 from .rounding import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 
 PROBES = 8  # give a norm to within about a quarter, which is enough for a scale
 FITS = 2  # probes for a diagonal, since one alone is near zero in some rows
 NEARLY_DIAGONAL = 1e-2  # an error that corrections remove as fast as that of the linearisation
+TAME = 0.1  # the least singular value, as a share of the largest, for an inverse that is reused
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The least-squares trust-region subproblem: minimise ½‖e + A s‖² subject to ‖s‖ ≤ radius."""
+"""Damped least squares: min ‖e + A s‖² + shift ‖s‖², for a given shift or for a given radius."""
 
 import math
 from abc import ABC, abstractmethod
@@ -191,7 +191,7 @@ class RowSystem:
         self._rows, self.weights, self._unweighted = rows, weights, kernel
         self._diagonal = diagonal
         self._trace = Readout((kernel.diagonal() * weights * weights).sum())
-        self._storable = rows.height <= rows_within(MATRIX_BYTES, rows.width, kernel)
+        self._storable = rows.height <= rows_within(MATRIX_BYTES, rows.support.size, kernel)
 
     def factorised(self, shift: float) -> Factorisation:
         """At `shift`, or at the nearest one that rounding allows."""
@@ -211,7 +211,7 @@ class RowSystem:
     def _refined(self, first: Tensor, safe: float, shift: float) -> Factorisation:
         """With R the `first` factor and B = R⁻ᵀA√D, ADAᵀ + shift I = Rᵀ(BBᵀ + shift R⁻ᵀR⁻¹)R."""
         inverse, root = _inverse(first), self._diagonal.sqrt()
-        basis = self._rows.formed().mul_(self.weights[:, None]).mul_(root)
+        basis = self._rows.rows().mul_(self.weights[:, None]).mul_(root)
         torch.linalg.solve_triangular(first, basis.T, upper=True, left=False, out=basis.T)
         kernel = gram(basis).add_(gram(inverse.T), alpha=shift)
         second, _ = _factor(kernel, epsilon(kernel))

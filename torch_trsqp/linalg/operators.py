@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 GRAM_BLOCK = 160  # rows: enough for a fast product, and few enough to skip nearly half the work
+Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Support:
     """The spans of columns, out of `size`, in which a matrix may be nonzero."""
 
-    spans: tuple[tuple[int, int], ...]
+    spans: tuple[Span, ...]
     size: int
 
     @classmethod
@@ -28,7 +29,7 @@ class Support:
         return sum(stop - start for start, stop in self.spans)
 
     def joined(self, other: "Support") -> "Support":
-        spans: list[tuple[int, int]] = []
+        spans: list[Span] = []
         for start, stop in sorted([*self.spans, *other.spans]):
             first, last = spans.pop() if spans and spans[-1][1] >= start else (start, stop)
             spans.append((first, max(last, stop)))
@@ -45,10 +46,8 @@ class Support:
         if self.width == self.size:
             return compact
         full = compact.new_zeros(*compact.shape[:-1], self.size)
-        pieces = (
-            compact.split([stop - start for start, stop in self.spans], -1) if self.spans else ()
-        )
-        for (start, stop), piece in zip(self.spans, pieces, strict=True):
+        pieces = compact.split([stop - start for start, stop in self.spans] or [0], -1)
+        for (start, stop), piece in zip(self.spans, pieces, strict=False):
             full[..., start:stop] = piece
         return full
 

@@ -1,14 +1,13 @@
 """Jacobians whose rows are short sums of outer products, as those of linear layers are."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..runtime.transfer import to_host
-from .operators import gram
+from .operators import Operator, Span, Support, gram
 from .rounding import epsilon, nonzero
 
 TILE_ROWS = 400  # the products of two tiles stay in a CPU's cache
@@ -33,13 +32,10 @@ class Outer(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Outer"]) -> "Outer":
         """The rows of all `parts`, padded to the same number of terms."""
-        most = max(part.terms for part in parts)
-        return cls(
-            *(
-                torch.cat([pad(f, (0, 0, 0, most - f.shape[1])) for f in factors])
-                for factors in zip(*parts, strict=True)
-            )
-        )
+        if len({part.sides for part in parts}) > 1:
+            return cls.of(torch.cat([part.formed() for part in parts]))
+        most, sides = max(part.terms for part in parts), zip(*parts, strict=True)
+        return cls(*(torch.cat([pad(f, (0, 0, 0, most - f.shape[1])) for f in s]) for s in sides))
 
     @property
     def terms(self) -> int:
@@ -49,14 +45,14 @@ class Outer(NamedTuple):
     def sides(self) -> tuple[int, int]:
         return self.left.shape[2], self.right.shape[2]
 
+    def formed(self) -> Tensor:
+        return (
+            self.left.mT * self.right if self.terms == 1 else self.left.mT @ self.right
+        ).flatten(1)
+
     def trace(self) -> Tensor:
         """That of the rows' Gram matrix."""
         return (self.left @ self.left.mT).mul_(self.right @ self.right.mT).sum()
-
-    def formed(self) -> Tensor:
-        if self.terms == 1:
-            return (self.left.mT * self.right).flatten(1)
-        return (self.left.mT @ self.right).flatten(1)
 
     def plus(self, other: "Outer") -> "Outer":
         if self.sides != other.sides or self.sides[1] == 1:
@@ -93,136 +89,78 @@ class Outer(NamedTuple):
         return Outer(torch.stack(shares, 1) / nonzero(sizes).mT @ self.left, torch.cat(basis, 1))
 
 
-class OuterRows:
-    """A matrix with `blocks` of rows, each a map from a parameter's number to its columns.
+Layers = dict[int, Outer]  # the columns of each parameter, by its number
 
-    Layers stay as their factors wherever that makes the Gram matrix cheaper.
-    """
+
+class OuterRows(Operator):
+    """A Jacobian, from `runs` of rows with their heights. `spans` has the parameters' columns."""
 
     def __init__(
-        self,
-        blocks: Sequence[tuple[int, Mapping[int, Outer]]],
-        spans: Sequence[tuple[int, int]],
-        like: Tensor,
+        self, runs: Sequence[tuple[int, Layers]], spans: Sequence[Span], like: Tensor
     ) -> None:
-        self.height, self._like = sum(height for height, _ in blocks), like
-        self.width = len(like)
-        self._spans = [slice(*span) for span in spans]
-        self._factored: dict[int, Outer] = {}
-        self._formed: list[int] = []
-        columns = [like.new_zeros(self.height, 0)]
-        for number in range(len(spans)):
-            parts = [block.get(number) for _, block in blocks]
-            shapes = {part.sides for part in parts if part is not None}
-            if not shapes:
-                continue
-            heights, (a, b) = [height for height, _ in blocks], min(shapes, key=max)
-            if len(shapes) == 1 and min(a, b) > THIN:
-                whole = [
-                    Outer(like.new_zeros(height, 1, a), like.new_zeros(height, 1, b))
-                    if part is None
-                    else part
-                    for height, part in zip(heights, parts, strict=True)
-                ]
-                terms = sum(len(part.left) * part.terms for part in whole)
-                if terms**2 * (a + b) < (self.height**2 + FORMING_COST * terms) * a * b:
-                    self._factored[number] = Outer.joined(whole)
-                    continue
-            self._formed.append(number)
-            columns.append(
-                torch.cat(
-                    [
-                        like.new_zeros(height, a * b) if part is None else part.formed()
-                        for height, part in zip(heights, parts, strict=True)
-                    ]
-                )
-            )
-        self._matrix = torch.cat(columns, 1)
+        super().__init__(sum(height for height, _ in runs), Support.full(len(like)), like)
+        self._spans, self.layers = [slice(*span) for span in spans], Layers()
+        for number, some in {n: part for _, run in runs for n, part in run.items()}.items():
+            parts = [
+                run.get(number) or Outer(*(like.new_zeros(height, 1, n) for n in some.sides))
+                for height, run in runs
+            ]
+            self.layers[number] = parts[0] if len(parts) == 1 else Outer.joined(parts)
 
     @property
     def nbytes(self) -> int:
-        factors = (factor for layer in self._factored.values() for factor in layer)
-        return self._matrix.nbytes + sum(factor.nbytes for factor in factors)
-
-    def formed(self) -> Tensor:
-        rows = self._like.new_zeros(self.height, self.width)
-        for number, columns in self._split(self._matrix):
-            rows[:, self._spans[number]] = columns
-        for number, layer in self._factored.items():
-            rows[:, self._spans[number]] = layer.formed()
-        return rows
-
-    def _split(self, columns: Tensor) -> Iterator[tuple[int, Tensor]]:
-        widths = [self._spans[n].stop - self._spans[n].start for n in self._formed]
-        return zip(self._formed, columns.split(widths, -1) if widths else (), strict=True)
+        return sum(factor.nbytes for layer in self.layers.values() for factor in layer)
 
     def apply(self, vector: Tensor) -> Tensor:
-        pieces = (vector[self._spans[number]] for number in self._formed)
-        image = self._matrix @ torch.cat([vector[:0], *pieces])
-        for number, layer in self._factored.items():
+        image = vector.new_zeros(self.height)
+        for number, layer in self.layers.items():
             matrix = vector[self._spans[number]].view(layer.sides)
             image += (layer.left @ matrix).mul_(layer.right).sum((1, 2))
         return image
 
     def apply_transpose(self, vector: Tensor) -> Tensor:
-        image = torch.zeros_like(self._like)
-        for number, piece in self._split(vector @ self._matrix):
-            image[self._spans[number]] = piece
-        for number, (left, right) in self._factored.items():
-            weighted = (left * vector[:, None, None]).flatten(0, 1)
-            image[self._spans[number]] = (weighted.T @ right.flatten(0, 1)).flatten()
+        image, weights = torch.zeros_like(self.like), vector[:, None, None]
+        for number, (left, right) in self.layers.items():
+            product = left.flatten(0, 1).T @ (right * weights).flatten(0, 1)
+            image[self._spans[number]] = product.flatten()
         return image
 
-    def traces(self) -> dict[int, Tensor]:
-        """Each parameter's part in that of the Gram matrix."""
-        formed = {number: columns.norm().square() for number, columns in self._split(self._matrix)}
-        return formed | {number: layer.trace() for number, layer in self._factored.items()}
+    def rows(self, index: Tensor | None = None) -> Tensor:
+        rows = self.like.new_zeros(self.height if index is None else len(index), len(self.like))
+        for number, (left, right) in self.layers.items():
+            layer = Outer(left, right) if index is None else Outer(left[index], right[index])
+            rows[:, self._spans[number]] = layer.formed()
+        return rows
 
     def diagonal(self, scales: Mapping[int, Tensor]) -> Tensor:
         """That of D, which has these `scales` for some parameters, and otherwise ones."""
-        diagonal = torch.ones_like(self._like)
+        diagonal = torch.ones_like(self.like)
         for number, scale in scales.items():
             diagonal[self._spans[number]] = scale
         return diagonal
 
     def gram(self, scales: Mapping[int, Tensor]) -> Tensor:
-        """A D Aᵀ. For two outer products, ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩ ⟨b, d⟩."""
-        result = gram(self._matrix)
-        for number, columns in self._split(self._matrix):
-            if number in scales:  # few columns, so this spares a copy of the matrix
-                result.addmm_(columns * (scales[number] - 1), columns.T)
-        if not self._factored:
-            return result
-        # With the rows in order of their number of terms, those with a k-th term come first.
-        layers = self._factored.values()
-        terms = torch.stack([layer.right.any(2).sum(1) for layer in layers]).amax(0)
-        terms, order = terms.sort(descending=True, stable=True)
-        most = max(layer.terms for layer in layers)
-        heights = list(map(int, to_host(*((terms > k).sum() for k in range(most)))))
-        half = torch.zeros_like(result)
-        scratch = result.new_empty(2, min(TILE_ROWS, self.height) ** 2)
-        for number, layer in self._factored.items():
-            left, right = (factor.transpose(0, 1).index_select(1, order) for factor in layer)
-            if number in scales:
-                left *= scales[number].sqrt()
-            tiles = [
-                (rows, left[k, rows], right[k, rows])
-                for k in range(layer.terms)
-                for rows in _tiles(heights[k])
-            ]
-            for i, (rows, a, b) in enumerate(tiles):
-                for j, (others, c, d) in enumerate(tiles[: i + 1]):
-                    first, second = scratch[:, : len(a) * len(c)].view(2, len(a), len(c))
-                    half[rows, others].addcmul_(
-                        torch.mm(a, c.T, out=first),
-                        torch.mm(b, d.T, out=second),
-                        value=0.5 if i == j else 1,
-                    )
-        back = order.argsort()
-        half = half.index_select(0, back).index_select(1, back)
-        return result.add_(half).add_(half.T)
+        """A D Aᵀ. A layer is formed, unless ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩ ⟨b, d⟩ is cheaper."""
+        formed, half = [self.like.new_zeros(self.height, 0)], self.like.new_zeros([self.height] * 2)
+        for number, (left, right) in self.layers.items():
+            layer = Outer(left * scales[number].sqrt() if number in scales else left, right)
+            (a, b), terms = layer.sides, layer.terms
+            if (
+                terms**2 * (a + b) < (1 + FORMING_COST * terms / self.height) * a * b
+                and min(a, b) > THIN
+            ):
+                _add_half_gram(half, layer)
+            else:
+                formed.append(layer.formed())
+        return gram(torch.cat(formed, 1)).add_(half).add_(half.T)
 
 
-def _tiles(height: int) -> list[slice]:
-    count = -(-height // TILE_ROWS)
-    return [slice(height * i // count, height * (i + 1) // count) for i in range(count)]
+def _add_half_gram(half: Tensor, layer: Outer) -> None:
+    """Add a matrix which, with its transpose, sums to the layer's Gram matrix."""
+    count = -(-len(half) // TILE_ROWS)
+    spans = [slice(len(half) * i // count, len(half) * (i + 1) // count) for i in range(count)]
+    left, right = (factor.transpose(0, 1).contiguous() for factor in layer)
+    tiles = [(rows, left[k, rows], right[k, rows]) for k in range(layer.terms) for rows in spans]
+    for i, (rows, a, b) in enumerate(tiles):
+        for j, (others, c, d) in enumerate(tiles[: i + 1]):
+            half[rows, others].addcmul_(a @ c.T, b @ d.T, value=0.5 if i == j else 1)

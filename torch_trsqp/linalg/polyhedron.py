@@ -16,6 +16,7 @@ SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
 KEPT_FACES = 8  # a step comes back only to its latest working sets
 BULK_ROUNDS = 6  # they settle in so many if they do at all
+MOST_ACTIVE_SETS = 4  # that a damped solve tries in turn, since each costs a factorisation
 # Then rows leave singly: three rounds a row as in Lawson and Hanson's code, within these bounds.
 ROUNDS_A_ROW, FEWEST_ROUNDS, MOST_ROUNDS = 3, 24, 224
 

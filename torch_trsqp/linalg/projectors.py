@@ -11,15 +11,12 @@ from torch import Tensor
 
 from ..runtime.transfer import to_device
 from .krylov import Product, conjugate_gradients
-from .operators import Operator, Support, gram
+from .operators import Operator, Support
 from .rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon
 from .trust_region import solve_diagonal
 
 SMALL_SINGULAR_VALUE = 1e-3  # of the largest: its direction takes a step out of all proportion
 DEFICIENT = 5  # one small value in so many marks a decaying spectrum, and not a stray row
-# From so many columns, and columns a row, the Gram matrix is far cheaper than an SVD. It squares
-# the condition number, so it serves only if all singular values are over this share of the largest.
-WIDE, ASPECT, TAME = 1024, 8, 0.1
 # The power of ε that a solve aims for, which is near what corrections need, and its budget.
 ACCURACY, MOST_ITERATIONS = 0.7, 200
 
@@ -71,11 +68,6 @@ def _thin_svd(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         basis, triangle = torch.linalg.qr(rows.T)
         left, values, right = _thin_svd(triangle.T.cpu())
         return to_device(left, rows.device), values, to_device(right, rows.device) @ basis.T
-    if rows.shape[1] > max(WIDE, ASPECT * len(rows)):
-        squares, left = torch.linalg.eigh(gram(rows))
-        values, left = squares.flip(0).clamp(min=0).sqrt(), left.flip(1)
-        if values[-1].item() > TAME * values[0].item():
-            return left, values, (left / values).T @ rows
     right, values, left = torch.linalg.svd(rows.T, full_matrices=False)
     return left.T, values, right.T
 

@@ -1,83 +1,23 @@
 """What one step leaves for the next to compare: the time, the endpoint and the constraints."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
-from ..linalg.rounding import MANY_ROUNDINGS
 from ..runtime.change import OTHER_CONSTRAINTS, OTHER_UNKNOWNS, Change, Part
 from .layout import Expand, Layout, by_slot, rebuild
 
-REPEATS = 3  # of a call, since two can agree by luck
-SPREAD = 10  # times the largest of so few differences, which no other will exceed
-FAR = 1000  # times the scatter: a change that is real, however that has grown since it was measured
-REORDERING = MANY_ROUNDINGS**2  # roundings by which another order changes a sum of 2²⁴ terms
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
-
-
-class Difference(NamedTuple):
-    """That of the loss and the largest of the constraints', each relative to its own size."""
-
-    loss: float = 0.0
-    rows: float = 0.0
-
-
-@dataclass(frozen=True)
-class Scatter:
-    """The `Difference` that equal calls have shown."""
-
-    loss: float = 0.0
-    rows: float = 0.0
-
-    def limits(self, precision: float) -> Difference:
-        """The most that counts as no change."""
-        return Difference(
-            *(max(MANY_ROUNDINGS * precision, SPREAD * own) for own in vars(self).values())
-        )
-
-    def may_explain(
-        self, change: Difference, precision: float, fall: float, expected: bool
-    ) -> bool:
-        """Whether a change beyond the limits is worth repeated calls.
-
-        The loss's terms are as large as it was before its `fall`. A change that is `expected`
-        gets no calls unless they have scattered before.
-        """
-        ceilings = REORDERING * precision * fall, REORDERING * precision
-        return any(
-            limit < own <= min(ceiling, FAR * known if expected else math.inf)
-            for own, limit, ceiling, known in zip(
-                change, self.limits(precision), ceilings, vars(self).values(), strict=True
-            )
-        )
-
-    def is_outdated_by(self, change: Difference) -> bool:
-        """Relative to a loss that had all but vanished, it says nothing of a new one."""
-        return 0 < FAR * self.loss < change.loss
-
-    def measured(
-        self, repeat: Callable[[], Difference], precision: float, fall: float
-    ) -> "Scatter":
-        """Any more than reordering can cause is noise that no replay repeats."""
-        loss, rows = map(max, zip(*(repeat() for _ in range(REPEATS)), strict=True))
-        most = REORDERING * precision
-        return Scatter(loss if loss <= most * fall else 0.0, rows if rows <= most else 0.0)
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The steps taken, the last at which the problem changed, and until when more are expected.
-
-    A difference within the `scatter` is no change.
-    """
+    """The steps taken, the last at which the problem changed, and until when more are expected."""
 
     step: int = 0
     last_change: int = 0
     noisy_until: int = 0
-    scatter: Scatter = Scatter()
 
     @property
     def noisy(self) -> bool:
@@ -86,7 +26,7 @@ class Clock:
     def after_change(self) -> "Clock":
         gap = self.step - self.last_change
         until = self.step + 2 * gap + 1 if gap <= LONGEST_GAP else self.noisy_until
-        return Clock(self.step, self.step, until, self.scatter)
+        return Clock(self.step, self.step, until)
 
     @property
     def has_just_settled(self) -> bool:

@@ -10,12 +10,13 @@ import math
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..acceptance.averaging import few_samples
-from ..acceptance.probe import after_agreement, probe_is_due, read_probe, still_downhill
+from ..acceptance.averaging import ProbingJudge, few_samples
+from ..acceptance.probe import probe_is_due
 from ..curvature.kronecker import Kronecker
 from ..linalg.rounding import largest
 from ..problem.iterate import Point
 from ..runtime.transfer import Readout
+from ..steps.model import Dual
 from ..steps.restoration import Stream, restore_feasibility
 from ..steps.retraction import CoupledRows, Settled, Surface, settle_
 from ..steps.separable import SeparateRows, Separation
@@ -137,10 +138,6 @@ class Projected:
         self._multipliers, norm = multipliers, vector_norm(parameters.in_own_units(gradient))
         reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
         norms = Readout(whole, norm, reported)
-        self._downhill = still_downhill(gradient, state.endpoint.coarse_step, state.average.steps)
-        self._batch_size = after_agreement(
-            gradient, state.average.mean, state.batch, self._iteration.limits
-        )
         return norms.numbers
 
     def _may_end(self, whole: float, norm: float) -> bool:
@@ -166,15 +163,15 @@ class Projected:
                 False,
             )
         state.probed_radius = state.probed_radius.started(iteration.options.radius, point)
-        radius = state.probed_radius.within(self._reach)
-        step = self._direction(radius)
+        test = ProbingJudge(state, state.average, iteration.limits, self._reach)
+        test.review(self._gradient, state.endpoint.coarse_step)
+        step = self._direction(radius := test.tangential_radius())
         end = self._retract(step)
         held = self._surface.held if self._surface else None
         self._surface = None  # it is as large as the weights, and a probe needs the room
-        end = self._test(step, end)
+        end = self._accepted(test, step, end)
         state.average = state.average.absorbing(self._gradient, Kronecker.averaging)
-        state.batch, state.projection = self._batch_size, Stream(self._separation, held)
-        restored = point is not iteration.start
+        state.projection, restored = Stream(self._separation, held), point is not iteration.start
         return Move(
             step=step if end else None,
             loss=end.loss if end else point.loss,
@@ -215,25 +212,15 @@ class Projected:
             self._separation = self._separation.after(surface)
         return end
 
-    def _test(self, step: Tensor, end: Settled | None) -> Settled | None:
-        """None if the step is rejected."""
-        state, point, reach, steps = (
-            self._state,
-            self._point,
-            self._reach,
-            self._state.average.steps,
-        )
+    def _accepted(self, test: ProbingJudge, step: Tensor, end: Settled | None) -> Settled | None:
+        point, due = self._point, probe_is_due(self._state.average.steps)
         # After a repeated batch the loss is measured too, since the noise may have ended.
         repeated = not (self._iteration.comparison.changed or point.batch.partial)
-        if end and end.loss is None and (probe_is_due(steps) or repeated):
+        if end and end.loss is None and (due or repeated):
             values = point.values_at(step)
             end = end._replace(values=values, loss=values.loss.item())
-        if not end or not math.isfinite(end.loss or 0.0) or reach.is_exceeded(step):
-            state.probed_radius = state.probed_radius.after_failure(reach)
+        if not end or not math.isfinite(end.loss or 0.0) or self._reach.is_exceeded(step):
+            test.shrink()
             return None
-        if not probe_is_due(steps):
-            return end
-        probe = read_probe(point, step, self._gradient, self._latest, end.values, reach)
-        state.probed_radius = state.probed_radius.after_probe(probe, reach, steps, self._downhill)
-        state.model_choice = state.model_choice.after_probe(probe.repeatable)
-        return None if probe.refutes else end
+        dual = Dual(self._latest, self._gradient, None)
+        return end if not due or test.probe(point, step, dual, end.values) else None

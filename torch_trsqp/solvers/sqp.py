@@ -143,10 +143,11 @@ class SQP:
         proposal = state.method.propose(
             self._model, termination, self._radius, test.tangential_radius()
         )
-        merit, jitter = state.method.merit(proposal, residuals), 0.0
-        if test.expects_jitter:
-            state.jitter, jitter = state.jitter.measured(point)
-        slack = merit.slack + SLACK * state.clock.scatter.loss * abs(point.loss)
+        merit = state.method.merit(proposal, residuals)
+        slack = merit.slack + SLACK * state.scatter.loss * abs(point.loss)
+        if test.expects_jitter and point.problem.verify:
+            state.scatter = state.scatter.with_jitter(point, slack)
+        jitter = test.expects_jitter * state.scatter.jitter / (point.sample_count or 1) ** 0.5
         merit = merit._replace(slack=slack, jitter=jitter)
         try_at = test.measure(proposal, merit, self._iteration.longest_step)
         trial = try_at(proposal.step)
@@ -160,8 +161,6 @@ class SQP:
             state.model_choice = state.model_choice.after_trial(
                 trial, accepted, merit.predicted, state.clock.step
             )
-        if isinstance(test, ProbingJudge):
-            state.model_choice = state.model_choice.after_probe(test.repeatable)
         if proposal.mostly_normal or not accepted:
             state.jacobian = state.jacobian.without_gram()
         return trial, accepted

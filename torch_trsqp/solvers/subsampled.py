@@ -110,7 +110,7 @@ class Subsampled:
         if kkt <= (options.tolerance or 0):
             return "the tolerance may be met"
         return record.needs_all_rows(
-            sum(model.squares), sum(model.traces), model.length, model.sample.jacobian.width
+            sum(model.squares), sum(model.traces), model.length, len(model.sample.mobility)
         )
 
     def _hand_over(self, reason: str) -> Switch:

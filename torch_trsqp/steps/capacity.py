@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 NEARLY = 1e-4  # a typical row is met by a step of this share of the weights' norm
-COSTLY = 0.05  # the share from which a larger ρ starts to move the loss
+COSTLY_SHARE = 0.05  # the share from which a larger ρ starts to move the loss
 SETTLED = 0.02  # a relative fall in loss × violation that counts as none
 PATIENCE = 3  # stalls with no such fall, after which there is nothing more to gain
 
@@ -36,7 +36,7 @@ class Capacity:
     ) -> "Capacity":
         """`distance` is the step that would meet a typical row, as a share of the weights' norm."""
         share = penalty * violation**2 / 2 / abs(loss) if loss else math.inf
-        if distance > NEARLY or share <= max(COSTLY, self.share):
+        if distance > NEARLY or share <= max(COSTLY_SHARE, self.share):
             return Capacity(share)
         if abs(loss) * violation > (1 - SETTLED) * self.product:
             return Capacity(self.share, self.product, self.stalls + 1)

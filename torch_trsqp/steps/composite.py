@@ -6,13 +6,12 @@ from torch import Tensor
 from ..curvature.base import Shape
 from ..curvature.gauss_newton import GaussNewton
 from ..linalg.krylov import Product, Spectrum
-from ..linalg.polyhedron import WorkingSet
+from ..linalg.polyhedron import MOST_ACTIVE_SETS, WorkingSet
 from ..linalg.trust_region import clip
 from ..problem.pooling import Values
 from ..runtime.transfer import to_host
 from .active_set import pull_inside, tangential_within_bounds
 from .model import Model, Proposal
-from .stabilized import MOST_ACTIVE_SETS
 
 EASING = 10  # of a damping that proves needless for its rows. At zero, the others would return.
 

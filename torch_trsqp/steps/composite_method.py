@@ -1,15 +1,24 @@
 """The composite step under the adaptive rules, with the ℓ2 merit function f + μ‖c‖."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from torch import Tensor
 
 from ..curvature.base import Averaging, GradientAverage, Shape
+from ..linalg.corrections import Anderson, corrections
 from ..problem.iterate import Point
 from ..runtime.change import OTHER_CONSTRAINTS, Part
-from . import composite
-from .composite import CompositeStep
-from .correction import GOOD, HOPELESS, Measure, Trial, correct_to_feasibility
+from .composite import CompositeStep, eigen_step, gradient_step, normal_step, scaled_gradient_step
+from .correction import (
+    GOOD,
+    HOPELESS,
+    MOST_RESTORATIONS,
+    RESTORATIONS_MIXED,
+    Measure,
+    Trial,
+    attempt,
+)
 from .model import SLACK, Constraints, Dual, Merit, Model, Proposal
 from .optimality import Residuals, least_squares_multipliers
 from .termination import Termination
@@ -61,20 +70,20 @@ class Composite(Part):
         scaled = isinstance(model.curvature, Shape) and not saddle
         if scaled and feasible and model.constraints.noisy is None:
             room = min(radius, tangential)
-            proposal = composite.scaled_gradient_step(model, room, None, room)
+            proposal = scaled_gradient_step(model, room, None, room)
         else:
             # An estimate deserves no longer a step than the noisy loss does.
             estimated = feasible and model.constraints.noisy is not None
             most = min(NORMAL_SHARE * radius, tangential if estimated else radius)
-            normal, length = composite.normal_step(model, most)
+            normal, length = normal_step(model, most)
             room = min(tangential, (radius**2 - length**2) ** 0.5)
             if saddle:
-                proposal = composite.eigen_step(model, radius, normal, room, *saddle)
+                proposal = eigen_step(model, radius, normal, room, *saddle)
             elif scaled:
-                proposal = composite.scaled_gradient_step(model, radius, normal, room)
+                proposal = scaled_gradient_step(model, radius, normal, room)
             else:
                 negligible = feasible and length <= model.point.precision**0.5 * room
-                proposal = composite.gradient_step(model, radius, normal, room, negligible)
+                proposal = gradient_step(model, radius, normal, room, negligible)
             proposal.radius = min(radius, proposal.normal_length + room) or radius
         return proposal
 
@@ -119,3 +128,28 @@ def _with_credit(trial: Trial) -> Trial:
     if proposal.tangential_length > INCIDENTAL * proposal.normal_length:
         return replace(trial, normal_was_good=True)
     return replace(trial, ratio=max(trial.ratio, ratio)) if trial.finite else trial
+
+
+def correct_to_feasibility(first: Trial, measure: Measure) -> Trial:
+    """The chord method. The loss is evaluated only at the end, where the constraints allow."""
+    proposal, point = first.proposal, first.proposal.model.point
+    assert isinstance(proposal, CompositeStep)
+    if first.ratio < HOPELESS or first.overshoot <= 1:
+        return first
+    mixer, best, batch = Anderson(RESTORATIONS_MIXED), first, point.batch.for_constraints()
+
+    def corrected(step: Tensor, trial: Trial) -> Tensor:
+        return mixer.advance(step, proposal.restoration(trial.values))
+
+    def cheaply(step: Tensor) -> Trial:
+        return attempt(proposal, step, point.values_at(step, batch)) if batch else measure(step)
+
+    trials = corrections(first.step, first, cheaply, corrected, MOST_RESTORATIONS)
+    for _, trial in islice(trials, 1, None):
+        if not (trial.finite and trial.violation < best.violation):
+            break
+        at_rounding = trial.infeasibility <= 1 and trial.violation > best.violation / 2
+        if (best := trial).overshoot <= 1 or at_rounding:  # where the goal is out of reach
+            break
+    best = measure(best.step) if batch and best is not first else best
+    return replace(best, corrected=True) if best is not first and best.finite else first

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import islice
 
 from torch import Tensor
 
@@ -12,7 +11,6 @@ from ..linalg.rounding import largest
 from ..linalg.trust_region import clip
 from ..problem.pooling import Values
 from ..runtime.transfer import to_host
-from .composite import CompositeStep
 from .model import Proposal
 
 # Ratios of Ared to Pred (Nocedal and Wright, algorithm 4.1), and one that needs no correction.
@@ -94,39 +92,5 @@ def correct(first: Trial, measure: Measure) -> Trial:
         elif trial is not first:
             patience -= 1
         if not trial.finite or best.ratio > EXCELLENT or patience < 0:
-            break
-    return best
-
-
-def correct_to_feasibility(first: Trial, measure: Measure) -> Trial:
-    """Go on to feasibility. The loss is evaluated only at the end, where the constraints allow."""
-    proposal, point = first.proposal, first.proposal.model.point
-    batch = point.batch.for_constraints()
-    if batch is None:
-        return _by_chords(first, measure)
-    last = _by_chords(first, lambda step: attempt(proposal, step, point.values_at(step, batch)))
-    if last is first:
-        return first
-    last = measure(last.step)
-    return replace(last, corrected=True) if last.finite else first
-
-
-def _by_chords(first: Trial, measure: Measure) -> Trial:
-    """The chord method, with Anderson acceleration."""
-    proposal, mixer, best = first.proposal, Anderson(RESTORATIONS_MIXED), first
-    assert isinstance(proposal, CompositeStep)
-    if first.ratio < HOPELESS or first.overshoot <= 1:
-        return first
-
-    def corrected(step: Tensor, trial: Trial) -> Tensor:
-        return mixer.advance(step, proposal.restoration(trial.values))
-
-    trials = corrections(first.step, first, measure, corrected, MOST_RESTORATIONS)
-    for _, trial in islice(trials, 1, None):
-        if not (trial.finite and trial.violation < best.violation):
-            break
-        at_rounding = trial.infeasibility <= 1 and trial.violation > best.violation / 2
-        best = replace(trial, corrected=True)
-        if best.overshoot <= 1 or at_rounding:  # where the goal is out of reach
             break
     return best

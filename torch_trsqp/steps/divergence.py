@@ -1,7 +1,4 @@
-"""The last line of defence: noticing that the loss or the violation has exploded.
-
-It reads only the reports, so it does not depend on the kind of step or on the cause.
-"""
+"""Noticing that the loss or the violation has exploded, from the reports alone."""
 
 import math
 from dataclasses import dataclass

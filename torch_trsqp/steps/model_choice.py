@@ -18,16 +18,12 @@ DEFICIENCY_AT_FIRST, DEFICIENCY_LATER = 3, 8
 
 @dataclass(frozen=True)
 class ModelChoice(Part):
-    """Until the step `rough_until`, kinks make the problem as good as noisy.
-
-    An `unrepeatable` closure has noise that no replay repeats, so no probe can set its radius.
-    """
+    """Until the step `rough_until`, kinks make the problem as good as noisy."""
 
     reset_by = Change.FORMULATION
 
     prefer_exact: bool = False
     rough_until: int = 0
-    unrepeatable: bool = False
 
     def after_trial(
         self, trial: Trial, accepted: bool, predicted: float, step: int
@@ -39,9 +35,6 @@ class ModelChoice(Part):
         rough = point.kinked and tiny and not accepted and trial.reached_boundary
         until = 2 * step + ROUGH_STEPS if rough else self.rough_until
         return replace(self, prefer_exact=creeping, rough_until=until)
-
-    def after_probe(self, repeatable: bool) -> "ModelChoice":
-        return self if repeatable else replace(self, unrepeatable=True)
 
 
 @dataclass(frozen=True)

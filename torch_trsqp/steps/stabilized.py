@@ -13,11 +13,10 @@ from ..curvature.base import Squares
 from ..curvature.gauss_newton import GaussNewton
 from ..linalg.krylov import Product, Spectrum
 from ..linalg.operators import Selected, Weighted
+from ..linalg.polyhedron import MOST_ACTIVE_SETS
 from ..linalg.trust_region import Solution
 from ..problem.pooling import Values
 from .model import Constraints, Model, Proposal
-
-MOST_ACTIVE_SETS = 4  # each costs a factorisation
 
 
 @dataclass(frozen=True)

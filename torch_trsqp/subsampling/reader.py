@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.interception import Call, Calls
-from ..linalg.outer_rows import Outer, OuterRows
+from ..linalg.outer_rows import Layers, Outer, OuterRows
 from ..problem.batch import Piece
 from ..problem.iterate import CHANGED_SHAPE
 from ..problem.layout import Layout
@@ -21,7 +21,6 @@ from ..runtime.internals import graph_clock, tree_map_only
 from .terms import (
     INEQUALITY,
     LOSS,
-    Factors,
     LocalRows,
     Picks,
     Term,
@@ -180,7 +179,7 @@ class Reader:
             return rows.new_zeros(height, *rows.shape[1:]).index_copy_(0, places, rows)
 
         values: list[Tensor] = []
-        factors: Factors = {}
+        factors: Layers = {}
         for rank, part in enumerate(parts):
             places = self._places(term, picks, rank)
             values.append(placed(part.values, places))

@@ -18,9 +18,9 @@ from ..acceptance.radius import PART_OF_LR
 from ..linalg.corrections import Anderson, corrections
 from ..linalg.least_squares import FIRST_SHIFT, Factorisation, RowSystem
 from ..linalg.outer_rows import OuterRows
+from ..linalg.polyhedron import MOST_ACTIVE_SETS
 from ..linalg.rounding import nonzero
 from ..runtime.transfer import to_host
-from ..steps.stabilized import MOST_ACTIVE_SETS
 from .candidates import Draw
 
 MOMENTUM = 0.85  # β. More would amplify the noise of the draws.
@@ -265,7 +265,7 @@ def mobilities(jacobian: OuterRows, shapes: Sequence[torch.Size]) -> dict[int, T
     the Gauss-Newton matrix's trace up to the greatest of theirs. This is Marquardt's scaling by
     layers. Without the second bound, a first layer with large inputs would take the whole step.
     """
-    traces = {n: trace for n, trace in jacobian.traces().items() if len(shapes[n]) > 1}
+    traces = {n: layer.trace() for n, layer in jacobian.layers.items() if len(shapes[n]) > 1}
     if not traces:
         return {}
     sizes = {number: shapes[number].numel() for number in traces}

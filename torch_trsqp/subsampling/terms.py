@@ -14,14 +14,13 @@ from ..autodiff.interception import Call, Calls, ordinary
 from ..autodiff.parameters import Parameters, as_real
 from ..autodiff.per_point import CHUNK_POINTS, CPU_CHUNK, run
 from ..autodiff.point_jacobian import PointWeights
-from ..linalg.outer_rows import Outer
+from ..linalg.outer_rows import Layers, Outer
 from ..problem import layout
 from ..problem.mean_square import MeanSquare
 from ..problem.outputs import Returned
 from ..runtime.transfer import Readout
 
 LOSS, EQUALITY, INEQUALITY = "loss", "equality", "inequality"
-Factors = dict[int, Outer]  # by the parameter's number
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,7 @@ class LocalRows(NamedTuple):
     """What one rank found of one term. The factors come in runs of rows."""
 
     values: Tensor
-    factors: list[tuple[int, Factors]]
+    factors: list[tuple[int, Layers]]
 
 
 def scaled(part: LocalRows, scale: float) -> LocalRows:
@@ -153,7 +152,8 @@ def read_call(
                 rows = run(call.function, call.model, call.at(chunk))
             picked = _picked(_table(rows), columns)
             values.append(picked.detach().to(parameters.dtype))
-            factors.append((len(chunk), _factors(picked, weights, parameters)))
+            layers = weights.factors(picked).items()
+            factors.append((len(chunk), {number: layer.compressed() for number, layer in layers}))
         return rows, LocalRows(torch.cat(values), factors)
     chunks = _chunks(points if len(points) else points.new_zeros(1))  # one gives the shape
     rows = torch.cat([run(call.function, call.model, call.at(chunk)).detach() for chunk in chunks])
@@ -173,19 +173,6 @@ def _picked(table: Tensor, columns: Tensor) -> Tensor:
     return table.gather(1, columns[:, None] % table.shape[1])[:, 0]
 
 
-def _factors(rows: Tensor, weights: PointWeights, parameters: Parameters) -> Factors:
-    if not rows.requires_grad:
-        return {}
-    factors = {
-        number: Outer(*(factor.to(parameters.dtype) for factor in pair)).compressed()
-        for number, pair in weights.factors(rows.sum()).items()
-    }
-    for number in sorted(weights.shared):
-        columns = Outer.of(AutogradJacobian([rows], parameters.subset([number])).columns())
-        factors[number] = factors[number].plus(columns) if number in factors else columns
-    return factors
-
-
 def read_plain(
     block: Block,
     picks: Picks,
@@ -203,10 +190,10 @@ def read_plain(
         return None
     subset, factors = parameters.subset(facts.reached), {}
     rows = AutogradJacobian([tensor], subset, reentrant=facts.reentrant).rows(picks.points)
-    pieces = (
-        rows.split([parameter.numel() for parameter in subset.tensors], 1) if facts.reached else ()
-    )
-    for number, parameter, piece in zip(sorted(facts.reached), subset.tensors, pieces, strict=True):
+    pieces = rows.split([parameter.numel() for parameter in subset.tensors] or [0], 1)
+    for number, parameter, piece in zip(
+        sorted(facts.reached), subset.tensors, pieces, strict=False
+    ):
         factors[number] = Outer.of(piece)
         if parameter.dim() == 2:
             units = torch.eye(len(parameter), dtype=rows.dtype, device=rows.device)
