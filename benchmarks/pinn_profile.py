@@ -11,7 +11,7 @@ import torch
 
 from torch_trsqp.linalg.least_squares import RowSystem
 from torch_trsqp.linalg.outer_rows import OuterRows
-from torch_trsqp.subsampling.reader import Reader
+from torch_trsqp.subsampling.reader import RowSource
 
 from . import harness
 from .formats import Table, scientific
@@ -46,8 +46,8 @@ def profile(
 
     with ExitStack() as stack:
         for owner, method, part in (
-            (Reader, "read", "closure"),
-            (Reader, "values", "closure"),
+            (RowSource, "read", "closure"),
+            (RowSource, "values", "closure"),
             (OuterRows, "gram", "Gram matrix"),
             (RowSystem, "factorised", "factorisation"),
         ):

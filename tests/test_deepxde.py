@@ -16,7 +16,7 @@ from benchmarks.gallery_problems import anywhere, network, where, zero
 from torch_trsqp import TRSQP, Status
 from torch_trsqp.autodiff.per_point import recipe_of
 from torch_trsqp.deepxde import compile
-from torch_trsqp.deepxde.closure import Formulation, Roles
+from torch_trsqp.deepxde.closure import ClosureFactory, Roles
 
 from .support import close, flat, long
 
@@ -94,8 +94,8 @@ def every_kind():
 
 
 def closure_of(model, weights=None):
-    formulation = Formulation(model, [], Roles((), ()))
-    return formulation.closure(model.data.train_x, model.data.train_aux_vars, weights)
+    factory = ClosureFactory(model, [], Roles((), ()))
+    return factory.closure(model.data.train_x, model.data.train_aux_vars, weights)
 
 
 def test_every_kind_of_term_is_deepxdes_own_and_is_evaluated_point_by_point():

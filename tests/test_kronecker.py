@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trsqp import TRSQP
-from torch_trsqp.curvature.base import GradientAverage, Recipe
+from torch_trsqp.curvature.base import AveragingRule, GradientAverage
 from torch_trsqp.curvature.kronecker import DAMPING, Factors, Kronecker
 
 from .support import Run, close, long, solve
@@ -94,11 +94,11 @@ def test_products_undo_solves(monkeypatch):
 @given(seeds, st.integers(0, 400))
 def test_the_average_is_the_same_in_place(seed, steps):
     torch.manual_seed(seed)
-    recipe, (mean, gradient) = Recipe(0.1, 10, 0.05, 15), torch.randn(2, 5)
+    rule, (mean, gradient) = AveragingRule(0.1, 10, 0.05, 15), torch.randn(2, 5)
     average = GradientAverage(steps, mean if steps else None)
-    expected, new_mean, share = average.including(gradient, recipe)
-    close(average.preview(gradient, recipe), new_mean + share)
-    close(average.absorbing(gradient.clone(), recipe).mean, expected.mean)
+    expected, new_mean, share = average.including(gradient, rule)
+    close(average.preview(gradient, rule), new_mean + share)
+    close(average.absorbing(gradient.clone(), rule).mean, expected.mean)
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,17 @@ from hypothesis import strategies as st
 
 from torch_trsqp.linalg import least_squares
 from torch_trsqp.linalg.corrections import Anderson
-from torch_trsqp.linalg.gram_estimate import GramEstimate, factorised, orthogonal_rows
 from torch_trsqp.linalg.krylov import Lanczos, conjugate_gradients, extreme_eigenvalues, identity
 from torch_trsqp.linalg.least_squares import LONGEST, DirectSystem, SketchedSystem
 from torch_trsqp.linalg.operators import Dense, Selected, Stacked, Support, Weighted, gram
 from torch_trsqp.linalg.polyhedron import Polyhedron
-from torch_trsqp.linalg.projectors import DenseFace, MatrixFreeFace
+from torch_trsqp.linalg.projectors import (
+    DenseProjector,
+    GramEstimate,
+    MatrixFreeProjector,
+    factorised,
+    orthogonal_rows,
+)
 from torch_trsqp.linalg.trust_region import solve_diagonal, solve_krylov
 
 from .support import close
@@ -81,7 +86,7 @@ def test_dense_face_is_the_pseudo_inverse_at_any_rank(seed, height, width, rank,
         torch.randn(width),
         torch.randn(height),
     )
-    face = DenseFace(rows.to(dtype), Support.full(width), torch.finfo(dtype).eps)
+    face = DenseProjector(rows.to(dtype), Support.full(width), torch.finfo(dtype).eps)
     step, _ = face.nearest(target.to(dtype), offsets.to(dtype))
     assert face.dimension == width - rank
     expected = target - torch.linalg.pinv(rows, rtol=1e-10) @ (offsets + rows @ target)
@@ -92,9 +97,9 @@ def test_dense_face_is_the_pseudo_inverse_at_any_rank(seed, height, width, rank,
 def test_wide_and_matrix_free_faces_agree_with_a_dense_solve(seed, height, matrix_free):
     torch.manual_seed(seed)
     rows, target, offsets = torch.randn(height, 1100), torch.randn(1100), torch.randn(height)
-    face = DenseFace(rows, Support.full(1100), 1e-16)
+    face = DenseProjector(rows, Support.full(1100), 1e-16)
     if matrix_free:
-        face = MatrixFreeFace(Dense(rows), identity, trusted=False)
+        face = MatrixFreeProjector(Dense(rows), identity, trusted=False)
     step, multipliers = face.nearest(target, offsets)
     close(multipliers, torch.linalg.solve(rows @ rows.T, offsets + rows @ target))
     close(rows @ step, -offsets)

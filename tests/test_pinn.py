@@ -19,9 +19,9 @@ from benchmarks.pinn_problems import (
 from benchmarks.pinn_runs import build, flattened
 from torch_trsqp import TRSQP, MeanSquare, Status, per_point
 from torch_trsqp.autodiff import point_jacobian as point_jacobian
-from torch_trsqp.autodiff.backward import AutogradJacobian
 from torch_trsqp.autodiff.parameters import Parameters
 from torch_trsqp.autodiff.per_point import recipe_of
+from torch_trsqp.autodiff.products import AutogradJacobian
 from torch_trsqp.linalg import least_squares
 from torch_trsqp.steps import linearization
 

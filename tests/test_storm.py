@@ -105,7 +105,7 @@ class Quadratic:
         x, measure = torch.zeros(6, requires_grad=True), Storm._measure
 
         def spy(storm, proposal):
-            self.kind, self.step, self.mu = proposal.kind, proposal.step, storm._state.storm.weight
+            self.kind, self.step, self.mu = proposal.kind, proposal.step, storm._state.storm.penalty
             return measure(storm, proposal)
 
         with pytest.MonkeyPatch.context() as patch:

@@ -8,9 +8,9 @@ from torch import nn
 from torch.nn.functional import mse_loss, scaled_dot_product_attention
 
 from torch_trsqp import TRSQP, Status, fit
-from torch_trsqp.autodiff.backward import AutogradJacobian
 from torch_trsqp.autodiff.parameters import Parameters
-from torch_trsqp.linalg.gram_estimate import repeated_rows
+from torch_trsqp.autodiff.products import AutogradJacobian
+from torch_trsqp.linalg.projectors import repeated_rows
 from torch_trsqp.steps import separable
 from torch_trsqp.steps.separable import Owned, explains, find_owners
 

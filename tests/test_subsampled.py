@@ -14,7 +14,7 @@ from benchmarks.pinn_problems import UNIT_SQUARE, derivatives, network, perimete
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
 from torch_trsqp.linalg.outer_rows import Outer, OuterRows
 from torch_trsqp.subsampling import candidates
-from torch_trsqp.subsampling.step import mobilities
+from torch_trsqp.subsampling.step import marquardt_scaling
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
 from .support import assert_identical, close, flat, long, solve, variable
@@ -425,5 +425,5 @@ def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_but_by_no_more_than_
         for number, (size, trace) in enumerate(zip(sizes, traces, strict=True))
     }
     spans = list(pairwise(accumulate(sizes, initial=0)))
-    found = mobilities(OuterRows([(2, block)], spans, torch.zeros(sum(sizes))), shapes)
+    found = marquardt_scaling(OuterRows([(2, block)], spans, torch.zeros(sum(sizes))), shapes)
     assert {n: value.item() for n, value in found.items()} == pytest.approx({0: 2, 4: 1, 5: 6})

@@ -1,20 +1,21 @@
-"""Reading format 1, which kept all the parts' fields in one flat record."""
+"""The state in the released formats: from 1 to 2, and from 2 to 3.
 
-from dataclasses import asdict
+Names here are literals, so that no rename in the package changes how a checkpoint is read.
+"""
+
+import math
+from functools import reduce
 from typing import Any
 
 import torch
 
-from .problem.repeatability import Scatter
-
 # Each part's fields. One that had another name in format 1 is given as new=old.
 _SHARED = {
-    "clock": "step last_change noisy_until scatter",
-    "endpoint": "position step=last_step loss checksum",
+    "clock": "step last_change noisy_until",
+    "endpoint": "position step=last_step loss",
     "rows": "slots values=constraints violations multipliers",
     "trust": "lost=use_differences agreements",
-    "radius": "whole=radius tangential=tangential_radius noise=noise_radius trend sampled "
-    "probed share",
+    "radius": "whole=radius tangential=tangential_radius noise=noise_radius trend",
     "batch": "size=batch_size chunk=chunk_size measured=measured_size affordable=affordable_size "
     "fitting=fitting_size",
     "jacobian": "scale=row_scale gram uses",
@@ -23,13 +24,13 @@ _SHARED = {
     "storm": "weight=storm_weight reliability",
 }
 _ADAPTIVE = {
-    "model_choice": "prefer_exact rough_until unrepeatable",
+    "model_choice": "prefer_exact rough_until",
     "method_choice": "stabilized ill_conditioned degenerate_steps",
     "composite": "weight=merit_parameter held",
     "stabilized": "penalty raises multipliers=penalty_multipliers solved=inner_solved merits "
-    "vain_stalls capacity",
+    "vain_stalls",
     "average": "steps=averaged_steps mean=mean_gradient",
-    "filter": "rows=noisy_rows new moments=filtered counts jacobian=mean_jacobian columns",
+    "filter": "rows=noisy_rows moments=filtered counts jacobian=mean_jacobian",
     "jitter": "size=jitter",
 }
 _MODELS = {
@@ -38,14 +39,50 @@ _MODELS = {
     "sr1": "gradient=secant_gradient vectors=secant_vectors weights=secant_weights",
     "averaged": "hessians",
 }
+# Where format 3 has the fields of format 2, move by move. All under "adaptive" rise a level first.
+_MOVES = {
+    "rows": "constraints",
+    "units": "scales",
+    "watch": "divergence",
+    "filter": "estimator",
+    "trust": "derivatives",
+    "derivatives.lost": "derivatives.failed",
+    "clock.scatter": "scatter",
+    "jitter.size": "scatter.jitter",
+    "fusion.off_until": "fusion.until",
+    "progress.calm_steps": "progress.stationary_steps",
+    "scaling": "formulation.scaling",
+    "penalty": "formulation.penalty",
+    "smoothing.width": "formulation.smoothing",
+    "radius.whole": "trust_radius.whole",
+    "radius.tangential": "trust_radius.tangential",
+    "radius.noise": "noise_radius.length",
+    "radius.trend": "noise_radius.trend",
+    "radius.probed": "probed_radius.length",
+    "radius.share": "share",
+    "storm.weight": "storm.penalty",
+    "composite.weight": "composite.penalty",
+    "composite.held": "composite.active",
+    "stream.last_step": "endpoint.coarse_step",
+    "stream.held": "projection.active",
+    "stream.failures": "projection.pause.failures",
+    "stream.off_until": "projection.pause.until",
+    "stream.separation.bends": "stream.separation.curvatures",
+    "stream.separation.cramped": "stream.separation.tightly_curved",
+    "stream.separation": "projection.separability",
+    "subsampling.pool.candidates": "subsampling.pool.by_term",
+    "subsampling.pool": "subsampling.candidates",
+    "subsampling.penalty.boost": "subsampling.penalty.factor",
+    "subsampling.pace": "subsampling.size_rule",
+    "subsampling.damping.shift": "subsampling.damping.damping",
+    "subsampling.damping": "subsampling.memory",
+    "hessian.gauss-newton.shift": "hessian.gauss-newton.damping",
+}
 
 
 def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
-    """The data of a state in format 2."""
-    flat = saved | {"sampled": None, "storm_weight": None, "uses": 0, "length": None}
-    flat |= {"checksum": None, "probed": None, "share": 1.0, "unrepeatable": False}
-    flat["capacity"] = {"share": float("inf"), "product": float("inf"), "stalls": 0}
-    flat["scatter"] = asdict(Scatter())
+    """Format 1 was one flat record. What it did not have is left out."""
+    flat = saved | {"storm_weight": None, "uses": 0, "length": None, "counts": None}
     if rules == "storm":
         flat |= {"storm_weight": saved["merit_parameter"], "merit_parameter": None}
     if saved["shift"]:
@@ -54,7 +91,6 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         norms, inverse, expiry = saved["gram"]
         flat["gram"] = {"norms": norms, "inverse": inverse, "trusted": True}
         flat["uses"] = max(0, expiry - saved["step"])
-    flat |= {"new": None, "counts": None, "columns": None}
     if (moments := saved["filtered"]) is None:  # the filter's other fields were left stale
         flat["mean_jacobian"] = None
     else:  # every batch had every row
@@ -73,13 +109,34 @@ def from_format_1(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         "seed": saved["seed"],
         "trainable": saved["signature"],
         "hessian": {name: own for (name, own), ran in models if ran},
-        "adaptive": gather(_ADAPTIVE) | {"subsampling": None},
+        "adaptive": gather(_ADAPTIVE),
     }
 
 
-def last_solver(plain: dict[str, Any], rules: str) -> str:
-    return "sqp"
+def last_solver(saved: dict[str, Any], rules: str) -> str:
+    """The solver that left a state in format 2."""
+    if rules == "storm":
+        return "storm"
+    if "pool" in (saved["adaptive"].get("subsampling") or {}):
+        return "subsampled"
+    return "sqp" if saved["endpoint"].get("checksum") is None else "projected"
 
 
-def from_format_2(plain: dict[str, Any], rules: str) -> dict[str, Any]:
-    return plain
+def from_format_2(saved: dict[str, Any], rules: str) -> dict[str, Any]:
+    """This takes `saved` apart."""
+    state = saved | saved["adaptive"]
+    state["storm"]["radius"] = state["radius"]["whole"] if rules == "storm" else None
+    if missing := (_SHARED | _ADAPTIVE).keys() - state.keys():
+        raise KeyError(min(missing))
+    if last_solver(saved, rules) == "subsampled":
+        state["subsampling"]["damping"]["radius"] = state["radius"]["sampled"]
+    if state["model_choice"].pop("unrepeatable", False):  # which jitter of any size now says
+        state["jitter"]["size"] = state["jitter"]["size"] or math.ulp(1.0)
+    for old, new in _MOVES.items():
+        (*source, key), (*target, name) = old.split("."), new.split(".")
+        holder = reduce(lambda part, step: part.get(step) or {}, source, state)
+        if key in holder:
+            value = holder.pop(key)
+            reduce(lambda part, step: part.setdefault(step, {}), target, state)[name] = value
+    emptied = "adaptive", "radius", "stream", "smoothing", "jitter"
+    return {name: part for name, part in state.items() if name not in emptied}

@@ -22,7 +22,7 @@ from .runtime import frameworks
 from .runtime.frameworks import Closure
 from .runtime.internals import RefusesScalers
 from .runtime.ranks import Ranks
-from .runtime.replay import Habits
+from .runtime.replay import ClosureTraits
 from .state import State
 
 LOGGER = logging.getLogger("torch_trsqp")
@@ -96,7 +96,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
         )
         self._report: StepReport | None = None
-        self._habits = Habits()
+        self._traits = ClosureTraits()
         self._remaining: float | None = None  # the share of its budget that `fit` has left
         lr = DEFAULT_LR[rules] if lr is None else longest_step(lr)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
@@ -142,7 +142,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         def pose(units: Mapping[int, Tensor]) -> Problem:
             parameters = Parameters(self._parameters(), rates, decays, units)
-            return Problem(closure, parameters, self._sampler, self._ranks(), self._habits)
+            return Problem(closure, parameters, self._sampler, self._ranks(), self._traits)
 
         given = self._options, schedule, self._state, self._report
         self._state, self._report, loss = take_step(pose, *given)
@@ -225,6 +225,6 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             state["_state"], state["_report"] = checkpoint.upgraded(
                 version, state["_options"], plain, report and vars(report)
             )
-            state |= {"_habits": Habits(), "_remaining": None}
+            state |= {"_traits": ClosureTraits(), "_remaining": None}
         super().__setstate__(state)
         self.state.update(checkpoint.placeholders(self._parameters()) | self.state)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, default_collate
 
-from .runtime.transfer import to_device
+from .runtime.device import to_device
 
 
 class RowSampler(ABC):

@@ -12,21 +12,21 @@ from typing import Any, get_args, get_type_hints
 from .acceptance.batch_size import BatchSize
 from .acceptance.probe import ProbedRadius
 from .acceptance.radius import NoiseRadius, TrustRadius
-from .autodiff.differences import Trust
+from .autodiff.products import DerivativeChecks
 from .curvature.base import MODELS, GradientAverage
-from .duals.estimator import ConstraintFilter
+from .duals.estimator import KalmanEstimator
 from .formulation.review import Formulation
 from .problem.domain import Refusals
-from .problem.history import Clock, Endpoint, Rows
+from .problem.history import Clock, ConstraintRecord, Endpoint
 from .problem.repeatability import Scatter
 from .runtime.change import OTHER_UNKNOWNS, Change, Part, Pause
-from .steps.composite_method import Composite
-from .steps.divergence import Watch
+from .steps.choices import MethodChoice, ModelChoice
+from .steps.composite import Composite
+from .steps.divergence import DivergenceMonitor
 from .steps.linearization import JacobianMemory
-from .steps.model_choice import MethodChoice, ModelChoice
-from .steps.optimality import Units
-from .steps.restoration import Stream
-from .steps.stabilized_method import Stabilized
+from .steps.optimality import Scales
+from .steps.restoration import ProjectedState
+from .steps.stabilized import Stabilized
 from .steps.storm import StormState
 from .steps.termination import Progress
 from .subsampling.record import AllRows, Subsampling
@@ -45,9 +45,9 @@ class State:
     # What the last step left
     clock: Clock = Clock()
     endpoint: Endpoint = Endpoint()
-    constraints: Rows = Rows()
+    constraints: ConstraintRecord = ConstraintRecord()
     # What is known of the closure
-    derivatives: Trust = Trust()
+    derivatives: DerivativeChecks = DerivativeChecks()
     fusion: Pause = Pause()
     refusals: Refusals = Refusals()
     scatter: Scatter = Scatter()
@@ -58,21 +58,21 @@ class State:
     jacobian: JacobianMemory = JacobianMemory()
     hessian: dict[str, Any] = field(default_factory=dict)
     average: GradientAverage = GradientAverage()
-    estimator: ConstraintFilter = ConstraintFilter()
+    estimator: KalmanEstimator = KalmanEstimator()
     # What the acceptance tests steer
     trust_radius: TrustRadius = TrustRadius()
     noise_radius: NoiseRadius = NoiseRadius()
     probed_radius: ProbedRadius = ProbedRadius()
     batch: BatchSize = BatchSize()
     # Termination
-    scales: Units = Units()
+    scales: Scales = Scales()
     progress: Progress = Progress()
-    divergence: Watch = Watch()
+    divergence: DivergenceMonitor = DivergenceMonitor()
     # Each solver's own
     storm: StormState = StormState()
     composite: Composite = Composite()
     stabilized: Stabilized = Stabilized()
-    projection: Stream = Stream()
+    projection: ProjectedState = ProjectedState()
     subsampling: Subsampling | AllRows | None = None
 
     @property

@@ -13,8 +13,8 @@ from .optimizer import TRSQP
 from .options import integer, number
 from .problem import layout
 from .report import QUIET, Status, StepReport
+from .runtime.device import to_host
 from .runtime.frameworks import Closure
-from .runtime.transfer import to_host
 
 
 class Writer(Protocol):

@@ -21,7 +21,7 @@ CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_linalg_svd"}
 WAITING |= {"_linalg_eigh", "_unique2", "unique_consecutive", "bincount", "repeat_interleave"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
-CARRIERS = ("torch_trsqp.runtime.transfer",)
+CARRIERS = ("torch_trsqp.runtime.device",)
 
 
 @dataclass

@@ -5,10 +5,9 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torch_trsqp.linalg.gram_estimate import GramEstimate
 from torch_trsqp.linalg.operators import Dense, Support, Weighted
 from torch_trsqp.linalg.polyhedron import Polyhedron
-from torch_trsqp.linalg.projectors import DenseFace
+from torch_trsqp.linalg.projectors import DenseProjector, GramEstimate
 
 from ..support import close
 
@@ -23,7 +22,7 @@ def test_a_face_agrees_with_the_pseudo_inverse(other, seed, height, least):
     left, right = (torch.linalg.qr(torch.randn(side, height + 1)).Q for side in (height + 1, 9))
     rows = left * torch.tensor([2.0] * height + [least]) @ right.T
     target, offsets = torch.randn(9), rows @ torch.randn(9)
-    face = DenseFace(rows.to(other), Support.full(9), PRECISION)
+    face = DenseProjector(rows.to(other), Support.full(9), PRECISION)
     step, multipliers = face.nearest(target.to(other), offsets.to(other))
     close(step.cpu(), target - rows.pinverse(1e-12) @ (offsets + rows @ target), 1e-8)
     close(step.cpu(), target - multipliers.cpu() @ rows, 1e-8)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..problem.batch import FEW_SAMPLES, data_bytes
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.problem import Problem
-from ..runtime.memory import GRAPH_BYTES
+from ..runtime.device import GRAPH_BYTES
 
 FIRST_BATCH = 512  # with fewer samples, a small network's step is mostly Python's time
 STORM_CAP = 10_000  # the paper's, in its section 5.1
@@ -83,7 +83,7 @@ class BatchSize:
     def chunk_size(self, limits: Limits) -> int | None:
         return min(filter(None, (self.chunk, limits.chunk or self.fitting)), default=None)
 
-    def after_measuring(self, point: Point) -> "BatchSize":
+    def after_measuring(self, point: Iterate) -> "BatchSize":
         """Find what fits in memory, each time that the batch has doubled."""
         batch = point.batch
         if batch.size is None or batch.size < 2 * self.measured:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..groups import UNBOUNDED, Schedule
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..problem.repeatability import Scatter
 from ..runtime.change import OTHER_UNKNOWNS, Change, Part
-from ..runtime.transfer import to_host
+from ..runtime.device import to_host
 from ..steps.correction import ACCEPT
 from ..steps.model import SLACK, Dual
 from .radius import MOST_OF_LR, SMALLEST
@@ -31,7 +31,7 @@ PROBE_EVERY = 8  # steps, at which the probes cost about a twentieth of the run
 LONG_RUN = 256  # steps, after which the radius drifts so slowly that half as many probes will do
 
 
-class Reach(NamedTuple):
+class StepLimit(NamedTuple):
     """A step gets this `share` of its radius, and is at most `longest`.
 
     It may be `bold` if something will quieten the run later. Otherwise any step may be the last.
@@ -42,7 +42,7 @@ class Reach(NamedTuple):
     bold: bool = False
 
     @classmethod
-    def of(cls, schedule: Schedule, steps: int, growing: bool) -> "Reach":
+    def of(cls, schedule: Schedule, steps: int, growing: bool) -> "StepLimit":
         """Noise averages out only if the batch is `growing` or the steps shorten, so they fade."""
         shares = [schedule.share, schedule.remaining and ending(schedule)]
         share = min(filter(None, shares), default=1.0 if growing else (1 + steps / FADE) ** -0.5)
@@ -58,18 +58,20 @@ def ending(schedule: Schedule) -> float:
 
 
 class Probe(NamedTuple):
-    """The `gain` that a batch's gradient predicts for a step, and what of it was `missed`."""
+    """The `reduction` that a batch's gradient predicts for a step, and what of it was `error`."""
 
-    gain: float
-    missed: float
+    reduction: float
+    error: float
 
     @property
     def refutes(self) -> bool:
-        return 0 < self.gain < self.missed
+        return 0 < self.reduction < self.error
 
-    def factor(self, reach: Reach) -> float:
+    def factor(self, reach: StepLimit) -> float:
         """On the step, to bring the error's share to its target. That grows with the length."""
-        return MISS * reach.share * max(self.gain, 0.0) / abs(self.missed) if self.missed else 2.0
+        return (
+            MISS * reach.share * max(self.reduction, 0.0) / abs(self.error) if self.error else 2.0
+        )
 
 
 @dataclass(frozen=True)
@@ -78,19 +80,21 @@ class ProbedRadius(Part):
 
     reset_by = OTHER_UNKNOWNS | Change.RESUMED
 
-    length: float = 0.0
+    length: float | None = None
 
-    def started(self, given: float | None, point: Point) -> "ProbedRadius":
+    def started(self, given: float | None, point: Iterate) -> "ProbedRadius":
         """Where the constraints stop the steps, no probe would keep it under the weights' norm."""
         if self.length:
             return ProbedRadius(min(self.length, max(1.0, point.position_norm)))
         typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
         return ProbedRadius(given or FIRST_PROBED * typical * len(point.position) ** 0.5)
 
-    def within(self, reach: Reach) -> float:
-        return min(reach.share * self.length, MOST_OF_LR * reach.longest)
+    def within(self, reach: StepLimit) -> float:
+        return min(reach.share * (self.length or 0.0), MOST_OF_LR * reach.longest)
 
-    def after_probe(self, probe: Probe, reach: Reach, steps: int, downhill: bool) -> "ProbedRadius":
+    def after_probe(
+        self, probe: Probe, reach: StepLimit, steps: int, downhill: bool
+    ) -> "ProbedRadius":
         """If this batch is still `downhill` along the last step, that one was not too long.
 
         A network that is about to fit its batch shows a large model error all the same.
@@ -102,12 +106,13 @@ class ProbedRadius(Part):
         least = 1.0 if downhill and reach.bold else 0.5
         return self._times(min(2.0, max(least, factor)) ** power, reach)
 
-    def after_failure(self, reach: Reach) -> "ProbedRadius":
+    def after_failure(self, reach: StepLimit) -> "ProbedRadius":
         """The step ended at a NaN, or too far from the constraints to return."""
         return self._times(0.5, reach)
 
-    def _times(self, factor: float, reach: Reach) -> "ProbedRadius":
+    def _times(self, factor: float, reach: StepLimit) -> "ProbedRadius":
         """While `lr` holds the steps back, they say nothing in favour of longer ones."""
+        assert self.length is not None
         used = min(self.length, MOST_OF_LR * reach.longest / reach.share)
         if used < self.length and factor >= 1:
             return self
@@ -120,7 +125,7 @@ def probe_is_due(steps: int) -> bool:
 
 
 def read_probe(
-    point: Point, step: Tensor, dual: Dual, end: Values, reach: Reach, scatter: Scatter
+    point: Iterate, step: Tensor, dual: Dual, end: Values, reach: StepLimit, scatter: Scatter
 ) -> tuple[Probe | None, Scatter]:
     """`end` is measured at `step`. A loss that does not repeat gives no probe."""
     multipliers, gradient, _ = dual
@@ -130,19 +135,19 @@ def read_probe(
         return values.loss - start.loss, multipliers @ (values.constraints - start.constraints)
 
     descent, change, rest = to_host(gradient @ step, *changes(end))
-    gain, rounding = -descent, point.precision * abs(point.loss)
-    if change >= 0 and gain > 0:  # before blaming the step, see that the loss repeats at all
-        scatter = scatter.with_jitter(point, SLACK * rounding + ACCEPT * gain)
+    reduction, rounding = -descent, point.precision * abs(point.loss)
+    if change >= 0 and reduction > 0:  # before blaming the step, see that the loss repeats at all
+        scatter = scatter.with_jitter(point, SLACK * rounding + ACCEPT * reduction)
         if scatter.jitter:
             return None, scatter
 
     def midpoint(way: Tensor) -> float:
         return (problem.gradient(point.batch, way / 2) @ way).item()
 
-    readable = not 0 < ACCEPT * gain < rounding
+    readable = not 0 < ACCEPT * reduction < rounding
     forward = (change if readable else midpoint(step)) + rest
-    one_sided = Probe(gain, forward + gain)
-    if gain <= 0 or one_sided.refutes or one_sided.factor(reach) >= 1:
+    one_sided = Probe(reduction, forward + reduction)
+    if reduction <= 0 or one_sided.refutes or one_sided.factor(reach) >= 1:
         return one_sided, scatter
     # The kinks of a deep network also make a step fall short of its slope, but do so both ways.
     step.neg_()  # in place, because a copy of the weights would add to the step's peak memory

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..linalg.rounding import largest
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..runtime.change import OTHER_UNKNOWNS, Change, Part
 from ..steps.correction import ACCEPT, GOOD, POOR, Trial
 
@@ -37,7 +37,7 @@ class TrustRadius(Part):
     def rescheduled(self, factor: float) -> "TrustRadius":
         return TrustRadius(self.whole and factor * self.whole, factor * self.tangential)
 
-    def started(self, given: float | None, point: Point, share: float) -> "TrustRadius":
+    def started(self, given: float | None, point: Iterate, share: float) -> "TrustRadius":
         """Reaching the constraints may move every weight far. The loss gets less credit."""
         if self.whole is not None:
             return self
@@ -46,7 +46,7 @@ class TrustRadius(Part):
             share
         )
 
-    def under(self, longest: float, point: Point) -> float:
+    def under(self, longest: float, point: Iterate) -> float:
         """The radius for a step that must end no longer than `longest`."""
         rows = len(point.values.constraints)
         share = PART_OF_LR if point.has_inequalities else MOST_OF_LR if rows else 1.0
@@ -56,7 +56,7 @@ class TrustRadius(Part):
         """Go on from a step of another kind, which was good at this length."""
         return replace(self, whole=length or None)
 
-    def after_new_merit(self, point: Point) -> "TrustRadius":
+    def after_new_merit(self, point: Iterate) -> "TrustRadius":
         """It deserves a new try, even if the radius had collapsed."""
         return self.set_to(max(self.whole or 1.0, point.precision**0.5 * point.position_norm))
 
@@ -77,7 +77,7 @@ class TrustRadius(Part):
         return TrustRadius(max(self.whole or 0.0, 2 * length), BOLD[1] * length or math.inf)
 
 
-def escape_radius(point: Point, failures: int, longest: float) -> float:
+def escape_radius(point: Iterate, failures: int, longest: float) -> float:
     """For a step off a stationary point of the violation."""
     return min(max(1.0, point.position_norm) / BOLD[2] ** failures, longest)
 
@@ -106,7 +106,9 @@ class NoiseRadius(Part):
         length = factor * min(self.length, IDLE_ROOM * last or math.inf)
         return NoiseRadius(length, self.trend + (verdict - self.trend) / TREND_MEMORY)
 
-    def started(self, steps: int, given: float | None, point: Point, share: float) -> "NoiseRadius":
+    def started(
+        self, steps: int, given: float | None, point: Iterate, share: float
+    ) -> "NoiseRadius":
         """For a gradient that is averaged over `steps`."""
         if steps and self.length is not None:
             return self

@@ -13,7 +13,7 @@ from .parameters import Parameters
 
 
 @dataclass
-class Survey:
+class GraphFacts:
     """Facts about the graph behind some tensors.
 
     reached: the numbers of the parameters that it depends on.
@@ -56,8 +56,8 @@ def _nodes(tensors: Iterable[Tensor]) -> Iterator[tuple[Any, list[Any]]]:
                 pending.append(source)
 
 
-def survey(tensors: list[Tensor], parameters: Parameters) -> Survey:
-    facts, numbers = Survey(), parameters.numbers
+def inspect_graph(tensors: list[Tensor], parameters: Parameters) -> GraphFacts:
+    facts, numbers = GraphFacts(), parameters.numbers
     dtypes = {tensor.dtype for tensor in tensors}
     facts.reached = {numbers[id(tensor)] for tensor in tensors if id(tensor) in numbers}
     for node, sources in _nodes(tensors):

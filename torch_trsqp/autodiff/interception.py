@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..runtime.device import to_device
 from ..runtime.internals import tree_map_only, without_storage
-from ..runtime.transfer import to_device
 from .parameters import Parameters
 from .per_point import EVALUATOR, evaluate, recipe_of
 

@@ -17,12 +17,11 @@ from torch.func import functional_call, vmap
 
 from ..linalg.operators import Operator, stack
 from ..linalg.outer_rows import Layers, Outer, OuterRows
+from ..runtime.device import GRAPH_BYTES, to_host
 from ..runtime.internals import is_batch_norm, is_out_of_memory
-from ..runtime.memory import GRAPH_BYTES
-from ..runtime.transfer import to_host
-from .backward import AutogradJacobian, pull_back
 from .parameters import Parameters, as_real
 from .per_point import Recipe
+from .products import AutogradJacobian, pull_back
 
 FEW_SHARED_WEIGHTS = 32  # so few columns are cheaper to get one by one
 

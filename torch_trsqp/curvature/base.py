@@ -16,10 +16,10 @@ from torch import Tensor
 
 from ..linalg.krylov import Lanczos, Product
 from ..linalg.operators import Operator
-from ..linalg.projectors import Face, WholeSpace
+from ..linalg.projectors import Projector, WholeSpace
 from ..linalg.rounding import random_normal
 from ..linalg.trust_region import Solution, solve_krylov
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..runtime.change import OTHER_UNKNOWNS, Part
 
 MEMORY = 0.25  # of the steps so far
@@ -33,7 +33,7 @@ def is_first_order(name: str) -> bool:
     return name in MODELS and not MODELS[name].second_derivatives
 
 
-class Recipe(NamedTuple):
+class AveragingRule(NamedTuple):
     """The share of the latest batch beside the mean, and limits on the memory.
 
     The default share is enough to stop stiff directions from swinging, and adds little noise.
@@ -52,28 +52,28 @@ class GradientAverage(Part):
     steps: int = 0
     mean: Tensor | None = None
 
-    def weight(self, recipe: Recipe) -> float:
+    def weight(self, rule: AveragingRule) -> float:
         """That of the next batch."""
         count = self.steps + 1
-        limit = min(max(recipe.short, recipe.share_of_run * count), recipe.longest)
+        limit = min(max(rule.short, rule.share_of_run * count), rule.longest)
         return 1.0 if self.mean is None else 1 / min(count, 2 + MEMORY * count, limit)
 
     def including(
-        self, gradient: Tensor, recipe: Recipe
+        self, gradient: Tensor, rule: AveragingRule
     ) -> tuple["GradientAverage", Tensor, Tensor]:
         """The average with a batch's gradient, its mean, and the batch's share beside that."""
-        mean = gradient if self.mean is None else self.mean.lerp(gradient, self.weight(recipe))
-        return GradientAverage(self.steps + 1, mean), mean, recipe.latest_share * (gradient - mean)
+        mean = gradient if self.mean is None else self.mean.lerp(gradient, self.weight(rule))
+        return GradientAverage(self.steps + 1, mean), mean, rule.latest_share * (gradient - mean)
 
-    def preview(self, gradient: Tensor, recipe: Recipe) -> Tensor:
+    def preview(self, gradient: Tensor, rule: AveragingRule) -> Tensor:
         """The sum of the mean and the share that `including` would give, as a new tensor."""
-        weight = 1 - (1 - self.weight(recipe)) * (1 - recipe.latest_share)
+        weight = 1 - (1 - self.weight(rule)) * (1 - rule.latest_share)
         return gradient.clone() if self.mean is None else self.mean.lerp(gradient, weight)
 
-    def absorbing(self, gradient: Tensor, recipe: Recipe) -> "GradientAverage":
+    def absorbing(self, gradient: Tensor, rule: AveragingRule) -> "GradientAverage":
         """The average that `including` would give, in the memory of `gradient`."""
         if self.mean is not None:
-            gradient.lerp_(self.mean, 1 - self.weight(recipe))
+            gradient.lerp_(self.mean, 1 - self.weight(rule))
         return GradientAverage(self.steps + 1, gradient)
 
     def recentred(self, mean: Tensor | None) -> "GradientAverage":
@@ -87,7 +87,7 @@ Averaging = Callable[[Tensor], tuple[GradientAverage, Tensor, Tensor]]  # a boun
 class Site(NamedTuple):
     """Where a model is built."""
 
-    point: Point
+    point: Iterate
     multipliers: Tensor
     gradient: Tensor  # this batch's, of the Lagrangian
     average: Tensor  # the gradient that the step will follow
@@ -113,7 +113,7 @@ class Curvature(ABC):
 
     name: ClassVar[str]
     state: Any = None
-    least_squares = False  # whether its subproblems are solved as such, and so have a `refit`
+    least_squares = False  # whether its subproblems are solved as such, and so have a `corrector`
     second_derivatives = False  # whether it takes them of the closure
 
     def __init_subclass__(cls) -> None:
@@ -126,28 +126,37 @@ class Curvature(ABC):
     @abstractmethod
     def product(self, vector: Tensor) -> Tensor: ...
 
-    def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
-        """Minimise slopeᵀt + ½ tᵀHt over the null space of `face`, with ‖t‖ ≤ radius.
+    def minimize(
+        self, gradient: Tensor, origin: Tensor | None, projector: Projector, radius: float
+    ) -> Solution:
+        """Minimise slopeᵀt + ½ tᵀHt over the null space of `projector`, with ‖t‖ ≤ radius.
 
-        `slope` is the model's gradient after the step `origin`.
+        `gradient` is the model's gradient after the step `origin`.
         """
-        return self._krylov(self.product, slope, face, radius)
+        return self._krylov(self.product, gradient, projector, radius)
 
-    def minimize_with(self, squares: Squares, slope: Tensor, radius: float) -> Solution:
-        """The same over all steps, with `squares` added. `slope` includes theirs."""
+    def minimize_with(self, squares: Squares, gradient: Tensor, radius: float) -> Solution:
+        """The same over all steps, with `squares` added. `gradient` includes theirs."""
 
         def product(vector: Tensor) -> Tensor:
             return self.product(vector) + squares.rows.apply_transpose(squares.rows.apply(vector))
 
-        return self._krylov(product, slope, WholeSpace(len(slope), slope), radius)
+        return self._krylov(product, gradient, WholeSpace(len(gradient), gradient), radius)
 
-    def _krylov(self, product: Product, slope: Tensor, face: Face, radius: float) -> Solution:
-        if not face.dimension or not radius:
-            return Solution(torch.zeros_like(slope), 0.0, 0.0)
+    def _krylov(
+        self, product: Product, gradient: Tensor, projector: Projector, radius: float
+    ) -> Solution:
+        if not projector.dimension or not radius:
+            return Solution(torch.zeros_like(gradient), 0.0, 0.0)
         # Near a solution nearly all of the gradient is normal, and one projection leaves its rounding.
-        lanczos = Lanczos(product, face.project, face.project(face.project(slope)), face.dimension)
+        lanczos = Lanczos(
+            product,
+            projector.project,
+            projector.project(projector.project(gradient)),
+            projector.dimension,
+        )
         accuracy = self.site.accuracy
-        if face.dimension <= SMALL_DIMENSION:
+        if projector.dimension <= SMALL_DIMENSION:
             accuracy = min(accuracy, self.site.point.precision**0.5)
         return solve_krylov(lanczos, radius, accuracy)
 
@@ -160,10 +169,10 @@ class Curvature(ABC):
         return False
 
 
-class Shape(Curvature):
+class Preconditioner(Curvature):
     """A model for when noise dominates: it is cheap to invert, and gets an averaged gradient."""
 
-    averaging: ClassVar[Recipe] = Recipe()
+    averaging: ClassVar[AveragingRule] = AveragingRule()
 
     @abstractmethod
     def solve(self, vector: Tensor) -> Tensor:

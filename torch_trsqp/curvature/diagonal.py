@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..linalg.rounding import nonzero
-from .base import Shape, Site
+from .base import Preconditioner, Site
 
 MEMORY = 100  # steps, which give a root mean square to within about 5%
 WARM_UP = 30  # steps in which the averages are too young to trust with the whole radius
@@ -18,7 +18,7 @@ class SecondMoment:
     mean_square: Tensor | None = None
 
 
-class Diagonal(Shape):
+class Diagonal(Preconditioner):
     """H ∝ diag(root mean square of the gradient), as in Adam.
 
     The moments give H a shape but no size. It is scaled so that a gradient without noise would

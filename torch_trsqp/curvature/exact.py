@@ -30,7 +30,7 @@ class Window:
     hessians: tuple[Tensor, ...] = ()
 
 
-class Averaged(Curvature):
+class AveragedHessian(Curvature):
     """H = the mean of the Lagrangian Hessians of the last `WINDOW` steps."""
 
     name, state = "averaged", Window()

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..linalg.least_squares import SKETCH_ROWS, DirectSystem, SketchedSystem
 from ..linalg.operators import Dense, Operator, Stacked
-from ..linalg.projectors import DenseFace, Face, WholeSpace
+from ..linalg.projectors import DenseProjector, Projector, WholeSpace
 from ..linalg.trust_region import Solution
-from ..runtime.memory import MATRIX_BYTES, rows_within
+from ..runtime.device import MATRIX_BYTES, rows_within
 from .base import Curvature, Site, Squares
 
 FARTHEST_GUESS = 1e4  # a change in the step's length beyond which the last shift says no more
@@ -20,14 +20,16 @@ TRACE_ROWS, COSTLY_TRACE_ROWS = 128, 8  # enough for the trace to 10%, or to its
 class LastSolve:
     """Its shift and its step's length, from which the next one's search starts."""
 
-    shift: float | None = None
+    damping: float | None = None
     length: float | None = None
 
     def guess(self, radius: float) -> float | None:
         """Steps scale about as the inverse root of the shift."""
-        if not self.shift or self.length is None:
+        if not self.damping or self.length is None:
             return None
-        return self.shift * min(FARTHEST_GUESS, max(1 / FARTHEST_GUESS, self.length / radius)) ** 2
+        return (
+            self.damping * min(FARTHEST_GUESS, max(1 / FARTHEST_GUESS, self.length / radius)) ** 2
+        )
 
 
 class GaussNewton(Curvature):
@@ -60,22 +62,24 @@ class GaussNewton(Curvature):
         """r + J s."""
         return self._residuals + self._jacobian.apply(step)
 
-    def minimize(self, slope: Tensor, origin: Tensor | None, face: Face, radius: float) -> Solution:
-        factorised = isinstance(face, (WholeSpace, DenseFace))
-        if not (self.least_squares and factorised and face.dimension and radius):
-            return super().minimize(slope, origin, face, radius)
+    def minimize(
+        self, gradient: Tensor, origin: Tensor | None, projector: Projector, radius: float
+    ) -> Solution:
+        factorised = isinstance(projector, (WholeSpace, DenseProjector))
+        if not (self.least_squares and factorised and projector.dimension and radius):
+            return super().minimize(gradient, origin, projector, radius)
         residuals = self._residuals if origin is None else self.linear(origin)
-        if isinstance(face, WholeSpace):
+        if isinstance(projector, WholeSpace):
             return self._solve(self._jacobian, residuals, radius)
-        solution = self._solve(_Projected(self._jacobian, face), residuals, radius)
+        solution = self._solve(_Projected(self._jacobian, projector), residuals, radius)
         # The solves magnify whatever rounding leaves outside the null space.
-        refit = solution.refit
-        projected = refit and (lambda error: face.project(refit(error)))
-        return replace(solution, step=face.project(solution.step), refit=projected)
+        corrector = solution.corrector
+        projected = corrector and (lambda error: projector.project(corrector(error)))
+        return replace(solution, step=projector.project(solution.step), corrector=projected)
 
-    def minimize_with(self, squares: Squares, slope: Tensor, radius: float) -> Solution:
+    def minimize_with(self, squares: Squares, gradient: Tensor, radius: float) -> Solution:
         if not (self.least_squares and radius):
-            return super().minimize_with(squares, slope, radius)
+            return super().minimize_with(squares, gradient, radius)
         rows = Stacked([self._jacobian, squares.rows]) if squares.rows.height else self._jacobian
         residuals = torch.cat([self._residuals, squares.residuals])
         return self._solve(rows, residuals, radius)
@@ -84,7 +88,9 @@ class GaussNewton(Curvature):
         fits = DirectSystem.fits(rows)
         system = DirectSystem(rows) if fits else SketchedSystem(rows, self.site.generator)
         solution = system.solve(residuals, radius, self.state.guess(radius))
-        self.state = LastSolve(solution.shift, solution.length) if solution.shift else LastSolve()
+        self.state = (
+            LastSolve(solution.damping, solution.length) if solution.damping else LastSolve()
+        )
         return solution
 
     def size(self) -> Tensor:
@@ -97,15 +103,15 @@ class GaussNewton(Curvature):
         return self._jacobian.sketch(count, self.site.generator).norm().square()
 
     def damped_below(self, level: float) -> bool:
-        return self.state.shift is not None and self.state.shift < level
+        return self.state.damping is not None and self.state.damping < level
 
 
 class _Projected(Operator):
     """J P, for the projection P on a face's null space."""
 
-    def __init__(self, inner: Operator, face: Face) -> None:
+    def __init__(self, inner: Operator, projector: Projector) -> None:
         super().__init__(inner.height, inner.support, inner.like, inner.costly_rows)
-        self._inner, self._project = inner, face.project
+        self._inner, self._project = inner, projector.project
 
     def apply(self, vector: Tensor) -> Tensor:
         return self._inner.apply(self._project(vector))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
-from .base import Recipe, Shape, Site
+from .base import AveragingRule, Preconditioner, Site
 
 # The sides that get a full factor add up to at most the first number, which bounds memory and the
 # cubic cost. A side that is so many times the other gains too little rank from each gradient.
@@ -141,12 +141,12 @@ def _size(matrix: Tensor) -> Tensor:
     return torch.linalg.vector_norm(matrix).div_(matrix.numel() ** 0.5).clamp_(min=FADING)
 
 
-class Kronecker(Shape):
+class Kronecker(Preconditioner):
     """The factors give H its shape. Its size makes each matrix take its share of the radius."""
 
     name, state = "kronecker", Factors()
     # Nesterov's momentum over ten batches, and over more once a long run has slowed down.
-    averaging = Recipe(latest_share=0.1, short=10, share_of_run=0.05, longest=50)
+    averaging = AveragingRule(latest_share=0.1, short=10, share_of_run=0.05, longest=50)
 
     def __init__(self, site: Site, state: Factors) -> None:
         self._shapes = site.point.problem.parameters.shapes

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.rounding import epsilon
-from ..runtime.memory import BASIS_BYTES, rows_within
-from ..runtime.transfer import to_host
+from ..runtime.device import BASIS_BYTES, rows_within, to_host
 from .base import Curvature, Site
 
 FULL_MEMORY_DIMENSION = 512  # up to here, all the eigenpairs take a few MiB

@@ -11,9 +11,9 @@ from deepxde import icbc
 from torch import Tensor
 
 from ..autodiff.per_point import per_point
-from ..problem.mean_square import MeanSquare
+from ..problem.outputs import MeanSquare
 from . import limits
-from .examination import Poles, Term, examine, side_by_side
+from .examination import LossTerm, Poles, examine, side_by_side
 from .residuals import Points, Tables
 
 Closure = Callable[[], tuple[MeanSquare, dict[str, Tensor]]]
@@ -46,13 +46,13 @@ class Roles:
         return not (number is None or measured)
 
 
-class Formulation:
+class ClosureFactory:
     """Makes the closure of each step from what the model holds then, which callbacks may change."""
 
     def __init__(self, model: Any, variables: Sequence[Tensor], roles: Roles) -> None:
         self._model, self._variables, self._roles = model, variables, roles
         self._examined: tuple[object, ...] = ()
-        self._terms: list[Term] = []
+        self._terms: list[LossTerm] = []
         self._tables, self._poles = Tables(), Poles()
 
     def check(self, loss_weights: Sequence[float] | None) -> None:
@@ -106,7 +106,7 @@ class Formulation:
             for term in self._terms
         ]
 
-    def _errors(self, points: Points, term: Term, shares: list[float]) -> Callable[[], Tensor]:
+    def _errors(self, points: Points, term: LossTerm, shares: list[float]) -> Callable[[], Tensor]:
         """The term's errors, with each column's square weighted by its share."""
         scales = None if min(shares) == 1 else points.rows.new_tensor(shares).sqrt()
         fenced = self._poles.fence()

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..optimizer import TRSQP
 from ..report import QUIET, Status
 from . import limits
-from .closure import Formulation, Roles
+from .closure import ClosureFactory, Roles
 from .limits import FLOAT64
 
 VARIABLES = "external_trainable_variables"  # their key in the optimizer's `state_dict`
@@ -53,8 +53,8 @@ def compile(
     variables = _listed(external_trainable_variables)
     optimizer = TRSQP(_groups(model.net, variables, options), **options)
     roles = Roles.of(model.data, _listed(data), _listed(constraints))
-    formulation = Formulation(model, variables, roles)
-    formulation.check(loss_weights)
+    factory = ClosureFactory(model, variables, roles)
+    factory.check(loss_weights)
     for hint in limits.hints(options.get("lr")):
         warnings.warn(hint, stacklevel=2)
 
@@ -67,7 +67,7 @@ def compile(
         external_trainable_variables=variables,
         verbose=verbose,
     )
-    model.train_step = TrainStep(model, formulation)
+    model.train_step = TrainStep(model, factory)
 
 
 def _listed(items: Any) -> list[Any]:
@@ -111,14 +111,14 @@ class TrainStep:
     A final status does not stop `model.train`, whose callbacks may yet change the problem.
     """
 
-    def __init__(self, model: Any, formulation: Formulation) -> None:
-        self._model, self._formulation = model, formulation
+    def __init__(self, model: Any, factory: ClosureFactory) -> None:
+        self._model, self._factory = model, factory
         self._told = set(QUIET)
 
     def __call__(self, inputs: np.ndarray, targets: object, auxiliary: np.ndarray | None) -> None:
         model = self._model
         model.net.train()
-        model.opt.step(self._formulation.closure(inputs, auxiliary, model.loss_weights))
+        model.opt.step(self._factory.closure(inputs, auxiliary, model.loss_weights))
         report = model.opt.report
         if report.status not in self._told:
             self._told.add(report.status)

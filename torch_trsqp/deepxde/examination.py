@@ -61,7 +61,7 @@ def _finite_at_zero(
         entry.copy_(saved)
 
 
-class Term(NamedTuple):
+class LossTerm(NamedTuple):
     """A condition by its `number`, or all the equations if that is None.
 
     widths: the columns of each of its entries in DeepXDE's list of losses.
@@ -82,7 +82,7 @@ def side_by_side(errors: Tensor | Sequence[Tensor]) -> Tensor:
 
 def examine(
     net: nn.Module, data: Any, variables: Sequence[Tensor], points: Points, tables: Tables
-) -> tuple[list[Term], Poles]:
+) -> tuple[list[LossTerm], Poles]:
     """The terms are in the order of DeepXDE's losses."""
     names: dict[int | None, str] = {None: "the equation"} if data.pde is not None else {}
     names |= {n: f"condition {n} ({type(bc).__name__})" for n, bc in enumerate(data.bcs)}
@@ -102,13 +102,13 @@ def examine(
         return terms, Poles.among(variables, is_finite)
 
 
-def _examined(number: int | None, name: str, points: Points, tables: Tables) -> Term:
+def _examined(number: int | None, name: str, points: Points, tables: Tables) -> LossTerm:
     errors = [side_by_side(part.detach()) for part in points.whole(number)]
     found = _on_some_points(points, number, tables)
     if found is not None and _agree(found[1], side_by_side(errors), found[0]):
         one_entry = len(errors) == 1  # whose constant values DeepXDE may have broadcast
         widths = [found[1].shape[1]] if one_entry else [part.shape[1] for part in errors]
-        return Term(number, name, tuple(widths), True)
+        return LossTerm(number, name, tuple(widths), True)
     for count, width in (part.shape for part in errors):
         if width > 1 and width in (count, len(points.inputs)):
             raise ValueError(
@@ -121,7 +121,7 @@ def _examined(number: int | None, name: str, points: Points, tables: Tables) -> 
         "not one of DeepXDE's usual conditions, or its rows depend on other points than their own.",
         stacklevel=2,
     )
-    return Term(number, name, tuple(part.shape[1] for part in errors), False)
+    return LossTerm(number, name, tuple(part.shape[1] for part in errors), False)
 
 
 def _on_some_points(

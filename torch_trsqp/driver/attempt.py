@@ -11,11 +11,10 @@ from ..formulation.review import Reformulation, Review
 from ..linalg.rounding import SINGLE
 from ..problem.batch import Batch
 from ..problem.graph import Graph
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.pooling import LayoutsDifferError
 from ..report import Status, StepReport
-from ..solvers.base import Assessment, Choice, Move, Solver, Switch
-from ..solvers.iteration import Iteration
+from ..solvers.base import Assessment, Choice, Iteration, Move, Solver, Switch
 from ..solvers.projected import Projected
 from ..solvers.sqp import SQP
 from ..solvers.storm import Storm, gradient_samples
@@ -96,7 +95,7 @@ class Attempt:
         if isinstance(state.subsampling, Subsampling):
             return None
         try:
-            point = Point(self._problem, self._batch, graph)
+            point = Iterate(self._problem, self._batch, graph)
         except LayoutsDifferError as error:
             revised = self._adaptive and self._batch_constraints.reconcile(
                 self._batch, error.layouts
@@ -165,7 +164,7 @@ class Attempt:
         state, unprojected = self._state, self._declined.get("projected")
         if state.clock.step < state.projection.pause.until:
             unprojected = unprojected or "it has lately failed to reach the constraints"
-        stationary = bool(state.progress.calm_steps) or state.progress.ended
+        stationary = bool(state.progress.stationary_steps) or state.progress.ended
         return Memory(state.model_choice, state.method_choice.stabilized, stationary, unprojected)
 
     def _switch_from(self, solver: str, switch: Switch) -> None:

@@ -15,12 +15,12 @@ from ..formulation.review import Reformulation
 from ..formulation.scaling import is_layered
 from ..problem import layout
 from ..problem.batch import Batch
-from ..problem.history import Rows
-from ..problem.iterate import Point
+from ..problem.history import ConstraintRecord
+from ..problem.iterate import Iterate
 from ..problem.layout import Layout
 from ..report import Status, StepReport
 from ..runtime.change import Change
-from ..solvers.iteration import Iteration
+from ..solvers.base import Iteration
 from ..state import State
 from ..steps.linearization import FEASIBLE
 
@@ -56,10 +56,10 @@ class BatchConstraints:
         if slots == old and known.kept(slots) == estimator.kept(slots):
             return None
         reason = "Some chunks or ranks lack some constraints, which count as absent there."
-        learnt = {"constraints": Rows(slots), "estimator": known}
+        learnt = {"constraints": ConstraintRecord(slots), "estimator": known}
         return Reformulation(state.formulation, Change.LAYOUT, reason, learnt)
 
-    def review(self, point: Point, before: State) -> Reformulation | None:
+    def review(self, point: Iterate, before: State) -> Reformulation | None:
         """`before` is the state as it was until it learnt what `point` shows to have changed."""
         iteration, slots = self._iteration, point.values.slots
         self._mark_noisy(point, before)
@@ -90,7 +90,7 @@ class BatchConstraints:
         violation, kkt = max(report.violation, tally.worst), math.hypot(report.kkt, tally.worst)
         return replace(report, violation=violation, kkt=kkt)
 
-    def _mark_noisy(self, point: Point, before: State) -> None:
+    def _mark_noisy(self, point: Iterate, before: State) -> None:
         state, comparison, like = self._state, self._iteration.comparison, point.position
         known, old, slots = before.estimator, before.constraints.slots, point.values.slots
         presumed = comparison.changed
@@ -110,7 +110,7 @@ class BatchConstraints:
                 f"Taken to come from the batch, and to hold on average: {names}."
             )
 
-    def _can_hold_exactly(self, point: Point) -> bool:
+    def _can_hold_exactly(self, point: Iterate) -> bool:
         """The rows must stay the same. An active set is slow on many inequalities of a network."""
         parameters, alone = self._problem.parameters, self._problem.ranks.size == 1
         grown = point.batch.whole and self._penalty.one_sided
@@ -119,7 +119,7 @@ class BatchConstraints:
             alone and len(point.batch.pieces) == 1 and not (self._iteration.batch_changes or slow)
         )
 
-    def _to_penalise(self, point: Point, before: Rows) -> list[str]:
+    def _to_penalise(self, point: Iterate, before: ConstraintRecord) -> list[str]:
         state, slots, marks = self._state, point.values.slots, self._iteration.comparison.rows
         self._penalty = self._penalty.after_short(point.short)
         if names := self._penalty.mostly_short():

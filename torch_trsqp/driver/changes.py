@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..linalg.rounding import TINY, epsilon, largest
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.layout import added, moved
 from ..problem.pooling import Values
 from ..problem.problem import Problem
 from ..problem.repeatability import Difference, Scatter
 from ..runtime.change import Change
+from ..runtime.device import Readout
 from ..runtime.internals import tree_map_only
-from ..runtime.transfer import Readout
 from ..solvers.base import Comparison
 from ..state import State, restore
 
@@ -44,7 +44,7 @@ def reconciled(state: State, problem: Problem, events: list[str]) -> State:
     return restore(tree_map_only(Tensor, converted, asdict(state)))
 
 
-def detect_changes(point: Point, state: State, events: list[str]) -> Comparison:
+def detect_changes(point: Iterate, state: State, events: list[str]) -> Comparison:
     """Check the step's first call, compare it with the last step's end, and tell the parts."""
     last, scale, now = state.constraints.values, state.jacobian.scale, point.values
     change, old = Change(0), state.constraints.slots
@@ -93,7 +93,7 @@ class _Gap:
         return abs(now - self._loss) / max(abs(self._loss), TINY), rows
 
 
-def _compare(point: Point, state: State, last: Tensor | None, scale: Tensor | None) -> Comparison:
+def _compare(point: Iterate, state: State, last: Tensor | None, scale: Tensor | None) -> Comparison:
     """Changing batches show for free: at unchanged weights the loss is not what it was."""
     problem, endpoint, precision = point.problem, state.endpoint, epsilon(point.position)
     if endpoint.position is not None:

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..linalg.rounding import largest
-from ..problem.history import Endpoint, Rows
+from ..problem.history import ConstraintRecord, Endpoint
 from ..report import Status, StepReport
-from ..solvers.base import Assessment, Choice, Move
-from ..solvers.iteration import Iteration
+from ..solvers.base import Assessment, Choice, Iteration, Move
 from ..state import State
 from .batch_constraints import BatchConstraints
 
@@ -28,15 +27,17 @@ def commit(
     if move.accepted:
         state.progress = state.progress.after_move()
     state.endpoint = _endpoint(problem.parameters, move, iteration.comparison.moved)
-    state.constraints = Rows(
+    state.constraints = ConstraintRecord(
         assessment.slots, move.constraints, assessment.violations, move.multipliers
     )
     state.clock, state.derivatives = (
         replace(state.clock, step=state.clock.step + 1),
-        problem.differences.trust,
+        problem.differences.checks,
     )
     if last is None or (last.solver, last.hessian) != (choice.solver, choice.hessian):
         iteration.events.append(str(choice))
+    elif (last.method, move.method) == ("stabilized", "composite"):
+        iteration.events.append("Method 'composite', because the problem has been posed anew.")
     report = StepReport(
         step=state.clock.step,
         loss=assessment.reported_loss,

@@ -14,7 +14,7 @@ from ..problem.iterate import CHANGED_SHAPE
 from ..problem.problem import Problem
 from ..report import StepReport
 from ..runtime.internals import blames_fusion, is_out_of_memory
-from ..solvers.iteration import Iteration
+from ..solvers.base import Iteration
 from ..state import State
 from .attempt import Attempt
 from .changes import reconciled

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from ..curvature.base import MODELS, Shape
+from ..curvature.base import MODELS, Preconditioner
 from ..options import FIXED, Options
 from ..solvers.base import Choice
-from ..steps.model_choice import ModelChoice
+from ..steps.choices import ModelChoice
 
 SAMPLES_PER_WEIGHT = 4  # from here on a batch's Hessian is worth its cost
 
@@ -117,7 +117,7 @@ def _against_projection(options: Options, facts: Facts, memory: Memory) -> str |
 
 
 def _acceptance_test(hessian: str, facts: Facts) -> str:
-    if issubclass(MODELS[hessian], Shape):
+    if issubclass(MODELS[hessian], Preconditioner):
         return "probe" if hessian == "kronecker" else "average"
     if facts.noisy:
         return "fresh batch" if facts.can_grow else "next batch"

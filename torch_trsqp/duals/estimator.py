@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.gram_estimate import GramEstimate
 from ..linalg.operators import Dense, Support
+from ..linalg.projectors import GramEstimate
 from ..linalg.rounding import nonzero
 from ..problem import layout
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.layout import Layout
 from ..runtime.change import OTHER_CONSTRAINTS, Part
 from ..steps.linearization import Linearization
@@ -30,7 +30,7 @@ Slots = tuple[Layout, ...]
 
 
 @dataclass(frozen=True)
-class ConstraintFilter(Part):
+class KalmanEstimator(Part):
     reset_by = OTHER_CONSTRAINTS
 
     rows: Tensor | None = None  # marks those that come from the batch
@@ -40,25 +40,25 @@ class ConstraintFilter(Part):
     jacobian: Tensor | None = None  # the mean one, on these `columns`
     columns: tuple[tuple[int, int], ...] | None = None
 
-    def noticing(self, changed: Tensor | None, noisy: bool) -> "ConstraintFilter":
+    def noticing(self, changed: Tensor | None, noisy: bool) -> "KalmanEstimator":
         """`changed` marks the rows that differ from the last step's at the same weights."""
         if not noisy:
-            return ConstraintFilter()
+            return KalmanEstimator()
         if self.rows is None or (self.new is None and changed is None):
-            return self if changed is None else ConstraintFilter(changed)
+            return self if changed is None else KalmanEstimator(changed)
         rows = self.rows if self.new is None else self.rows & ~self.new
         rows = rows if changed is None else rows | changed
         if changed is None and not rows.any():
-            return ConstraintFilter()
+            return KalmanEstimator()
         return replace(self, rows=rows, new=None)
 
-    def presuming(self, new: Tensor) -> "ConstraintFilter":
+    def presuming(self, new: Tensor) -> "KalmanEstimator":
         """One batch cannot tell, and meeting a noisy row exactly could throw the weights far."""
         if not new.any():
             return self
         return replace(self, rows=new if self.rows is None else self.rows | new, new=new)
 
-    def rearranged(self, old: Slots, new: Slots) -> "ConstraintFilter":
+    def rearranged(self, old: Slots, new: Slots) -> "KalmanEstimator":
         """Each row's memory follows its name."""
 
         def moved(own: Tensor | None, dim: int = -1) -> Tensor | None:
@@ -66,13 +66,13 @@ class ConstraintFilter(Part):
 
         rows = moved(self.rows)
         if rows is None or not rows.any():
-            return ConstraintFilter()
+            return KalmanEstimator()
         memory = moved(self.moments), moved(self.counts), moved(self.jacobian, 0)
-        return ConstraintFilter(rows, moved(self.new), *memory, self.columns)
+        return KalmanEstimator(rows, moved(self.new), *memory, self.columns)
 
     def holding_open(
         self, old: Slots, new: Slots, pieces: list[Slots], like: Tensor
-    ) -> "ConstraintFilter":
+    ) -> "KalmanEstimator":
         """For a `new` layout, of which some `pieces` of the batch lack some rows."""
         known = self.rearranged(old, new)
         lacking = torch.stack([layout.added(piece, new, like) for piece in pieces]).any(0)
@@ -88,8 +88,8 @@ class ConstraintFilter(Part):
         return set(layout.marked(slots, live))
 
     def apply(
-        self, linear: Linearization, point: Point, last_step: Tensor | None
-    ) -> tuple["ConstraintFilter", Linearization]:
+        self, linear: Linearization, point: Iterate, last_step: Tensor | None
+    ) -> tuple["KalmanEstimator", Linearization]:
         """Take in a batch, and put the estimates in its noisy rows."""
         noisy, values = self.rows, linear.values
         if noisy is None:
@@ -112,10 +112,15 @@ class ConstraintFilter(Part):
         else:  # without a gradient, no step could answer an absent row
             estimated &= present
         filtered = linear._replace(values=(mean + margin).where(estimated, values), noisy=noisy)
-        return ConstraintFilter(noisy, self.new, moments, counts, matrix, columns), filtered
+        return KalmanEstimator(noisy, self.new, moments, counts, matrix, columns), filtered
 
     def _moments(
-        self, values: Tensor, present: Tensor, count: Tensor, point: Point, last_step: Tensor | None
+        self,
+        values: Tensor,
+        present: Tensor,
+        count: Tensor,
+        point: Iterate,
+        last_step: Tensor | None,
     ) -> Tensor:
         first = values, *[torch.zeros_like(values)] * 3
         mean, variance, batch_noise, step_noise = first if self.moments is None else self.moments
@@ -154,7 +159,7 @@ class ConstraintFilter(Part):
         return Dense(before.lerp(now, weights[:, None]), both)
 
 
-def _margin(moments: Tensor, count: Tensor, noisy: Tensor, point: Point) -> Tensor:
+def _margin(moments: Tensor, count: Tensor, noisy: Tensor, point: Iterate) -> Tensor:
     """An inequality is raised by its estimate's standard error, to err on the safe side."""
     _, variance, batch_noise, _ = moments
     error = variance.minimum(batch_noise).sqrt()

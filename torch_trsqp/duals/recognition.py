@@ -10,11 +10,11 @@ from ..autodiff.graph_facts import shape_of
 from ..autodiff.per_point import recipe_of
 from ..linalg.rounding import random_normal
 from ..problem import layout
-from ..problem.history import Rows
-from ..problem.iterate import Point
+from ..problem.history import ConstraintRecord
+from ..problem.iterate import Iterate
 from ..problem.outputs import Outputs, constraint_blocks, freed, join
+from ..runtime.device import to_host
 from ..runtime.internals import CONTRACTING, GROUPING, REARRANGING, summed_dimensions
-from ..runtime.transfer import to_host
 
 FEWEST = 8  # rows, below which two batches cannot show whether rows keep their order
 PROBES = 4  # of a size, since with few weights one may be near zero
@@ -42,7 +42,7 @@ def resized_blocks(layouts: list[tuple[layout.Layout, ...]]) -> list[str]:
     return [name for name, seen in shapes.items() if len(seen) > 1]
 
 
-def sizes(names: list[str], point: Point, generator: torch.Generator) -> dict[str, float]:
+def sizes(names: list[str], point: Iterate, generator: torch.Generator) -> dict[str, float]:
     """For each block, the mean square of its rows and of what their terms add up to."""
     spans, weights = layout.spans(point.values.slots), point.position
     values, jacobian = point.values.constraints, point.constraint_jacobian
@@ -52,7 +52,9 @@ def sizes(names: list[str], point: Point, generator: torch.Generator) -> dict[st
     return {name: squares[spans[name][0]].mean().item() if name in spans else 0.0 for name in names}
 
 
-def is_shuffled(name: str, point: Point, before: Rows, last_step: Tensor | None) -> bool:
+def is_shuffled(
+    name: str, point: Iterate, before: ConstraintRecord, last_step: Tensor | None
+) -> bool:
     """Whether a block's rows bear no relation to the last batch's, at the same weights."""
     old, (new, (_, shape)) = (
         layout.spans(before.slots)[name][0],
@@ -72,7 +74,7 @@ def is_shuffled(name: str, point: Point, before: Rows, last_step: Tensor | None)
     return _unrelated(before.violations[old], earlier[new], shape)
 
 
-def split_over_ranks(point: Point) -> list[str]:
+def split_over_ranks(point: Iterate) -> list[str]:
     """The blocks in which each rank has rows for samples of its own. Their mean means nothing."""
     outputs, spans = point.outputs(), layout.spans(point.values.slots)
     local = by_sample(outputs, list(spans)), join(constraint_blocks(outputs), point.position).cpu()

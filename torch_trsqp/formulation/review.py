@@ -9,19 +9,26 @@ from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..curvature.base import is_first_order
-from ..duals.arrangement import Arrangement
-from ..duals.estimator import ConstraintFilter
-from ..duals.penalty import SamplePenalty
+from ..duals.estimator import KalmanEstimator
+from ..duals.penalty import Arrangement, SamplePenalty
 from ..options import Options
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.layout import Layout
 from ..problem.problem import Problem
 from ..report import Status
 from ..runtime.change import Change
-from ..steps.model import Model
+from ..steps.model import QuadraticModel
 from ..steps.termination import Termination
-from .lengths import lagrangian, violation
-from .scaling import Scaling, at_start, for_sizes, free_entries, is_layered, on_the_way
+from .scaling import (
+    Scaling,
+    at_start,
+    for_sizes,
+    free_entries,
+    is_layered,
+    lagrangian,
+    on_the_way,
+    violation,
+)
 from .smoothing import FIRST_WIDTH, NARROWING, SOLVED, smoothed
 
 
@@ -34,7 +41,7 @@ class Formulation:
     penalty: SamplePenalty = SamplePenalty()
 
     def apply(
-        self, problem: Problem, slots: tuple[Layout, ...], estimator: ConstraintFilter
+        self, problem: Problem, slots: tuple[Layout, ...], estimator: KalmanEstimator
     ) -> None:
         """Have every call's result rewritten, in the last step's layout `slots` where possible."""
         penalty, width, like = self.penalty, self.smoothing, problem.parameters.position
@@ -84,7 +91,7 @@ class Review:
         factors = None if free is None else for_sizes(self._parameters.position, free)
         return None if factors is None else self.rescaled(factors)
 
-    def after_call(self, point: Point, changed: bool) -> Reformulation | None:
+    def after_call(self, point: Iterate, changed: bool) -> Reformulation | None:
         if (
             point.spectral
             and point.has_inequalities
@@ -93,7 +100,7 @@ class Review:
             return self._smoothed(FIRST_WIDTH)
         return None
 
-    def better_units(self, model: Model, ending: Status | None) -> Tensor | None:
+    def better_units(self, model: QuadraticModel, ending: Status | None) -> Tensor | None:
         """Factors on the units, unless they will do. `ending` is a final status, just reached."""
         due = self._due and not (self._step == 0 and self._radius_given)
         due = due and (model.curvature.second_derivatives or not self._sizes_suffice)
@@ -117,7 +124,7 @@ class Review:
         reason = "The unknowns differ widely in size or effect, so they get units of their own."
         return Reformulation(replace(self._formulation, scaling=units), Change.FORMULATION, reason)
 
-    def narrowed(self, point: Point, termination: Termination) -> Reformulation | None:
+    def narrowed(self, point: Iterate, termination: Termination) -> Reformulation | None:
         """Continuation in the smoothing parameter, once the smoothed problem is solved."""
         residuals, width = termination.residuals, self._formulation.smoothing
         solved = residuals.feasible and residuals.stationarity <= SOLVED * residuals.gradient

@@ -1,17 +1,30 @@
-"""The units in use, and when they are reviewed."""
+"""How far each unknown must move to matter, from products with random vectors.
 
+A function's size is its value plus what its terms add up to, so that it does not vanish where the
+function does. An unknown's length is the move that changes some function by that function's size.
+It is rarely shorter than the unknown itself, and it changes with the unknown's unit as that does.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..curvature.kronecker import is_network
-from ..linalg.rounding import MANY_ROUNDINGS, largest
-from ..problem.iterate import Point
-from ..runtime.transfer import to_host
-from .lengths import Aim, Lengths
+from ..linalg.krylov import Product
+from ..linalg.rounding import MANY_ROUNDINGS, largest, nonzero
+from ..problem.iterate import Iterate
+from ..problem.pooling import Values
+from ..runtime.device import to_host
+from ..steps.model import QuadraticModel
 
+PROBES = 3  # give a length to within a factor of about two, and only its magnitude matters
+MOST_SWEEPS = 6  # each halves the error's logarithm, so these bring 1e15 down to 2
+SETTLED = 4.0  # a sweep that changes no length by more than this factor is the last
 FIRST_REVIEW = 8  # steps, by which a small problem in good units is nearly solved
 MOST_CHANGES = 16  # each starts the run afresh, so they must not go on for ever
 WIDEST = 2.0**50  # a unit and its inverse, so that a gradient in either can be squared in float32
@@ -19,6 +32,112 @@ BAND = 100.0  # a trust region copes with units that are off by this factor, eit
 BLIND_BAND = 1e3  # the same for an unknown at zero, whose size only its length suggests
 TRIED_SHARES = 0.1, 1e-3  # of the lengths. The second is for a function that soon flattens out.
 AGREEMENT = 0.5  # the share of a predicted gain that shows the model to hold over a long move
+
+
+class Lengths:
+    """At `point`, for its constraints and one more function. Those that nothing bounds are ∞."""
+
+    def __init__(self, point: Iterate, value: float, magnitudes: Tensor, hessian: Product) -> None:
+        self._point, self._value, self._magnitudes, self._hessian = (
+            point,
+            value,
+            magnitudes,
+            hessian,
+        )
+        # Its own generator, so that a review which changes nothing leaves no trace.
+        self._generator = torch.Generator(point.position.device).manual_seed(0)
+
+    def _probe(self, like: Tensor) -> Tensor:
+        """Random signs. Their sizes differ, so that two equal terms do not cancel."""
+        centred = 2 * torch.empty_like(like).uniform_(generator=self._generator) - 1
+        return centred + centred.sign() / 2
+
+    def _typical(self, product: Product, sizes: Tensor) -> Tensor:
+        """Roughly the norms of the rows of A diag(sizes)."""
+        images = torch.stack([product(sizes * self._probe(sizes)) for _ in range(PROBES)])
+        return images.abs().nan_to_num(0.0, 0.0).amax(0)
+
+    @cached_property
+    def _curvature(self) -> Tensor:
+        return self._typical(self._hessian, self._point.position)
+
+    @cached_property
+    def size(self) -> Tensor:
+        x = self._point.position
+        return abs(self._value) + (self._magnitudes * x).norm() + (self._curvature * x).norm()
+
+    def for_constraints(self) -> Tensor:
+        """An inequality with room to spare says nothing of how far an unknown has to go."""
+        point, values = self._point, self._point.values.constraints
+        if not len(values):
+            return torch.full_like(point.position, torch.inf)
+        jacobian = point.constraint_jacobian
+        sizes = values.abs() + self._typical(jacobian.apply, point.position)
+        counted = (sizes > 0) & (point.is_equality | (values >= 0))
+        return 1 / self._typical(jacobian.apply_transpose, counted / nonzero(sizes))
+
+    def for_function(self, most: Tensor | None = None) -> Tensor:
+        """Ruiz's (2001) equilibration of the Hessian, within the lengths that the slope allows."""
+        x, size = self._point.position, self.size
+        linear = (size / self._magnitudes).nan_to_num(torch.inf, torch.inf)
+        linear = linear if most is None else linear.minimum(most)
+        lengths, curvature = x.abs(), self._curvature
+        if not lengths.all():
+            lengths = lengths.where(lengths > 0, linear.nan_to_num(posinf=1.0))
+            curvature = self._typical(self._hessian, lengths)
+        for _ in range(MOST_SWEEPS):
+            found = (
+                (lengths * size / curvature).sqrt().nan_to_num(torch.inf, torch.inf).minimum(linear)
+            )
+            bounded = found.where(found.isfinite() & (found > 0), lengths)
+            if largest((bounded / lengths).log()).exp() <= SETTLED:
+                break
+            lengths, curvature = bounded, self._typical(self._hessian, bounded)
+        return found.where(found > 0, torch.inf)
+
+
+class Aim(NamedTuple):
+    """The function that the run is trying to lower, by which the units are reviewed."""
+
+    value: float
+    gradient: Tensor
+    magnitudes: Tensor  # the sizes of the gradient's terms, which may cancel in it
+    hessian: Product
+    allowed: Product  # projects a move on those that are
+    change: Callable[[Values], Tensor]  # from here to a trial point's values
+
+
+def lagrangian(model: QuadraticModel) -> Aim:
+    """A factorisation loses a tiny entry beside a large one, so this takes products instead."""
+    point, multipliers = model.point, model.user_multipliers
+    polyhedron, gradient = model.constraints.polyhedron, point.lagrangian_gradient(multipliers)
+
+    def along_constraints(move: Tensor) -> Tensor:
+        binding = polyhedron.working_set(model.multipliers > 0)
+        return move + binding.nearest(None, polyhedron.rows.apply(move)).step
+
+    def change(end: Values) -> Tensor:
+        start = point.values
+        return end.loss - start.loss + multipliers @ (end.constraints - start.constraints)
+
+    magnitudes, hessian = point.gradient.abs().maximum(gradient.abs()), point.hessian(multipliers)
+    return Aim(point.loss, gradient, magnitudes, hessian, along_constraints, change)
+
+
+def violation(model: QuadraticModel) -> Aim:
+    """Half the squared norm of the scaled rows' violations."""
+    point, polyhedron = model.point, model.constraints.polyhedron
+
+    def violations(values: Values) -> Tensor:
+        return polyhedron.violations(values.constraints / polyhedron.scale)
+
+    start = violations(point.values)
+    gradient, hessian = polyhedron.rows.apply_transpose(start), model.violation_hessian()
+
+    def change(end: Values) -> Tensor:
+        return (violations(end) - start) @ (violations(end) + start) / 2
+
+    return Aim((start @ start).item() / 2, gradient, gradient.abs(), hessian, Tensor.clone, change)
 
 
 def is_layered(parameters: Parameters) -> bool:
@@ -77,7 +196,7 @@ def for_sizes(position: Tensor, free: Tensor) -> Tensor | None:
     return position.abs().where(large, 1) if large.any() else None
 
 
-def at_start(point: Point, free: Tensor) -> Tensor | None:
+def at_start(point: Iterate, free: Tensor) -> Tensor | None:
     """If any unit is far off, all are chosen afresh. Their errors are then alike."""
     measure = Lengths(point, point.loss, point.gradient.abs(), point.hessian(None))
     sizes, lengths = point.position.abs(), measure.for_function(measure.for_constraints())
@@ -89,12 +208,12 @@ def at_start(point: Point, free: Tensor) -> Tensor | None:
     return lengths.where(free, 1)
 
 
-def on_the_way(point: Point, aim: Aim, free: Tensor, least: Tensor | None) -> Tensor | None:
+def on_the_way(point: Iterate, aim: Aim, free: Tensor, least: Tensor | None) -> Tensor | None:
     """Units grow where a long move is seen to pay. They shrink by at most the `least` factors.
 
     A length alone is no reason to grow: it is also long where a function has saturated.
     """
-    measure = Lengths(point, aim.value, aim.slope, aim.hessian)
+    measure = Lengths(point, aim.value, aim.magnitudes, aim.hessian)
     lengths = measure.for_function()
     long = lengths.nan_to_num(posinf=0.0) * (free & (lengths > BAND))
     if (move := _long_move(point, aim, long, measure.size)) is not None:
@@ -105,20 +224,20 @@ def on_the_way(point: Point, aim: Aim, free: Tensor, least: Tensor | None) -> Te
     return factors.where(free, 1) if (free & (factors < 1 / BAND)).any() else None
 
 
-def _long_move(point: Point, aim: Aim, lengths: Tensor, size: Tensor) -> Tensor | None:
+def _long_move(point: Iterate, aim: Aim, lengths: Tensor, size: Tensor) -> Tensor | None:
     """One of more than `BAND` units, that lowers a function of this `size` as its model says."""
-    pulls = lengths * aim.gradient
-    if not pulls.any():
+    scaled = lengths * aim.gradient
+    if not scaled.any():
         return None
-    direction = aim.allowed(-lengths * (pulls / largest(pulls)))
-    slope, bend, reach = to_host(
+    direction = aim.allowed(-lengths * (scaled / largest(scaled)))
+    magnitudes, curvature, reach = to_host(
         aim.gradient @ direction, direction @ aim.hessian(direction), largest(direction)
     )
     for share in TRIED_SHARES:
-        share = min(share, -slope / bend) if bend > 0 else share
-        if not (slope < 0 and share * reach > BAND):
+        share = min(share, -magnitudes / curvature) if curvature > 0 else share
+        if not (magnitudes < 0 and share * reach > BAND):
             return None
-        predicted = share * slope + share**2 * max(bend, 0.0) / 2
+        predicted = share * magnitudes + share**2 * max(curvature, 0.0) / 2
         needed = AGREEMENT * predicted - MANY_ROUNDINGS * point.precision * size
         if aim.change(point.values_at(share * direction)) < needed:
             return share * direction

@@ -39,11 +39,11 @@ def _smoothed(block: Tensor, width: float) -> Tensor:
         descending = values.detach().argsort(dim=-1, descending=True, stable=True)
         for sign, order in (1, descending), (-1, descending.flip(-1)):
             extreme, following = order[..., :1], order[..., 1:2]
-            excess = _soft_excess(sign * values, extreme, width)
+            violations = _soft_excess(sign * values, extreme, width)
             own, other = (
-                torch.autograd.grad(pulled.gather(-1, at), seeds, sign * excess, create_graph=True)[
-                    0
-                ]
+                torch.autograd.grad(
+                    pulled.gather(-1, at), seeds, sign * violations, create_graph=True
+                )[0]
                 for at in (extreme, following)
             )
             # A function that treats both alike, such as their sum, has no kink.

@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..runtime.memory import BLOCK_BYTES, rows_within
+from ..runtime.device import BLOCK_BYTES, rows_within
 from .rounding import epsilon, nonzero
 
 RIDGE = 0.4  # the power of ε that regularises the changes, which are often nearly dependent

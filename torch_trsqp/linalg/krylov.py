@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime.memory import BASIS_BYTES, rows_within
-from ..runtime.transfer import to_device, to_host
+from ..runtime.device import BASIS_BYTES, rows_within, to_device, to_host
 from .rounding import FEW_ROUNDINGS, epsilon, nonzero
 
 Product = Callable[[Tensor], Tensor]

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime.memory import BLOCK_BYTES, MATRIX_BYTES, rows_within
-from ..runtime.transfer import Readout, to_host
+from ..runtime.device import BLOCK_BYTES, MATRIX_BYTES, Readout, rows_within, to_host
 from .krylov import Product, conjugate_gradients
 from .operators import Dense, Operator, gram
 from .outer_rows import OuterRows
@@ -21,8 +20,8 @@ SKETCH_ROWS, COSTLY_SKETCH_ROWS = 1024, 128
 LAST_PIVOTS = 16  # enough for a steady median
 SKETCH_ACCURACY, SKETCH_ITERATIONS = 0.05, 20  # loose, since corrections follow
 
-FIRST_SHIFT = 1e-4  # of the trace: a cautious first step, on the leading directions alone
-LEAST_SHIFT = 0.01  # of the trace's rounding, under which a shift changes nothing
+FIRST_DAMPING = 1e-4  # of the trace: a cautious first step, on the leading directions alone
+LEAST_DAMPING = 0.01  # of the trace's rounding, under which a shift changes nothing
 RECOVERY = 8  # the factor on a shift that was too small to factorise
 SHORTEST, LONGEST = 0.55, 1.4  # of the radius. Coming closer is not worth another factorisation.
 FLATTEST, FARTHEST = 0.02, 14.0  # bounds on a secant's slope and its step, for where length is flat
@@ -30,10 +29,10 @@ PANEL = 256  # columns of an inverse that are computed at once
 ROW_RECOVERY = 4  # the same for a few rows, whose shift is seldom too small by much
 
 
-def cholesky(matrix: Tensor, shift: float) -> Tensor:
+def cholesky(matrix: Tensor, damping: float) -> Tensor:
     """The upper factor of `matrix` + shift I, or NaN where rounding makes that indefinite."""
     shifted = matrix.clone()
-    shifted.diagonal().add_(shift)
+    shifted.diagonal().add_(damping)
     factor, failed = torch.linalg.cholesky_ex(shifted.mT, upper=True)
     factor.diagonal().masked_fill_(failed > 0, math.nan)
     return factor
@@ -55,46 +54,46 @@ class DampedSystem(ABC):
         (self.trace,) = to_host(kernel.diagonal().sum())
 
     @abstractmethod
-    def solver(self, shift: float) -> Product:
+    def solver(self, damping: float) -> Product:
         """The map from e to s."""
 
-    def solve(self, residuals: Tensor, radius: float, shift: float | None) -> Solution:
-        """Search from `shift` for a step about as long as the radius (Levenberg-Marquardt)."""
+    def solve(self, residuals: Tensor, radius: float, damping: float | None) -> Solution:
+        """Search from `damping` for a step about as long as the radius (Levenberg-Marquardt)."""
         if not self.trace > 0:
             return Solution(residuals.new_zeros(self.operator.support.size), 0.0, 0.0)
-        floor = LEAST_SHIFT * epsilon(residuals) * self.trace
-        shift = max(floor, FIRST_SHIFT * self.trace if shift is None else shift)
+        floor = LEAST_DAMPING * epsilon(residuals) * self.trace
+        damping = max(floor, FIRST_DAMPING * self.trace if damping is None else damping)
         tried: list[tuple[float, float]] = []
         while True:
-            solver = self.solver(shift)
+            solver = self.solver(damping)
             step = solver(residuals)
             image = self.operator.apply(step)
-            length, slope, bend = to_host(step.norm(), residuals @ image, image @ image)
+            length, slope, curvature = to_host(step.norm(), residuals @ image, image @ image)
             if not math.isfinite(length):
-                if shift > self.trace:
+                if damping > self.trace:
                     return Solution(torch.zeros_like(step), 0.0, 0.0)
-                floor = shift = RECOVERY * shift
+                floor = damping = RECOVERY * damping
                 continue
-            tried.append((shift, length))
-            fits = length <= LONGEST * radius and (length >= SHORTEST * radius or shift <= floor)
+            tried.append((damping, length))
+            fits = length <= LONGEST * radius and (length >= SHORTEST * radius or damping <= floor)
             if fits or not length or len(tried) == self.attempts:
                 break
-            shift = max(floor, _next_shift(tried, radius))
+            damping = max(floor, _next_damping(tried, radius))
         share = min(1.0, radius / (length or radius))
-        change = share * (slope + share * bend / 2)
-        return Solution(share * step, min(length, radius), change, shift, solver)
+        change = share * (slope + share * curvature / 2)
+        return Solution(share * step, min(length, radius), change, damping, solver)
 
 
-def _next_shift(tried: list[tuple[float, float]], radius: float) -> float:
+def _next_damping(tried: list[tuple[float, float]], radius: float) -> float:
     """A secant step on log length against log shift, whose slope lies between −1 and 0."""
-    shift, length = tried[-1]
+    damping, length = tried[-1]
     slope = 0.5
-    if len(tried) > 1 and tried[-2][0] != shift:
-        slope = math.log(tried[-2][1] / length) / math.log(shift / tried[-2][0])
+    if len(tried) > 1 and tried[-2][0] != damping:
+        slope = math.log(tried[-2][1] / length) / math.log(damping / tried[-2][0])
     exponent = math.log(length / radius) / min(1.0, max(slope, FLATTEST))
-    guess = shift * math.exp(max(-FARTHEST, min(exponent, FARTHEST)))
-    too_small = max((shift for shift, length in tried if length > radius), default=0.0)
-    too_large = min((shift for shift, length in tried if length < radius), default=math.inf)
+    guess = damping * math.exp(max(-FARTHEST, min(exponent, FARTHEST)))
+    too_small = max((damping for damping, length in tried if length > radius), default=0.0)
+    too_large = min((damping for damping, length in tried if length < radius), default=math.inf)
     if too_small < guess < too_large or not 0 < too_small * too_large < math.inf:
         return guess
     return math.sqrt(too_small * too_large)
@@ -125,8 +124,8 @@ class DirectSystem(DampedSystem):
         cheap = min(operator.costly_rows, width) <= SKETCH_ROWS
         return cheap and (width <= LARGEST_FACTOR or operator.height <= storable)
 
-    def solver(self, shift: float) -> Product:
-        factor, transpose = cholesky(self.kernel, shift), self.operator.apply_transpose
+    def solver(self, damping: float) -> Product:
+        factor, transpose = cholesky(self.kernel, damping), self.operator.apply_transpose
         if self.by_rows:
             return lambda residuals: -transpose(cholesky_solve(factor, residuals))
         return lambda residuals: -cholesky_solve(factor, transpose(residuals))
@@ -147,12 +146,12 @@ class SketchedSystem(DampedSystem):
         self.sample = operator.sketch(max(1, min(count, affordable)), generator)
         super().__init__(operator, gram(self.sample))
 
-    def solver(self, shift: float) -> Product:
+    def solver(self, damping: float) -> Product:
         operator, sample = self.operator, self.sample
         # The last pivots measure what a row has outside the span of the others. A smaller shift
         # in the preconditioner would magnify the directions that the sample missed.
-        pivots = cholesky(self.kernel, shift).diagonal()[-LAST_PIVOTS:]
-        missed = max(pivots.square().median().item(), shift)
+        pivots = cholesky(self.kernel, damping).diagonal()[-LAST_PIVOTS:]
+        missed = max(pivots.square().median().item(), damping)
         if not math.isfinite(missed):
             return lambda residuals: sample[0] * math.nan
         factor = cholesky(self.kernel, missed)
@@ -161,7 +160,7 @@ class SketchedSystem(DampedSystem):
             return vector - cholesky_solve(factor, sample @ vector) @ sample
 
         def product(vector: Tensor) -> Tensor:
-            return operator.apply_transpose(operator.apply(vector)) + shift * vector
+            return operator.apply_transpose(operator.apply(vector)) + damping * vector
 
         def solve(residuals: Tensor) -> Tensor:
             target = -operator.apply_transpose(residuals)
@@ -174,7 +173,7 @@ class SketchedSystem(DampedSystem):
 class Factorisation(NamedTuple):
     """`solve` maps e to s. Of an error in one row, the share `unexplained` stays in that row."""
 
-    shift: float
+    damping: float
     solve: Product
     unexplained: Tensor
 
@@ -193,27 +192,27 @@ class RowSystem:
         self._trace = Readout((kernel.diagonal() * weights * weights).sum())
         self._storable = rows.height <= rows_within(MATRIX_BYTES, rows.support.size, kernel)
 
-    def factorised(self, shift: float) -> Factorisation:
-        """At `shift`, or at the nearest one that rounding allows."""
+    def factorised(self, damping: float) -> Factorisation:
+        """At `damping`, or at the nearest one that rounding allows."""
         (trace,), precision = self._trace.numbers, epsilon(self.weights)
         kernel = (self._unweighted * self.weights).mul_(self.weights[:, None])
-        shift = min(shift, trace / precision)
-        factor, safe = _factor(kernel, max(shift, 2 * precision * trace))
-        if shift >= safe or not self._storable:
+        damping = min(damping, trace / precision)
+        factor, safe = _factor(kernel, max(damping, 2 * precision * trace))
+        if damping >= safe or not self._storable:
 
             def solve(errors: Tensor) -> Tensor:
                 duals = -self.weights * cholesky_solve(factor, errors)
                 return self._rows.apply_transpose(duals).mul_(self._diagonal)
 
             return Factorisation(safe, solve, safe * _inverse(factor).square_().sum(1))
-        return self._refined(factor, safe, max(shift, epsilon(factor) ** 0.5 * safe))
+        return self._refined(factor, safe, max(damping, epsilon(factor) ** 0.5 * safe))
 
-    def _refined(self, first: Tensor, safe: float, shift: float) -> Factorisation:
+    def _refined(self, first: Tensor, safe: float, damping: float) -> Factorisation:
         """With R the `first` factor and B = R⁻ᵀA√D, ADAᵀ + shift I = Rᵀ(BBᵀ + shift R⁻ᵀR⁻¹)R."""
         inverse, root = _inverse(first), self._diagonal.sqrt()
         basis = self._rows.rows().mul_(self.weights[:, None]).mul_(root)
         torch.linalg.solve_triangular(first, basis.T, upper=True, left=False, out=basis.T)
-        kernel = gram(basis).add_(gram(inverse.T), alpha=shift)
+        kernel = gram(basis).add_(gram(inverse.T), alpha=damping)
         second, _ = _factor(kernel, epsilon(kernel))
 
         def solve(errors: Tensor) -> Tensor:
@@ -221,16 +220,16 @@ class RowSystem:
             return (-cholesky_solve(second, half[:, 0]) @ basis).mul_(root)
 
         whole = torch.linalg.solve_triangular(second, inverse, upper=True, left=False)
-        return Factorisation(shift, solve, shift * whole.square_().sum(1))
+        return Factorisation(damping, solve, damping * whole.square_().sum(1))
 
 
-def _factor(kernel: Tensor, shift: float) -> tuple[Tensor, float]:
-    """The Cholesky factor at `shift`, or at a larger one if that fails."""
+def _factor(kernel: Tensor, damping: float) -> tuple[Tensor, float]:
+    """The Cholesky factor at `damping`, or at a larger one if that fails."""
     while True:
-        factor = cholesky(kernel, shift)
-        if not shift < math.inf or not factor[0, 0].isnan():
-            return factor, shift
-        shift *= ROW_RECOVERY
+        factor = cholesky(kernel, damping)
+        if not damping < math.inf or not factor[0, 0].isnan():
+            return factor, damping
+        damping *= ROW_RECOVERY
 
 
 def _inverse(upper: Tensor) -> Tensor:

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .gram_estimate import GramEstimate
 from .operators import Dense, Operator, Selected, Weighted
-from .projectors import DenseFace, Face, MatrixFreeFace, WholeSpace
+from .projectors import DenseProjector, GramEstimate, MatrixFreeProjector, Projector, WholeSpace
 from .rounding import FEW_ROUNDINGS, epsilon, nonzero
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
 FEW_BINDING = 256  # rows whose SVD is quicker than conjugate gradients
-KEPT_FACES = 8  # a step comes back only to its latest working sets
+KEPT_PROJECTORS = 8  # a step comes back only to its latest working sets
 BULK_ROUNDS = 6  # they settle in so many if they do at all
 MOST_ACTIVE_SETS = 4  # that a damped solve tries in turn, since each costs a factorisation
 # Then rows leave singly: three rounds a row as in Lawson and Hanson's code, within these bounds.
@@ -26,17 +25,17 @@ class WorkingSet:
     """The rows held as equalities (`mask` and `index`, or None for all), and their projector."""
 
     mask: Tensor | None
-    face: Face
+    projector: Projector
     index: Tensor | None = None
 
     def take(self, per_row: Tensor) -> Tensor:
         return per_row if self.index is None else per_row[self.index]
 
     def nearest(
-        self, target: Tensor | None, offsets: Tensor | None, damping: float = 0.0
+        self, target: Tensor | None, values: Tensor | None, damping: float = 0.0
     ) -> "Projection":
-        offsets = None if offsets is None else self.take(offsets)
-        step, multipliers = self.face.nearest(target, offsets, damping)
+        values = None if values is None else self.take(values)
+        step, multipliers = self.projector.nearest(target, values, damping)
         if self.mask is not None and self.index is not None:
             multipliers = step.new_zeros(len(self.mask)).index_copy_(0, self.index, multipliers)
         return Projection(step, multipliers, self)
@@ -61,32 +60,32 @@ class Polyhedron:
         self.rows: Operator = Weighted(jacobian, 1 / scale)
         self.equalities, self.scale, self.estimate = equalities, scale, estimate
         self.precision, self.has_inequalities = epsilon(scale), equalities < jacobian.height
-        self._stored, self._faces = isinstance(jacobian, Dense), dict[bytes, Face]()
+        self._stored, self._projectors = isinstance(jacobian, Dense), dict[bytes, Projector]()
 
     @cached_property
     def is_equality(self) -> Tensor:
         return self.rows.row_numbers() < self.equalities
 
-    def excess(self, values: Tensor) -> Tensor:
+    def violations(self, values: Tensor) -> Tensor:
         """What is violated of `values`: all of an equality, the positive part of an inequality."""
         return values.where(self.is_equality, values.relu()) if self.has_inequalities else values
 
-    def working_set(self, held: Tensor | None = None) -> WorkingSet:
-        """The equalities, and the inequalities marked in `held`."""
+    def working_set(self, active: Tensor | None = None) -> WorkingSet:
+        """The equalities, and the inequalities marked in `active`."""
         mask = index = None
         if self.has_inequalities:
-            mask = self.is_equality if held is None else self.is_equality | held
+            mask = self.is_equality if active is None else self.is_equality | active
             index = mask.nonzero()[:, 0]
             if not self._stored:
                 return WorkingSet(mask, self._factorise(index), index)
         key = b"" if mask is None else bytes(mask.tolist())
-        if key not in self._faces:
-            if len(self._faces) >= KEPT_FACES:
-                del self._faces[next(iter(self._faces))]
-            self._faces[key] = self._factorise(index)
-        return WorkingSet(mask, self._faces[key], index)
+        if key not in self._projectors:
+            if len(self._projectors) >= KEPT_PROJECTORS:
+                del self._projectors[next(iter(self._projectors))]
+            self._projectors[key] = self._factorise(index)
+        return WorkingSet(mask, self._projectors[key], index)
 
-    def _factorise(self, index: Tensor | None) -> Face:
+    def _factorise(self, index: Tensor | None) -> Projector:
         rows, norms = self.rows, self.estimate.norms / self.scale
         if index is not None:
             rows, norms = Selected(rows, index), norms[index]
@@ -94,18 +93,18 @@ class Polyhedron:
             return WholeSpace(rows.support.size, rows.like)
         small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= FEW_BINDING
         if self._stored or (small and not self.estimate.trusted):
-            return DenseFace(rows.rows(), rows.support, self.precision)
+            return DenseProjector(rows.rows(), rows.support, self.precision)
         weights, inverse = (norms > 0) / nonzero(norms), self.estimate.inverse
 
         def precondition(vector: Tensor) -> Tensor:
             return weights * (weights * vector if inverse is None else inverse @ (weights * vector))
 
-        return MatrixFreeFace(rows, precondition, self.estimate.trusted)
+        return MatrixFreeProjector(rows, precondition, self.estimate.trusted)
 
     def project(
         self,
         target: Tensor | None,
-        offsets: Tensor | None,
+        values: Tensor | None,
         damping: float = 0.0,
         candidates: Tensor | None = None,
         guess: Tensor | None = None,
@@ -117,15 +116,15 @@ class Polyhedron:
         once. At first all wrongly signed rows also leave at once, which is fast but could cycle.
         """
         if not self.has_inequalities:
-            return self.working_set().nearest(target, offsets, damping)
+            return self.working_set().nearest(target, values, damping)
         open_rows = ~self.is_equality if candidates is None else candidates & ~self.is_equality
-        held = torch.zeros_like(open_rows) if guess is None else guess & open_rows
+        active = torch.zeros_like(open_rows) if guess is None else guess & open_rows
         dual, settled = torch.zeros_like(self.scale), None
         for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
-            step, multipliers, _ = nearest = self.working_set(held).nearest(
-                target, offsets, damping
+            step, multipliers, _ = nearest = self.working_set(active).nearest(
+                target, values, damping
             )
-            wrong = held & (multipliers < 0)
+            wrong = active & (multipliers < 0)
             if wrong.any():
                 if count < BULK_ROUNDS:
                     dual = multipliers.clamp(min=0)
@@ -133,15 +132,15 @@ class Polyhedron:
                     fractions = (dual / nonzero(dual - multipliers)).masked_fill(~wrong, 2)
                     dual = dual.lerp(multipliers, fractions.min()).clamp(min=0)
                     wrong &= fractions == fractions.min()
-                held = held & ~wrong
+                active = active & ~wrong
                 continue
             if count > BULK_ROUNDS and settled and torch.equal(dual, multipliers):
                 break  # rounding has made a row enter and leave again
             settled, dual = nearest, multipliers
             size = step.norm() + (0 if target is None else target.norm())
-            levels = self.rows.apply(step) if offsets is None else offsets + self.rows.apply(step)
-            violated = open_rows & ~held & (levels > FEW_ROUNDINGS * self.precision * size)
+            levels = self.rows.apply(step) if values is None else values + self.rows.apply(step)
+            violated = open_rows & ~active & (levels > FEW_ROUNDINGS * self.precision * size)
             if not violated.any():
                 break
-            held = held | violated
-        return settled or self.working_set().nearest(target, offsets, damping)
+            active = active | violated
+        return settled or self.working_set().nearest(target, values, damping)

@@ -22,8 +22,10 @@ class Solution:
     step: Tensor
     length: float
     change: float
-    shift: float = 0.0
-    refit: Product | None = None  # of least squares: from an error in the residuals to its remedy
+    damping: float = 0.0
+    corrector: Product | None = (
+        None  # of least squares: from an error in the residuals to its remedy
+    )
 
 
 def solve_diagonal(
@@ -32,12 +34,13 @@ def solve_diagonal(
     """The global minimiser for a diagonal H, and its shift (Moré and Sorensen, 1983)."""
     convexifier = max(0.0, -min(eigenvalues))
     terms = [
-        (value + convexifier, slope) for value, slope in zip(eigenvalues, gradient, strict=True)
+        (value + convexifier, component)
+        for value, component in zip(eigenvalues, gradient, strict=True)
     ]
     # From this lower bound, Newton's method on 1/‖s‖ rises to the root without overshooting.
-    extra = max(0.0, *(abs(slope) / radius - gap for gap, slope in terms))
+    extra = max(0.0, *(abs(component) / radius - gap for gap, component in terms))
     for _ in range(MOST_ITERATIONS):
-        step = [-slope / (gap + extra) if gap + extra else 0.0 for gap, slope in terms]
+        step = [-component / (gap + extra) if gap + extra else 0.0 for gap, component in terms]
         length = math.hypot(*step)
         if length <= radius * (1 + LENGTH_ACCURACY):
             break
@@ -59,19 +62,19 @@ def solve_krylov(lanczos: Lanczos, radius: float, accuracy: float) -> Solution:
     for ritz in lanczos:
         head, tail = ritz.vectors[[0, -1]].tolist()
         gradient = [ritz.start_norm * entry for entry in head]
-        step, shift = solve_diagonal(ritz.values, gradient, radius)
+        step, damping = solve_diagonal(ritz.values, gradient, radius)
         terms = zip(gradient, ritz.values, step, strict=True)
-        change = sum(entry * (slope + value * entry / 2) for slope, value, entry in terms)
+        change = sum(entry * (component + value * entry / 2) for component, value, entry in terms)
         residual = ritz.coupling * abs(sum(a * b for a, b in zip(tail, step, strict=True)))
         # On the boundary the model is doubtful anyway, so stop once it barely improves (Nash).
         size = len(step)
         idle = size * (earlier - change) < 2 * accuracy * (size - earlier_size) * -change
         idle &= size >= FEWEST_ON_BOUNDARY
-        if residual <= accuracy * ritz.start_norm or (shift and idle):
+        if residual <= accuracy * ritz.start_norm or (damping and idle):
             break
         earlier, earlier_size = change, size
     coefficients = ritz.vectors @ torch.tensor(step, dtype=torch.float64, device="cpu")
-    return Solution(lanczos.combine(coefficients), math.hypot(*step), change, shift)
+    return Solution(lanczos.combine(coefficients), math.hypot(*step), change, damping)
 
 
 def clip(step: Tensor, radius: float | Tensor) -> Tensor:

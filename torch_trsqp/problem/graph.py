@@ -7,12 +7,11 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from ..autodiff.backward import AutogradJacobian, Gradients, densified, pull_back
-from ..autodiff.differences import Differences
-from ..autodiff.graph_facts import Survey, survey
+from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.parameters import Parameters, as_real
 from ..autodiff.per_point import recipe_of
 from ..autodiff.point_jacobian import point_jacobian
+from ..autodiff.products import AutogradJacobian, Differences, Gradients, densified, pull_back
 from ..linalg.krylov import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
 from ..linalg.rounding import SINGLE
@@ -39,8 +38,8 @@ class Graph:
         self.outputs, self._parameters = outputs, parameters
         self._rerun, self._differences, self._fused = rerun, differences, fused
         self._everything = parameters.subset()
-        self.loss_facts = survey([outputs.loss], parameters)
-        self.constraint_facts = survey(constraint_blocks(outputs), parameters)
+        self.loss_facts = inspect_graph([outputs.loss], parameters)
+        self.constraint_facts = inspect_graph(constraint_blocks(outputs), parameters)
         self._reentrant = self.loss_facts.reentrant or self.constraint_facts.reentrant
 
     def audit(self, without_loss: bool) -> None:
@@ -130,7 +129,7 @@ class Graph:
         return partial(self._derivative, "hessian", facts, displaced, exact)
 
     def _derivative(
-        self, kind: str, facts: list[Survey], displaced: Product, exact: Product, vector: Tensor
+        self, kind: str, facts: list[GraphFacts], displaced: Product, exact: Product, vector: Tensor
     ) -> Tensor:
         if self._fused and any(fact.fused for fact in facts):
             raise NotImplementedError(NOT_TWICE)
@@ -151,7 +150,7 @@ class Graph:
         jacobian = self._jacobian(residual_blocks, self.loss_facts, verify, narrow=False)
         return Weighted(jacobian, torch.cat(scales))
 
-    def _jacobian(self, select: Blocks, facts: Survey, verify: bool, narrow: bool) -> Operator:
+    def _jacobian(self, select: Blocks, facts: GraphFacts, verify: bool, narrow: bool) -> Operator:
         parameters, blocks = self._parameters, select(self.outputs)
         if not blocks:
             return Dense(parameters.position.new_zeros(0, len(parameters.position)))

@@ -64,7 +64,7 @@ class Endpoint(Part):
 
 
 @dataclass(frozen=True)
-class Rows(Part):
+class ConstraintRecord(Part):
     """The constraints' layout, their `values` where the last step ended, and what it reported."""
 
     reset_by = OTHER_CONSTRAINTS

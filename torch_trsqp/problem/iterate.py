@@ -12,7 +12,7 @@ from ..autodiff.graph_facts import activation_bytes
 from ..linalg.krylov import Product
 from ..linalg.operators import Operator, Stretched
 from ..linalg.rounding import largest
-from ..runtime.transfer import Readout
+from ..runtime.device import Readout
 from . import layout
 from .batch import Batch
 from .domain import NotFiniteError
@@ -30,7 +30,7 @@ CHANGED_SHAPE = (
 )
 
 
-class Point:
+class Iterate:
     """Values and derivatives, pooled over the batch's pieces.
 
     A batch in one piece keeps its graph. One in several is run again for every product, so
@@ -73,7 +73,7 @@ class Point:
             self.tally.pool(self._ranks)
             self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
 
-    def checked(self) -> "Point":
+    def checked(self) -> "Iterate":
         """Raise, naming the culprit, unless the values are finite. This reads the device."""
         if not math.isfinite(sum(self._sizes.numbers[::2])):
             named = list(layout.named(self.values.slots, self.values.constraints))
@@ -105,7 +105,7 @@ class Point:
         rows = torch.arange(len(self.values.constraints), device=self.position.device)
         return rows < self.equalities
 
-    def excess(self, values: Tensor) -> Tensor:
+    def violations(self, values: Tensor) -> Tensor:
         """What is violated of the constraints' `values`."""
         return values.where(self.is_equality, values.relu()) if self.has_inequalities else values
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.transfer import to_host
+from ..runtime.device import to_host
 
 # ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
 # ("apart", name) stands for rows that are a penalty in the loss, and ("largest", (), name) for such
@@ -71,7 +71,7 @@ def is_inequality(name: str) -> bool:
     return name.startswith(SLOT_NAMES[1])
 
 
-def excess(name: str, values: Tensor) -> Tensor:
+def violations(name: str, values: Tensor) -> Tensor:
     """What is violated of the constraints under this name."""
     return values.relu() if is_inequality(name) else values
 

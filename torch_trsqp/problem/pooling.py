@@ -15,9 +15,9 @@ from torch import Tensor
 from ..autodiff.parameters import as_real
 from ..linalg.operators import Operator, Support, within
 from ..linalg.rounding import largest
+from ..runtime.device import to_host
 from ..runtime.ranks import Ranks
-from ..runtime.transfer import to_host
-from .layout import Layout, excess, moved, size
+from .layout import Layout, moved, size, violations
 from .outputs import Outputs, constraint_blocks, freed, join
 
 
@@ -146,7 +146,7 @@ class PooledJacobian(Operator):
         return self._ranks.total(rows)
 
 
-class Block(NamedTuple):
+class BlockSummary(NamedTuple):
     """The `share` of its `rows` that are violated, the mean squares of the violations and of the
     rows' values, and the `worst` violation.
     """
@@ -163,7 +163,7 @@ class Tally:
 
     def __init__(self) -> None:
         self.loss = 0.0
-        self.blocks: dict[str, Block] = {}
+        self.blocks: dict[str, BlockSummary] = {}
         self.rows: dict[str, tuple[Layout, Tensor]] = {}
 
     def add(self, outputs: Outputs, weight: float, like: Tensor) -> None:
@@ -171,19 +171,22 @@ class Tally:
         self.loss += weight * own.item()
         for name, (shape, block) in outputs.apart.items():
             values = as_real(block.detach()).flatten().to(like, copy=True)
-            violations, finite = excess(name, values), values.nan_to_num(torch.nan, torch.inf, 0.0)
-            means = ((violations != 0).to(like), violations.square(), finite.square())
-            *found, worst = to_host(*(weight * own.mean() for own in means), largest(violations))
-            self._include(name, Block(len(values), found[0], found[1], found[2], worst))
+            violated, finite = (
+                violations(name, values),
+                values.nan_to_num(torch.nan, torch.inf, 0.0),
+            )
+            means = ((violated != 0).to(like), violated.square(), finite.square())
+            *found, worst = to_host(*(weight * own.mean() for own in means), largest(violated))
+            self._include(name, BlockSummary(len(values), found[0], found[1], found[2], worst))
             if name in self.rows:
                 values = torch.cat([self.rows[name][1], values])
                 shape = "real", tuple(values.shape)
             self.rows[name] = shape, values
 
-    def _include(self, name: str, new: Block) -> None:
-        old = self.blocks.get(name, Block(0, 0.0, 0.0, 0.0, 0.0))
+    def _include(self, name: str, new: BlockSummary) -> None:
+        old = self.blocks.get(name, BlockSummary(0, 0.0, 0.0, 0.0, 0.0))
         sums = old.share + new.share, old.violation + new.violation, old.size + new.size
-        self.blocks[name] = Block(old.rows + new.rows, *sums, max(new.worst, old.worst))
+        self.blocks[name] = BlockSummary(old.rows + new.rows, *sums, max(new.worst, old.worst))
 
     def pool(self, ranks: Ranks) -> None:
         shared, self.blocks = ranks.share((self.loss, self.blocks)), {}

@@ -11,15 +11,15 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 
-from ..autodiff.differences import Differences, Trust
-from ..autodiff.graph_facts import Survey, survey
+from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.parameters import Parameters
+from ..autodiff.products import DerivativeChecks, Differences
+from ..runtime.device import batched_reads
 from ..runtime.frameworks import Closure
 from ..runtime.internals import graph_clock
 from ..runtime.modes import whole_float32, without_fusion
 from ..runtime.ranks import Ranks
-from ..runtime.replay import Draws, Habits, Modules, allow_hooks_on_compiled_modules
-from ..runtime.transfer import batched_reads
+from ..runtime.replay import ClosureTraits, Draws, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
 from . import domain, outputs
 from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
@@ -58,10 +58,10 @@ class Problem:
         parameters: Parameters,
         sampler: Sampler | None,
         ranks: Ranks,
-        habits: Habits,
+        traits: ClosureTraits,
     ) -> None:
-        self.parameters, self.sampler, self.ranks, self._habits = parameters, sampler, ranks, habits
-        self._closure, self._modules = closure, Modules(habits.hidden or ())
+        self.parameters, self.sampler, self.ranks, self._traits = parameters, sampler, ranks, traits
+        self._closure, self._modules = closure, Modules(traits.hidden or ())
         self.closure_calls, self.most_drawn, self.committed = 0, 0, False
         # The formulation sets these two. If it `penalises`, some constraints join the loss.
         self.reformulate: Callable[[Outputs], Outputs] = lambda outputs: outputs
@@ -72,17 +72,17 @@ class Problem:
         self._autocast = torch.is_autocast_enabled(self._device.type)
 
     @contextmanager
-    def transaction(self, trust: Trust, verify: bool, fused: bool) -> Iterator[None]:
+    def transaction(self, checks: DerivativeChecks, verify: bool, fused: bool) -> Iterator[None]:
         """Unless it ends `committed`, the weights, buffers, draws and sampler are put back.
 
         `verify` asks for the checks that are too dear to make at every step. If `fused`, the
         closure may run compiled code and fused attention.
         """
-        self.differences = Differences(trust, self.parameters.position)
+        self.differences = Differences(checks, self.parameters.position)
         self.verify, self.fused, self._threaded = (
             verify,
             fused,
-            self._habits.other_threads and not verify,
+            self._traits.other_threads and not verify,
         )
         parameters, draws = self.parameters, Draws(self._device)
         start, sampler_state = parameters.position, saved_state(self.sampler)
@@ -156,13 +156,13 @@ class Problem:
             warnings.warn(_COARSE_CONSTRAINTS, stacklevel=2)
         if piece.functions and graph.constraint_facts.readers_before(piece.functions.clock):
             piece.functions = None  # they use the closure's tensors, which only it can renew
-        if graph.loss_facts.compiled and self._habits.hidden is None:
+        if graph.loss_facts.compiled and self._traits.hidden is None:
             with without_fusion():
                 self.call(piece)
-            self._habits.hidden = WeakSet(self._modules.with_buffers())
+            self._traits.hidden = WeakSet(self._modules.with_buffers())
         return graph
 
-    def is_stale(self, piece: Piece, clock: int, *facts: Survey) -> bool:
+    def is_stale(self, piece: Piece, clock: int, *facts: GraphFacts) -> bool:
         """Whether a call on `piece` returned what was made before it began, at `clock`.
 
         An early node is only a suspect: each thread numbers its own, and a device has a thread for
@@ -172,8 +172,8 @@ class Problem:
         if self._threaded or not suspects:
             return False
         outputs = parse(self.call(piece))
-        again = survey([outputs.loss, *constraint_blocks(outputs)], self.parameters)
-        self._threaded = self._habits.other_threads = suspects.isdisjoint(again.nodes)
+        again = inspect_graph([outputs.loss, *constraint_blocks(outputs)], self.parameters)
+        self._threaded = self._traits.other_threads = suspects.isdisjoint(again.nodes)
         return not self._threaded
 
     def values(
@@ -218,7 +218,7 @@ class Problem:
         return compute(), False
 
     def is_outside(self, error: Exception) -> bool:
-        """Whether a `Point` failed because the weights are outside the closure's domain."""
+        """Whether a `Iterate` failed because the weights are outside the closure's domain."""
         if isinstance(error, NotFiniteError):
             return True
         # The other ranks, which may not have raised, are waiting to pool their values.
@@ -238,7 +238,7 @@ class Problem:
     def start_again(self) -> None:
         """Undo what the calls so far did to the buffers."""
         self._modules.finish(keep=False)
-        self._modules = Modules(self._habits.hidden or ())
+        self._modules = Modules(self._traits.hidden or ())
 
     def with_decay(self, values: Values, position: Tensor) -> Values:
         decays = self.parameters.decays
@@ -294,12 +294,12 @@ class Problem:
         """Functions that draw random numbers are only ever replayed with the whole closure."""
         if not outputs.only_functions(given):
             return outputs.called(given)
-        habits, functions = self._habits, Functions(given, graph_clock())
-        draws = Draws(self._device) if self.verify or habits.random_slots is None else None
+        traits, functions = self._traits, Functions(given, graph_clock())
+        draws = Draws(self._device) if self.verify or traits.random_slots is None else None
         results = outputs.called(given)
         if draws is not None:
-            habits.random_slots = draws.were_used()
-        piece.functions = None if habits.random_slots else functions
+            traits.random_slots = draws.were_used()
+        piece.functions = None if traits.random_slots else functions
         return results
 
     def _call_closure(self, piece: Piece) -> tuple[object, tuple[object, ...]]:

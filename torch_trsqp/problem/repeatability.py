@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..linalg.rounding import MANY_ROUNDINGS
-from .iterate import Point
+from .iterate import Iterate
 
 REPEATS = 3  # of a call, since two can agree by luck
 SPREAD = 10  # times the largest of so few differences, which no other will exceed
@@ -55,7 +55,7 @@ class Scatter:
             loss if loss <= most * fall else 0.0, rows if rows <= most else 0.0, self.jitter
         )
 
-    def with_jitter(self, point: Point, negligible: float) -> "Scatter":
+    def with_jitter(self, point: Iterate, negligible: float) -> "Scatter":
         """Call the closure again at `point`. A difference up to `negligible` is no noise."""
         difference = abs(point.problem.values(point.batch).loss.item() - point.loss)
         jitter = max(self.jitter / 2, difference * (point.sample_count or 1) ** 0.5)

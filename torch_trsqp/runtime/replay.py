@@ -56,7 +56,7 @@ class Draws:
 _HOOK_KEY = -1
 
 
-class Habits:
+class ClosureTraits:
     """What is too dear to find out about the closure in every step. None is not yet known.
 
     hidden: the modules with buffers that its compiled code calls, where no hook fires.

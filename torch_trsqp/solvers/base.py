@@ -1,15 +1,28 @@
 """What the driver and a solver know of each other."""
 
+import math
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
-from ..problem.iterate import Point
+from ..acceptance.batch_size import Limits
+from ..acceptance.probe import StepLimit
+from ..curvature.base import MODELS, Curvature, Site
+from ..groups import UNBOUNDED, Schedule
+from ..options import Options
+from ..problem.batch import Batch, population
+from ..problem.iterate import Iterate
 from ..problem.layout import Layout
+from ..problem.problem import Problem
 from ..report import Status
+from ..state import State
 from ..steps.correction import Trial
-from ..steps.model import Model
-from ..steps.termination import Termination
+from ..steps.model import Constraints, QuadraticModel
+from ..steps.optimality import Stationarity
+from ..steps.termination import Stagnation, Termination, termination_test
+
+ILL_CONDITIONED = "the constraints' Jacobian is ill-conditioned"
 
 
 class Choice(NamedTuple):
@@ -45,11 +58,11 @@ class Assessment(NamedTuple):
     kkt: float
     batch_size: int | None
     rows: int | None
-    test: tuple[Model, Termination] | None = None
+    test: tuple[QuadraticModel, Termination] | None = None
 
     @classmethod
-    def at(cls, point: Point, violation: float, kkt: float) -> "Assessment":
-        slots, violations = point.values.slots, point.excess(point.values.constraints)
+    def at(cls, point: Iterate, violation: float, kkt: float) -> "Assessment":
+        slots, violations = point.values.slots, point.violations(point.values.constraints)
         sizes = violation, kkt, point.sample_count, point.rows
         return cls(point.closure_loss, point.reported_loss, slots, violations, *sizes)
 
@@ -86,7 +99,9 @@ class Move(NamedTuple):
     frugal: bool = False
 
     @classmethod
-    def of(cls, model: Model, trial: Trial | None, accepted: bool, radius: float) -> "Move":
+    def of(
+        cls, model: QuadraticModel, trial: Trial | None, accepted: bool, radius: float
+    ) -> "Move":
         """After a `trial` on all rows. `radius` is reported if there was none."""
         end = trial if trial and accepted else model.point
         return cls(
@@ -112,3 +127,90 @@ class Solver(Protocol):
 
     def retreat(self, error: Exception) -> bool:
         """Take back the last step, which was this solver's, if its end explains the `error`."""
+
+
+class Iteration:
+    """`point` is the first call on all rows, and `comparison` says what that shows has changed."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        state: State,
+        schedule: Schedule,
+        events: list[str],
+    ) -> None:
+        self.problem, self.options, self.state, self.events = problem, options, state, events
+        self.point: Iterate | None = None
+        self.comparison = Comparison(same=False)
+        self.bounded = schedule.longest < UNBOUNDED  # by `lr`, which is in the user's units
+        self.longest_step = schedule.longest / (
+            state.formulation.scaling.largest if self.bounded else 1
+        )
+        self.schedule = schedule._replace(longest=self.longest_step)
+        state.reschedule(schedule.share)
+        sizes = options.batch_size, options.max_batch_size, options.chunk_size
+        self.limits = Limits(*sizes, population(problem.sampler))
+        # A seed a step, rather than a generator's state, lets a checkpoint change device.
+        self.generator = torch.Generator(problem.parameters.position.device)
+        self.generator.manual_seed(hash((state.seed, state.clock.step)))
+
+    @property
+    def start(self) -> Iterate:
+        assert self.point is not None
+        return self.point
+
+    @property
+    def batch_changes(self) -> bool:
+        return self.start.batch.partial or self.state.clock.noisy
+
+    @property
+    def noisy(self) -> bool:
+        """Which of the penalised inequalities is the largest changes as a batch does."""
+        return self.batch_changes or self.state.formulation.penalty.one_sided
+
+    def draw(self, size: float) -> Batch:
+        return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits))
+
+    def reach(self) -> StepLimit:
+        batch = self.state.batch
+        growing = batch.size is not None and batch.size < batch.largest(self.limits)
+        return StepLimit.of(self.schedule, self.state.average.steps, growing)
+
+    def linearize(self, point: Iterate, preconditioned: bool, estimated: bool) -> Constraints:
+        """Also choose the method. If `estimated`, constraints from the batch get their estimates."""
+        state, stabilized = self.state, self.state.method_choice.stabilized
+        cheap = preconditioned and not (stabilized or estimated)
+        memory, linear = state.jacobian.linearize(point, cheap, self.generator)
+        if estimated:
+            state.estimator, linear = state.estimator.apply(linear, point, state.endpoint.step)
+        state.jacobian = memory.rescaled(linear.estimate.norms, frozen=stabilized)
+        constraints = linear.scaled(point, state.jacobian.scale, self.options.tolerance)
+        asked = "composite" if self.options.solver == "projected" else self.options.method
+        if asked == "auto" and not self.longest_step:  # the choice can wait for a step that moves
+            asked = "composite"
+        choice = state.method_choice.given(
+            constraints, asked, state.clock.step, self.problem.verify
+        )
+        state.method_choice = choice
+        if choice.stabilized != stabilized:
+            state.average = state.average.recentred(None)  # the two average different gradients
+            reason = "it was given" if asked == "stabilized" else ILL_CONDITIONED
+            self.events.append(f"Method 'stabilized', because {reason}.")
+        return constraints
+
+    def curvature(self, name: str, site: Site) -> Curvature:
+        return MODELS[name](site, self.state.hessian.get(name, MODELS[name].state))
+
+    def assessed(self, model: QuadraticModel, stagnation: Stagnation) -> Assessment:
+        """With the termination test."""
+        state, options = self.state, self.options
+        test = Stationarity(
+            model, state.scales, options.tolerance, state.method_choice.ill_conditioned
+        )
+        state.scales, settled = test.scales, self.comparison.same and not self.noisy
+        state.progress, termination = termination_test(
+            test, state.progress, settled, stagnation, options.order, self.generator
+        )
+        assessment = Assessment.at(model.point, test.residuals.violation, test.residuals.kkt)
+        return assessment._replace(test=(model, termination))

@@ -10,18 +10,17 @@ import math
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..acceptance.averaging import ProbingJudge, few_samples
+from ..acceptance.criteria import ProbeTest, few_samples
 from ..acceptance.probe import probe_is_due
 from ..curvature.kronecker import Kronecker
 from ..linalg.rounding import largest
-from ..problem.iterate import Point
-from ..runtime.transfer import Readout
+from ..problem.iterate import Iterate
+from ..runtime.device import Readout
 from ..steps.model import Dual
-from ..steps.restoration import Stream, restore_feasibility
-from ..steps.retraction import CoupledRows, Settled, Surface, settle_
-from ..steps.separable import SeparateRows, Separation
-from .base import Assessment, Choice, Move, Switch
-from .iteration import ILL_CONDITIONED, Iteration
+from ..steps.restoration import ProjectedState, restore_feasibility
+from ..steps.retraction import CoupledManifold, Manifold, Retraction, retract_
+from ..steps.separable import Separability, SeparableManifold
+from .base import ILL_CONDITIONED, Assessment, Choice, Iteration, Move, Switch
 
 MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has grown stale
 
@@ -33,7 +32,7 @@ class Projected:
             iteration.state,
             iteration.problem.parameters,
         )
-        self._surface: Surface | None = None
+        self._manifold: Manifold | None = None
 
     def retreat(self, error: Exception) -> bool:
         """No call has tried the last step's end, so it is taken back as if it had been rejected."""
@@ -49,30 +48,32 @@ class Projected:
         parameters.stand_at(parameters.after(-step.to(parameters.dtype)))
         state.probed_radius = state.probed_radius.after_failure(iteration.reach())
         iteration.problem.start_again()
-        iteration.point, self._surface = None, None
+        iteration.point, self._manifold = None, None
         return True
 
     def assess(self, choice: Choice) -> Assessment | Switch:
         iteration, state, start = self._iteration, self._state, self._iteration.start
-        self._point, self._separation, self._reach = (
+        self._point, self._separability, self._reach = (
             start,
-            state.projection.separation,
+            state.projection.separability,
             iteration.reach(),
         )
-        constrained, self._surface = bool(len(start.values.constraints)), None
+        constrained, self._manifold = bool(len(start.values.constraints)), None
         unchecked = (
             state.endpoint.checksum is None
             or iteration.comparison.moved
             or state.constraints.values is None
         )
         if constrained and unchecked and iteration.longest_step and not self._restore():
-            state.projection = Stream(pause=state.projection.pause.after_failure(state.clock.step))
+            state.projection = ProjectedState(
+                pause=state.projection.pause.after_failure(state.clock.step)
+            )
             return self._decline("no point that meets the constraints was found within reach")
         if constrained:
-            self._surface = self._tangent_space(unchecked)
+            self._manifold = self._tangent_space(unchecked)
         if state.method_choice.stabilized:
             return self._decline(ILL_CONDITIONED)
-        violations = start.excess(start.values.constraints)
+        violations = start.violations(start.values.constraints)
         sizes = Readout(largest(violations), vector_norm(violations))
         whole, norm, reported = self._project_gradient()
         if self._may_end(whole, norm) and iteration.options.solver == "auto":
@@ -84,57 +85,57 @@ class Projected:
         """The graph has been spent, so the next solver gets the first call anew."""
         iteration, start = self._iteration, self._iteration.start
         self._parameters.stand_at(start.position)
-        self._point, self._surface = start, None
+        self._point, self._manifold = start, None
         start.release()
-        iteration.point = Point(iteration.problem, start.batch).checked()
+        iteration.point = Iterate(iteration.problem, start.batch).checked()
         return Switch(reason)
 
     def _restore(self) -> bool:
         """Go to the constraints, and say whether they were reached."""
         iteration, start = self._iteration, self._iteration.start
         given = self._reach.longest, iteration.options.tolerance, iteration.generator
-        if (restored := restore_feasibility(start, self._separation, *given)) is None:
+        if (restored := restore_feasibility(start, self._separability, *given)) is None:
             return False
-        self._point, self._separation, distance = restored
+        self._point, self._separability, distance = restored
         self._reach = self._reach._replace(longest=self._reach.longest - distance)
         if self._point is not start:
             start.release()
         if self._point.batch is not start.batch:  # it is without the loss
-            self._point = Point(iteration.problem, start.batch).checked()
+            self._point = Iterate(iteration.problem, start.batch).checked()
         return True
 
-    def _tangent_space(self, unchecked: bool) -> Surface:
-        iteration, state, point, held = (
+    def _tangent_space(self, unchecked: bool) -> Manifold:
+        iteration, state, point, active = (
             self._iteration,
             self._state,
             self._point,
-            self._state.projection.held,
+            self._state.projection.active,
         )
         # Weights that start at zero show their rows only after the first step.
-        check = not self._separation.known or iteration.problem.verify or state.average.steps == 1
-        self._separation, rows = self._separation.surface(
-            point, held, iteration.options.tolerance, iteration.generator if check else None
+        check = not self._separability.known or iteration.problem.verify or state.average.steps == 1
+        self._separability, rows = self._separability.manifold(
+            point, active, iteration.options.tolerance, iteration.generator if check else None
         )
         if rows is None:
             constraints = iteration.linearize(point, preconditioned=True, estimated=False)
             state.method_choice = state.method_choice.after_feasible()
-            return CoupledRows(point, constraints, held)
+            return CoupledManifold(point, constraints, active)
         if unchecked or check:
             state.jacobian = state.jacobian.rescaled(rows.norms, frozen=False)
         return rows
 
     def _project_gradient(self) -> list[float]:
         """Returns the norms of the loss's gradient, and the Lagrangian's as used and as reported."""
-        state, parameters, surface = self._state, self._parameters, self._surface
+        state, parameters, manifold = self._state, self._parameters, self._manifold
         self._gradient = gradient = self._point.last_gradient()
         whole = vector_norm(parameters.in_own_units(gradient))
         self._latest = multipliers = (
-            surface.tangent_(gradient) if surface else self._point.values.constraints
+            manifold.tangent_(gradient) if manifold else self._point.values.constraints
         )
-        if surface is not None:
+        if manifold is not None:
             if (before := state.constraints.multipliers) is not None:
                 multipliers = before.lerp(multipliers, state.average.weight(Kronecker.averaging))
-            multipliers = surface.release(multipliers)
+            multipliers = manifold.release(multipliers)
         self._multipliers, norm = multipliers, vector_norm(parameters.in_own_units(gradient))
         reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
         norms = Readout(whole, norm, reported)
@@ -163,15 +164,18 @@ class Projected:
                 False,
             )
         state.probed_radius = state.probed_radius.started(iteration.options.radius, point)
-        test = ProbingJudge(state, state.average, iteration.limits, self._reach)
+        test = ProbeTest(state, state.average, iteration.limits, self._reach)
         test.review(self._gradient, state.endpoint.coarse_step)
         step = self._direction(radius := test.tangential_radius())
         end = self._retract(step)
-        held = self._surface.held if self._surface else None
-        self._surface = None  # it is as large as the weights, and a probe needs the room
+        active = self._manifold.active if self._manifold else None
+        self._manifold = None  # it is as large as the weights, and a probe needs the room
         end = self._accepted(test, step, end)
         state.average = state.average.absorbing(self._gradient, Kronecker.averaging)
-        state.projection, restored = Stream(self._separation, held), point is not iteration.start
+        state.projection, restored = (
+            ProjectedState(self._separability, active),
+            point is not iteration.start,
+        )
         return Move(
             step=step if end else None,
             loss=end.loss if end else point.loss,
@@ -196,23 +200,23 @@ class Projected:
         length = vector_norm(direction).clamp_(min=len(direction) ** 0.5)
         return direction.div_(length.div_(-radius))
 
-    def _retract(self, step: Tensor) -> Settled | None:
+    def _retract(self, step: Tensor) -> Retraction | None:
         """Make the step feasible in place, or return None."""
-        state, point, surface = self._state, self._point, self._surface
-        if surface is None:
-            return Settled(point.values, None, 0)
-        end = settle_(
-            step, surface, point.batch.for_constraints() or few_samples(point, state.average.steps)
+        state, point, manifold = self._state, self._point, self._manifold
+        if manifold is None:
+            return Retraction(point.values, None, 0)
+        end = retract_(
+            step, manifold, point.batch.for_constraints() or few_samples(point, state.average.steps)
         )
         if end is None or end.corrections > MANY_CORRECTIONS:
             state.jacobian = state.jacobian.without_gram()
         if end is None:
-            self._separation = Separation()  # what it knew may be the cause
-        elif isinstance(surface, SeparateRows):
-            self._separation = self._separation.after(surface)
+            self._separability = Separability()  # what it knew may be the cause
+        elif isinstance(manifold, SeparableManifold):
+            self._separability = self._separability.after(manifold)
         return end
 
-    def _accepted(self, test: ProbingJudge, step: Tensor, end: Settled | None) -> Settled | None:
+    def _accepted(self, test: ProbeTest, step: Tensor, end: Retraction | None) -> Retraction | None:
         point, due = self._point, probe_is_due(self._state.average.steps)
         # After a repeated batch the loss is measured too, since the noise may have ended.
         repeated = not (self._iteration.comparison.changed or point.batch.partial)

@@ -9,23 +9,26 @@ from functools import partial
 
 from torch import Tensor
 
-from ..acceptance.averaging import AveragingJudge, ProbingJudge
-from ..acceptance.probe import Reach, ending
+from ..acceptance.criteria import (
+    AveragingTest,
+    FreshBatchTest,
+    NextBatchTest,
+    ProbeTest,
+    RatioTest,
+)
+from ..acceptance.probe import StepLimit, ending
 from ..acceptance.radius import escape_radius
-from ..acceptance.ratio import FreshBatchJudge, Judge, NextBatchJudge
-from ..curvature.base import MODELS, GradientAverage, Shape, Site
+from ..curvature.base import MODELS, GradientAverage, Preconditioner, Site
 from ..problem.domain import NotFiniteError
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..report import Status
-from ..steps.composite import restoration_step
-from ..steps.composite_method import Composite
+from ..steps.composite import Composite, restoration_step
 from ..steps.correction import Trial, attempt, correct
 from ..steps.linearization import JacobianMemory
-from ..steps.model import SLACK, Model
-from ..steps.stabilized_method import Circumstances, Stabilized
-from ..steps.termination import Signs, Termination
-from .base import Assessment, Choice, Comparison, Move
-from .iteration import Iteration
+from ..steps.model import SLACK, QuadraticModel
+from ..steps.stabilized import Circumstances, Stabilized
+from ..steps.termination import Stagnation, Termination
+from .base import Assessment, Choice, Comparison, Iteration, Move
 
 LOOSEST_ACCURACY = 0.1  # of a subproblem's solution (Nocedal and Wright, section 7.1)
 BACK_OFF = 1 / 16  # of the last step: off a singularity, with nearly all of its reduction kept
@@ -45,7 +48,7 @@ class SQP:
         parameters = iteration.problem.parameters
         parameters.stand_at(parameters.after(-BACK_OFF * step))
         self._state.jacobian, iteration.comparison = JacobianMemory(), Comparison(same=False)
-        iteration.point = Point(iteration.problem, iteration.start.batch).checked()
+        iteration.point = Iterate(iteration.problem, iteration.start.batch).checked()
         return True
 
     def assess(self, choice: Choice) -> Assessment:
@@ -64,28 +67,28 @@ class SQP:
                 state.progress = state.progress.after_prediction(idle=False)
         newton = tested.gradient is not None
         limiting = state.trust_radius.whole if newton else self._test.tangential_radius()
-        signs = Signs(limiting, state.stabilized.futile, state.stabilized.capacity)
-        return iteration.assessed(tested, signs)
+        stagnation = Stagnation(limiting, state.stabilized.futile, state.stabilized.capacity)
+        return iteration.assessed(tested, stagnation)
 
-    def _acceptance_test(self, name: str) -> Judge:
+    def _acceptance_test(self, name: str) -> RatioTest:
         iteration, state, point = self._iteration, self._state, self._iteration.start
         given, limits, average = iteration.options.radius, iteration.limits, state.average
         if name == "probe":
             state.probed_radius = state.probed_radius.started(given, point)
-            return ProbingJudge(state, average, limits, iteration.reach())
+            return ProbeTest(state, average, limits, iteration.reach())
         if name == "average":
             state.noise_radius = state.noise_radius.started(
                 average.steps, given, point, state.share
             )
             # A batch that can grow comes to rest by that.
             fades = point.batch.size is None and iteration.noisy
-            reach = Reach(ending(iteration.schedule) if fades else 1.0, iteration.longest_step)
-            return AveragingJudge(state, average, limits, reach)
+            reach = StepLimit(ending(iteration.schedule) if fades else 1.0, iteration.longest_step)
+            return AveragingTest(state, average, limits, reach)
         if name == "fresh batch":
-            return FreshBatchJudge(state, iteration.draw, state.estimator.rows is not None)
-        return NextBatchJudge(state) if name == "next batch" else Judge(state)
+            return FreshBatchTest(state, iteration.draw, state.estimator.rows is not None)
+        return NextBatchTest(state) if name == "next batch" else RatioTest(state)
 
-    def _quadratic_model(self, hessian: str) -> Model:
+    def _quadratic_model(self, hessian: str) -> QuadraticModel:
         iteration, state, point, test = (
             self._iteration,
             self._state,
@@ -95,9 +98,9 @@ class SQP:
         kind, last = MODELS[hessian], state.endpoint.step
         anonymous = state.method_choice.ill_conditioned and state.formulation.penalty.leaves_samples
         estimated = state.estimator.rows is not None and test.averages_constraints and not anonymous
-        constraints = iteration.linearize(point, issubclass(kind, Shape), estimated)
-        if issubclass(kind, Shape):
-            gradient, including = None, partial(state.average.including, recipe=kind.averaging)
+        constraints = iteration.linearize(point, issubclass(kind, Preconditioner), estimated)
+        if issubclass(kind, Preconditioner):
+            gradient, including = None, partial(state.average.including, rule=kind.averaging)
             given = point, constraints, including, state.constraints.multipliers
             state.average, dual, latest, reviewed = state.method.averaged(*given)
         else:
@@ -116,7 +119,9 @@ class SQP:
         )
         gradients, generator = (latest, dual.gradient), iteration.generator
         site = Site(point, multipliers, *gradients, last, generator, accuracy, reach)
-        return Model(point, constraints, gradient, *dual, iteration.curvature(hessian, site))
+        return QuadraticModel(
+            point, constraints, gradient, *dual, iteration.curvature(hessian, site)
+        )
 
     def advance(self, assessment: Assessment) -> Move:
         assert assessment.test is not None

@@ -8,16 +8,15 @@ from ..curvature.base import Site
 from ..linalg.krylov import Spectrum
 from ..options import StormConstants
 from ..problem.batch import Batch
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..report import Status
 from ..steps.composite import CompositeStep, restoration_step
 from ..steps.correction import Trial, attempt
-from ..steps.model import Model
+from ..steps.model import QuadraticModel
 from ..steps.optimality import least_squares_multipliers
 from ..steps.storm import SPECTRUM_ACCURACY, trial_step
-from ..steps.termination import Signs, Termination, reduced_spectrum
-from .base import Assessment, Choice, Move
-from .iteration import Iteration
+from ..steps.termination import Stagnation, Termination, reduced_spectrum
+from .base import Assessment, Choice, Iteration, Move
 
 ACCURACY = 1e-3  # of a subproblem's solution. The paper asks only for the Cauchy decrease.
 
@@ -65,13 +64,13 @@ class Storm:
             size = _samples(
                 iteration, constants.c_h, constants.p_h, constants.kappa_h * self._radius
             )
-            source = Point(self._problem, iteration.draw(size if self._alpha else 1)).checked()
+            source = Iterate(self._problem, iteration.draw(size if self._alpha else 1)).checked()
         gradient, last = dual.gradient, state.endpoint.step
         site = Site(source, dual.multipliers, gradient, gradient, last, generator, ACCURACY)
-        model = Model(
+        model = QuadraticModel(
             point, constraints, point.gradient, *dual, iteration.curvature(choice.hessian, site)
         )
-        return iteration.assessed(model, Signs(state.storm.radius))
+        return iteration.assessed(model, Stagnation(state.storm.radius))
 
     def advance(self, assessment: Assessment) -> Move:
         assert assessment.test is not None
@@ -89,16 +88,16 @@ class Storm:
                 if proposal.kind == "restoration" and not accepted:
                     state.progress = state.progress.after_failed_escape()
             # Step 4: update Δ and ε.
-            gain = -predicted if accepted else None
+            reduction = -predicted if accepted else None
             state.storm = state.storm.after_trial(
-                self._radius, gain, self._constants, iteration.longest_step
+                self._radius, reduction, self._constants, iteration.longest_step
             )
         state.hessian = {model.curvature.name: model.curvature.state}
         curvature = spectrum.smallest if spectrum else termination.curvature
         return Move.of(model, trial, accepted, self._radius)._replace(curvature=curvature)
 
     def _propose(
-        self, model: Model, termination: Termination, spectrum: Spectrum | None
+        self, model: QuadraticModel, termination: Termination, spectrum: Spectrum | None
     ) -> CompositeStep | None:
         """Step 2: a gradient or eigen step, unless the residuals are too small for the radius."""
         radius, constants, generator = self._radius, self._constants, self._iteration.generator
@@ -115,7 +114,7 @@ class Storm:
         point, constants = proposal.model.point, self._constants
         mu, reliability = self._state.storm.started(constants)
         batch, start = self._value_batch(point, reliability)
-        predicted = proposal.loss_change - mu * proposal.gain
+        predicted = proposal.loss_change - mu * proposal.reduction
 
         def trial_at(step: Tensor) -> Trial:
             trial = attempt(proposal, step, point.values_at(step, batch))
@@ -135,7 +134,7 @@ class Storm:
             trial = replace(trial_at(proposal.step + update), corrected=True)
         return trial, predicted
 
-    def _value_batch(self, point: Point, reliability: float) -> tuple[Batch, float]:
+    def _value_batch(self, point: Iterate, reliability: float) -> tuple[Batch, float]:
         """The batch that tests the step, and the loss on it at the current point."""
         iteration, constants = self._iteration, self._constants
         if self._problem.sampler is None:

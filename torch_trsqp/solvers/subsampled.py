@@ -6,6 +6,7 @@ would have to be all the rows, unless it was asked for by name.
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -14,15 +15,13 @@ from torch import Tensor
 from ..problem.batch import Piece
 from ..runtime.change import Change
 from ..subsampling.adoption import NEEDS_ALL_POINTS
-from ..subsampling.candidates import POOL_POINTS
-from ..subsampling.drawing import Obstacle, draw_rows, multipliers, with_drawn
-from ..subsampling.model import estimate, learn
-from ..subsampling.reader import Reader
+from ..subsampling.candidates import MOST_CANDIDATES
+from ..subsampling.model import Obstacle, draw_rows, estimate, learn, multipliers, with_drawn
+from ..subsampling.reader import RowSource
 from ..subsampling.record import AllRows, Subsampling
 from ..subsampling.step import descend
 from ..subsampling.terms import LOSS
-from .base import Assessment, Choice, Move, Switch
-from .iteration import Iteration
+from .base import Assessment, Choice, Iteration, Move, Switch
 
 
 class Subsampled:
@@ -51,14 +50,14 @@ class Subsampled:
         if end is None or not torch.equal(end, parameters.position):
             state.subsampling, left = (record := record.at_other_weights()), None
         if self._piece is None:
-            wanted = record.pool.to_choose_among(record.pace.rows)
-            size = state.batch.to_choose_among(iteration.limits, wanted, POOL_POINTS)
+            wanted = record.candidates.to_choose_among(record.size_rule.rows)
+            size = state.batch.to_choose_among(iteration.limits, wanted, MOST_CANDIDATES)
             self._piece = self._problem.batch(size, None).pieces[0]
-        source = partial(Reader, self._problem, self._piece)
+        source = partial(RowSource, self._problem, self._piece)
         drawn = draw_rows(
             source,
-            record.pool,
-            record.pace.rows,
+            record.candidates,
+            record.size_rule.rows,
             record.penalty.firm,
             state.clock.step,
             iteration.generator,
@@ -72,18 +71,19 @@ class Subsampled:
             return self.assess(choice)
         if isinstance(model, Obstacle):
             return self._decline(model)
-        self._model = model
-        self._record = record = record.after_drawing(
-            model.drawn, model.penalty, parameters.position
+        anchor = record.anchor if model.drawn.refreshed is None else parameters.position
+        record = replace(
+            record, candidates=model.drawn.candidates, penalty=model.penalty, anchor=anchor
         )
+        self._model, self._record = model, record
         violation, violation_norm = model.violation_sizes
         kkt = math.hypot(model.gradient, violation_norm)
         # Only a sweep shows that all the rows are finite here.
-        if model.drawn.swept is not None and (reason := self._needs_all_rows(kkt, left)):
+        if model.drawn.refreshed is not None and (reason := self._needs_all_rows(kkt, left)):
             return self._hand_over(reason)
         reading, heights = model.drawn.reading, model.drawn.draw.heights
         samples = sum(
-            n for term, n in zip(record.pool.terms, heights, strict=True) if term.role == LOSS
+            n for term, n in zip(record.candidates.terms, heights, strict=True) if term.role == LOSS
         )
         loss = model.violations.new_full((), model.loss, dtype=reading.dtype)
         return Assessment(
@@ -110,14 +110,14 @@ class Subsampled:
         if kkt <= (options.tolerance or 0):
             return "the tolerance may be met"
         return record.needs_all_rows(
-            sum(model.squares), sum(model.traces), model.length, len(model.sample.mobility)
+            sum(model.squares), sum(model.traces), model.length, len(model.sample.scaling)
         )
 
     def _hand_over(self, reason: str) -> Switch:
         record, terms, momentum = (
             self._record,
-            self._record.pool.terms,
-            self._record.damping.momentum,
+            self._record.candidates.terms,
+            self._record.memory.momentum,
         )
         self._state.subsampling = AllRows(self._state.clock.step)
         points = max(term.points for term in terms if term.role == LOSS)
@@ -134,16 +134,16 @@ class Subsampled:
 
     def advance(self, assessment: Assessment) -> Move:
         iteration, state, record, model = self._iteration, self._state, self._record, self._model
-        outcome, pulling, values = None, model.violations, None
+        outcome, unmet, values = None, model.violations, None
         if iteration.longest_step > 0:
-            damping = record.damping.started(iteration.options.radius, model.length, state.share)
-            dimensions = record.pace.most_dimensions(len(model.sample.values))
-            outcome, damping = descend(
-                model.sample, damping, model.length, iteration.longest_step, dimensions
+            memory = record.memory.started(iteration.options.radius, model.length, state.share)
+            dimensions = record.size_rule.most_dimensions(len(model.sample.values))
+            outcome, memory = descend(
+                model.sample, memory, model.length, iteration.longest_step, dimensions
             )
-            record = learn(record, model, outcome.proposal, damping)
+            record = learn(record, model, outcome.proposal, memory)
         if outcome and record.penalty.firm:  # they are met, so λ is what the model left of them
-            pulling, reached = (
+            unmet, reached = (
                 with_drawn(model.drawn, model.violations, rows.split(model.drawn.draw.heights))
                 for rows in (outcome.proposal.linear, outcome.trial.values)
             )
@@ -159,7 +159,7 @@ class Subsampled:
             step=outcome.trial.step if outcome and outcome.accepted else None,
             loss=None,  # a sample gives none that the next step could compare
             constraints=values,
-            multipliers=multipliers(record.pool.terms, model.weights, pulling),
+            multipliers=multipliers(record.candidates.terms, model.weights, unmet),
             accepted=outcome is not None and outcome.accepted,
             kind="stabilized" if outcome else "none",
             radius=outcome.radius if outcome else 0.0,

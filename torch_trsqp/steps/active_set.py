@@ -13,20 +13,20 @@ from ..linalg.polyhedron import WorkingSet
 from ..linalg.projectors import ACCURACY
 from ..linalg.rounding import nonzero
 from ..linalg.trust_region import Solution, clip, fraction_to_boundary
-from ..runtime.transfer import to_host
-from .model import Model
+from ..runtime.device import to_host
+from .model import QuadraticModel
 
 # Faces that one step tries. Beyond `MANY_WEIGHTS` each costs a long Lanczos run, so it tries fewer.
 MOST_FACES, MOST_LARGE_FACES, MANY_WEIGHTS = 12, 3, 256
 
 
-def _slack(model: Model, normal: Tensor) -> Tensor:
+def _slack(model: QuadraticModel, normal: Tensor) -> Tensor:
     """Offsets for a tangential step, which may use up slack but not add to any violation."""
     reached = model.constraints.linear(normal)
-    return reached - model.constraints.polyhedron.excess(reached)
+    return reached - model.constraints.polyhedron.violations(reached)
 
 
-def pull_inside(model: Model, normal: Tensor, tangential: Tensor, room: float) -> Tensor:
+def pull_inside(model: QuadraticModel, normal: Tensor, tangential: Tensor, room: float) -> Tensor:
     """The nearest tangential step that respects the inequalities."""
     return clip(model.constraints.polyhedron.project(tangential, _slack(model, normal)).step, room)
 
@@ -34,18 +34,20 @@ def pull_inside(model: Model, normal: Tensor, tangential: Tensor, room: float) -
 @dataclass(frozen=True)
 class _Iterate:
     step: Tensor
-    slope: Tensor
+    gradient: Tensor
     change: Tensor
 
 
 class _Search:
     """Minimises slopeᵀt + ½ tᵀHt over the polyhedron and the ball, never going uphill."""
 
-    def __init__(self, model: Model, normal: Tensor, slope: Tensor, room: float) -> None:
+    def __init__(
+        self, model: QuadraticModel, normal: Tensor, gradient: Tensor, room: float
+    ) -> None:
         self.model, self.polyhedron = model, model.constraints.polyhedron
-        self.normal, self.slope, self.room = normal, slope, room
+        self.normal, self.gradient, self.room = normal, gradient, room
         self.slack = _slack(model, normal)
-        self.best = _Iterate(torch.zeros_like(slope), slope, slope.new_zeros(()))
+        self.best = _Iterate(torch.zeros_like(gradient), gradient, gradient.new_zeros(()))
 
     def levels(self, step: Tensor) -> Tensor:
         return self.slack + self.polyhedron.rows.apply(step)
@@ -59,13 +61,15 @@ class _Search:
         """The lowest point on the way to `target` within the ball, or `target` if `whole`."""
         start, direction = self.best, target - self.best.step
         image = self.model.curvature.product(direction).nan_to_num(0.0, 0.0, 0.0)
-        descent, bend = start.slope @ direction, direction @ image
-        fraction = torch.ones_like(bend)
+        descent, curvature = start.gradient @ direction, direction @ image
+        fraction = torch.ones_like(curvature)
         if not whole:
             reach = fraction_to_boundary(start.step, direction, self.room)
-            fraction = reach.minimum(-descent / bend).clamp(min=0).where(bend > 0, reach)
-        change = start.change + fraction * (descent + fraction * bend / 2)
-        return _Iterate(start.step + fraction * direction, start.slope + fraction * image, change)
+            fraction = reach.minimum(-descent / curvature).clamp(min=0).where(curvature > 0, reach)
+        change = start.change + fraction * (descent + fraction * curvature / 2)
+        return _Iterate(
+            start.step + fraction * direction, start.gradient + fraction * image, change
+        )
 
     def keep(self, candidate: _Iterate) -> bool:
         """Take it unless it is higher than the best, and say whether it was taken."""
@@ -77,14 +81,15 @@ class _Search:
         """Search along the projected gradient, and return the rows that stop it."""
         guess = self.model.working_set.mask if self.model.working_set else None
         tight = self.slack >= -self.margin(self.best.step)
-        along = self.polyhedron.project(-self.slope, None, candidates=tight, guess=guess).step
-        length, bend = to_host(along.norm(), along @ self.model.curvature.product(along))
+        along = self.polyhedron.project(-self.gradient, None, candidates=tight, guess=guess).step
+        length, curvature = to_host(along.norm(), along @ self.model.curvature.product(along))
         rate = min(
-            self.room / length if length else 0.0, length**2 / bend if bend > 0 else math.inf
+            self.room / length if length else 0.0,
+            length**2 / curvature if curvature > 0 else math.inf,
         )
         if not rate:
             return self.polyhedron.working_set(guess)
-        found = self.polyhedron.project(-rate * self.slope, self.slack, guess=guess)
+        found = self.polyhedron.project(-rate * self.gradient, self.slack, guess=guess)
         self.keep(self.toward(found.step))
         return found.working_set
 
@@ -94,8 +99,10 @@ class _Search:
         left = self.room**2 - to_host(base @ base)[0]
         if left < 0:
             return None
-        slope = self.slope + self.model.curvature.product(base).nan_to_num(0.0, 0.0, 0.0)
-        found = self.model.curvature.minimize(slope, self.normal + base, rows.face, math.sqrt(left))
+        gradient = self.gradient + self.model.curvature.product(base).nan_to_num(0.0, 0.0, 0.0)
+        found = self.model.curvature.minimize(
+            gradient, self.normal + base, rows.projector, math.sqrt(left)
+        )
         return replace(found, step=base + found.step)
 
     def advance(self, target: Tensor) -> bool:
@@ -113,24 +120,24 @@ class _Search:
 
 
 def tangential_within_bounds(
-    model: Model, normal: Tensor, slope: Tensor, room: float
+    model: QuadraticModel, normal: Tensor, gradient: Tensor, room: float
 ) -> tuple[Solution, WorkingSet]:
-    search = _Search(model, normal, slope, room)
+    search = _Search(model, normal, gradient, room)
     polyhedron, rows = search.polyhedron, search.cauchy()
     tried: list[Tensor] = []
-    for _ in range(MOST_FACES if len(slope) <= MANY_WEIGHTS else MOST_LARGE_FACES):
+    for _ in range(MOST_FACES if len(gradient) <= MANY_WEIGHTS else MOST_LARGE_FACES):
         assert rows.mask is not None
         if any(map(rows.mask.equal, tried)):
             break
         tried.append(rows.mask)
         newton = search.newton(rows)
         reached = newton is not None and search.advance(newton.step)
-        best, refit = search.best, None
+        best, corrector = search.best, None
         tight = search.levels(best.step) >= -search.margin(best.step)
         if newton and reached:  # release the wrongly signed rows
-            descent, refit = -(best.slope + newton.shift * best.step), newton.refit
+            descent, corrector = -(best.gradient + newton.damping * best.step), newton.corrector
             rows = polyhedron.project(descent, None, candidates=tight, guess=rows.mask).working_set
         else:
             rows = polyhedron.working_set(tight)
     length, change = to_host(best.step.norm(), best.change)
-    return Solution(best.step, length, change, refit=refit), polyhedron.working_set(tight)
+    return Solution(best.step, length, change, corrector=corrector), polyhedron.working_set(tight)

@@ -10,7 +10,7 @@ from ..linalg.corrections import Anderson, corrections
 from ..linalg.rounding import largest
 from ..linalg.trust_region import clip
 from ..problem.pooling import Values
-from ..runtime.transfer import to_host
+from ..runtime.device import to_host
 from .model import Proposal
 
 # Ratios of Ared to Pred (Nocedal and Wright, algorithm 4.1), and one that needs no correction.
@@ -55,24 +55,24 @@ class Trial:
 Measure = Callable[[Tensor], Trial]
 
 
-def attempt(proposal: Proposal, step: Tensor, values: Values) -> Trial:
+def attempt(proposal: Proposal, step: Tensor, end: Values) -> Trial:
     """The trial with a ratio of zero for an acceptance test to fill in, or −∞ if not finite."""
     constraints = proposal.model.constraints
-    offsets = proposal.offsets(values)
-    excess = constraints.polyhedron.excess(offsets)
-    exact = excess if constraints.noisy is None else excess * ~constraints.noisy
+    values = proposal.values(end)
+    violations = constraints.polyhedron.violations(values)
+    exact = violations if constraints.noisy is None else violations * ~constraints.noisy
     loss, violation, overshoot, infeasibility, length, change, magnitude = to_host(
-        values.loss,
-        excess.norm(),
+        end.loss,
+        violations.norm(),
         largest(exact / constraints.goal),
         largest(exact / constraints.allowed),
         step.norm(),
-        proposal.constraint_change(offsets),
-        largest(values.constraints),
+        proposal.constraint_change(values),
+        largest(end.constraints),
     )
     ratio = 0.0 if math.isfinite(loss + length + change + magnitude) else -math.inf
     return Trial(
-        proposal, step, values, loss, violation, overshoot, infeasibility, length, change, ratio
+        proposal, step, end, loss, violation, overshoot, infeasibility, length, change, ratio
     )
 
 
@@ -85,7 +85,7 @@ def correct(first: Trial, measure: Measure) -> Trial:
         return None if change is None else mixer.advance(step, clip(change, step.norm()))
 
     # A correction of many residuals can get worse before it gets better.
-    patience = 1 if first.proposal.refit else 0
+    patience = 1 if first.proposal.corrector else 0
     for _, trial in corrections(first.step, first, measure, corrected, MOST_CORRECTIONS):
         if trial.ratio > best.ratio:
             best = replace(trial, corrected=True)

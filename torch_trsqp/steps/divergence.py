@@ -11,7 +11,7 @@ CLOSER = 0.9  # of the least violation so far: a step that gets there may cost a
 
 
 @dataclass(frozen=True)
-class Watch:
+class DivergenceMonitor:
     """The `loss` and `violation` to expect, and the `least` violation so far.
 
     For the last `steps`, one of them has been at least `onset` times its bound.
@@ -32,12 +32,14 @@ class Watch:
     def diverged(self) -> bool:
         return self.steps >= LASTING
 
-    def starting(self, report: StepReport, length: float, steepest_row: float) -> "Watch":
+    def starting(
+        self, report: StepReport, length: float, steepest_row: float
+    ) -> "DivergenceMonitor":
         """Allow what a step as long as the weights could do to either."""
         loss = abs(report.loss) + report.kkt * length
-        return Watch(loss, report.violation + steepest_row * length, warned=self.warned)
+        return DivergenceMonitor(loss, report.violation + steepest_row * length, warned=self.warned)
 
-    def after_step(self, report: StepReport) -> "Watch":
+    def after_step(self, report: StepReport) -> "DivergenceMonitor":
         loss, least = self.loss, self.least
         if report.violation < CLOSER * least:
             loss, least = max(loss, report.loss), report.violation
@@ -47,7 +49,7 @@ class Watch:
             report.violation / max(1.0, EXPLODED * self.violation),
         )
         if size <= 1:
-            return Watch(loss, self.violation, least, warned=self.warned)
+            return DivergenceMonitor(loss, self.violation, least, warned=self.warned)
         recovering = size < self.onset / 2
         steps, onset = (1, size) if recovering or not self.steps else (self.steps + 1, self.onset)
-        return Watch(loss, self.violation, least, steps, onset, self.warned)
+        return DivergenceMonitor(loss, self.violation, least, steps, onset, self.warned)

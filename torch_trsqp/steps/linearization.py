@@ -6,19 +6,19 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..linalg.gram_estimate import (
+from ..linalg.operators import Dense, Operator, Stretched
+from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
+from ..linalg.projectors import (
     GramEstimate,
     factorised,
     orthogonal_rows,
     probed_norms,
     repeated_rows,
 )
-from ..linalg.operators import Dense, Operator, Stretched
-from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
 from ..linalg.rounding import nonzero
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..runtime.change import OTHER_CONSTRAINTS, Part
-from ..runtime.memory import MATRIX_BYTES, rows_within
+from ..runtime.device import MATRIX_BYTES, rows_within
 from .model import Constraints
 
 FEW_ROWS = 4  # storing these costs no more than the products of one projection
@@ -39,7 +39,7 @@ class Tolerances(NamedTuple):
     @classmethod
     def of(
         cls,
-        point: Point,
+        point: Iterate,
         norms: Tensor,
         scale: Tensor | None,
         chosen: float | None,
@@ -56,7 +56,7 @@ class Tolerances(NamedTuple):
         return cls(GOAL_SHARE * wanted, wanted.maximum(rounding).clamp(min=chosen or 0))
 
 
-def own_norms(point: Point) -> Tensor:
+def own_norms(point: Iterate) -> Tensor:
     """Roughly the rows' norms, as they would be if no group had a shorter step."""
     jacobian, rates = point.constraint_jacobian, point.problem.parameters.rates
     generator = torch.Generator(point.position.device).manual_seed(0)
@@ -73,7 +73,7 @@ class Linearization(NamedTuple):
     estimate: GramEstimate
     noisy: Tensor | None = None
 
-    def scaled(self, point: Point, known: Tensor | None, tolerance: float | None) -> Constraints:
+    def scaled(self, point: Iterate, known: Tensor | None, tolerance: float | None) -> Constraints:
         """Divide each row by its `known` scale, if it has one."""
         norms = self.estimate.norms
         scale = torch.ones_like(norms) if known is None else known.where(known > 0, 1)
@@ -98,7 +98,7 @@ class JacobianMemory(Part):
     uses: int = 0
 
     def linearize(
-        self, point: Point, cheap: bool, generator: torch.Generator
+        self, point: Iterate, cheap: bool, generator: torch.Generator
     ) -> tuple[Self, Linearization]:
         """If `cheap`, the step makes few solves, so an old factorisation may serve."""
         values, jacobian = point.values.constraints, point.constraint_jacobian

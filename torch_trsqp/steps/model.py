@@ -9,7 +9,7 @@ from torch import Tensor
 from ..curvature.base import Curvature
 from ..linalg.krylov import Product
 from ..linalg.polyhedron import Polyhedron, WorkingSet
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 
 SLACK = 10  # roundings of the merit that Ared and Pred are allowed (Conn, Gould and Toint, 17.4.2)
@@ -19,23 +19,23 @@ class Constraints(NamedTuple):
     """The constraints at a point, each divided by the polyhedron's scale."""
 
     polyhedron: Polyhedron
-    offsets: Tensor  # their values, which for `noisy` ones are running estimates
+    values: Tensor  # their values, which for `noisy` ones are running estimates
     goal: Tensor  # the violation that corrections aim for
     allowed: Tensor  # the most that counts as feasible
     noisy: Tensor | None = None
 
     def linear(self, step: Tensor) -> Tensor:
-        return self.offsets + self.polyhedron.rows.apply(step)
+        return self.values + self.polyhedron.rows.apply(step)
 
-    def violation(self, offsets: Tensor) -> Tensor:
-        return self.polyhedron.excess(offsets).norm()
+    def violation(self, values: Tensor) -> Tensor:
+        return self.polyhedron.violations(values).norm()
 
 
 @dataclass(frozen=True)
-class Model:
+class QuadraticModel:
     """The estimates at a point, from which a trial step is computed."""
 
-    point: Point
+    point: Iterate
     constraints: Constraints
     gradient: Tensor | None  # the loss's, unless only the Lagrangian's was estimated
     multipliers: Tensor  # of the scaled constraints
@@ -51,9 +51,12 @@ class Model:
     def violation_hessian(self) -> Product:
         """Products with the Hessian of ½‖c‖², for the violations c of the scaled constraints."""
         polyhedron, rows = self.constraints.polyhedron, self.constraints.polyhedron.rows
-        excess = polyhedron.excess(self.constraints.offsets)
-        with_loss, of_loss = self.point.hessian(excess / polyhedron.scale), self.point.hessian(None)
-        counted = polyhedron.is_equality | (excess > 0)
+        violations = polyhedron.violations(self.constraints.values)
+        with_loss, of_loss = (
+            self.point.hessian(violations / polyhedron.scale),
+            self.point.hessian(None),
+        )
+        counted = polyhedron.is_equality | (violations > 0)
         return lambda v: rows.apply_transpose(counted * rows.apply(v)) + with_loss(v) - of_loss(v)
 
 
@@ -68,7 +71,7 @@ class Dual(NamedTuple):
 class Merit(NamedTuple):
     """The merit function, for one trial step."""
 
-    weight: float  # the penalty parameter, on the constraints' term
+    penalty: float  # the penalty parameter, on the constraints' term
     predicted: float  # Pred, the change that the model expects
     slack: float  # the rounding error
     jitter: float = 0.0  # the difference between two equal calls
@@ -79,27 +82,29 @@ class Proposal(ABC):
 
     kind: str
     method: str
-    refit: Product | None  # for a sum of squares: the step that cancels an error in its residuals
+    corrector: (
+        Product | None
+    )  # for a sum of squares: the step that cancels an error in its residuals
     tangential_length: float  # the part of the step that is spent on the loss
     normal_length = 0.0  # and the part that only seeks feasibility
 
-    def __init__(self, model: Model, radius: float, step: Tensor, linear: Tensor) -> None:
+    def __init__(self, model: QuadraticModel, radius: float, step: Tensor, linear: Tensor) -> None:
         self.model, self.radius, self.step, self.linear = model, radius, step, linear
 
     @property
     def mostly_normal(self) -> bool:
         return self.normal_length > self.tangential_length
 
-    def offsets(self, values: Values) -> Tensor:
+    def values(self, end: Values) -> Tensor:
         """The scaled constraints at a trial point. One batch says nothing new of a noisy one."""
         noisy = self.model.constraints.noisy
-        offsets = values.constraints / self.model.constraints.polyhedron.scale
-        return offsets if noisy is None else self.linear.where(noisy, offsets)
+        values = end.constraints / self.model.constraints.polyhedron.scale
+        return values if noisy is None else self.linear.where(noisy, values)
 
     @abstractmethod
-    def constraint_change(self, offsets: Tensor) -> Tensor:
+    def constraint_change(self, values: Tensor) -> Tensor:
         """The change in the constraints' term of the merit function, before it is weighted."""
 
     @abstractmethod
-    def correction(self, values: Values) -> Tensor | None:
+    def correction(self, end: Values) -> Tensor | None:
         """A further step that cancels what the model missed at a trial point, if it has one."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, largest
-from ..problem.iterate import Point
-from ..runtime.transfer import to_host
-from .model import Constraints, Dual, Model
+from ..problem.iterate import Iterate
+from ..runtime.device import to_host
+from .model import Constraints, Dual, QuadraticModel
 
 PLAIN = 100  # times the allowed violation: so far from its bound, a row is not there by rounding
 # The power of ε for the gradient. Newton's method reaches it one step after √ε, with a margin left
@@ -20,15 +20,15 @@ BOTTOMLESS, STEEP, FAR = 1e18, 1e3, 1e10
 
 
 def least_squares_multipliers(
-    constraints: Constraints, gradient: Tensor, held: Tensor | None
+    constraints: Constraints, gradient: Tensor, active: Tensor | None
 ) -> Dual:
     """Minimise ‖g + Gᵀλ‖, with λ ≥ 0 on inequalities near their bound and zero on the others."""
     polyhedron, near = constraints.polyhedron, None
     if polyhedron.has_inequalities:
-        near = constraints.offsets >= -PLAIN * constraints.allowed
-        near = near if held is None else near | held
+        near = constraints.values >= -PLAIN * constraints.allowed
+        near = near if active is None else near | active
     step, multipliers, working_set = polyhedron.project(
-        -gradient, None, candidates=near, guess=held
+        -gradient, None, candidates=near, guess=active
     )
     return Dual(multipliers, -step, working_set)
 
@@ -43,21 +43,21 @@ class Residuals:
     reported: float  # the same in the user's units
     complementarity: float
     gradient: float  # ‖∇f‖, or ‖∇ₓL‖ if only that is known
-    forces: float  # ‖λ‖ of the scaled rows
+    multiplier_norm: float  # ‖λ‖ of the scaled rows
 
     @classmethod
-    def of(cls, model: Model) -> "Residuals":
+    def of(cls, model: QuadraticModel) -> "Residuals":
         constraints, polyhedron = model.constraints, model.constraints.polyhedron
-        excess = polyhedron.excess(model.point.values.constraints)
-        multiples = excess / polyhedron.scale / constraints.allowed
+        violations = polyhedron.violations(model.point.values.constraints)
+        multiples = violations / polyhedron.scale / constraints.allowed
         exact = multiples if constraints.noisy is None else multiples * ~constraints.noisy
-        slack = constraints.offsets - polyhedron.excess(constraints.offsets)
+        slack = constraints.values - polyhedron.violations(constraints.values)
         parameters = model.point.problem.parameters
         own_units = parameters.in_own_units
         optimality = own_units(model.lagrangian_gradient).norm()
         scalars = to_host(
-            largest(excess),
-            excess.norm(),
+            largest(violations),
+            violations.norm(),
             largest(multiples),
             largest(exact),
             optimality,
@@ -83,7 +83,7 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Units:
+class Scales:
     """The problem's own scales: the first |loss| and ‖weights‖, and the largest gradient."""
 
     start: tuple[float, float] | None = None
@@ -93,20 +93,20 @@ class Units:
     def first_loss(self) -> float:
         return self.start[0] if self.start else 0.0
 
-    def including(self, loss: float, weights_norm: float, gradient: float) -> "Units":
+    def including(self, loss: float, weights_norm: float, gradient: float) -> "Scales":
         start = self.start or (abs(loss), max(1.0, weights_norm))
-        return Units(start, max(self.peak_gradient, gradient))
+        return Scales(start, max(self.peak_gradient, gradient))
 
-    def small_gradient(self, point: Point, gradient: float) -> float:
+    def small_gradient(self, point: Iterate, gradient: float) -> float:
         """About the default tolerance, where the loss's gradient has this norm."""
         return min(point.precision, SINGLE) ** STATIONARY * max(
             gradient, min(1.0, self.peak_gradient)
         )
 
-    def vanished(self, point: Point) -> bool:
+    def vanished(self, point: Iterate) -> bool:
         return self.start is not None and abs(point.loss) < point.precision**0.5 * self.start[0]
 
-    def unbounded(self, point: Point) -> bool:
+    def unbounded(self, point: Iterate) -> bool:
         assert self.start is not None
         fall = -point.loss / max(1.0, self.start[0])
         if fall <= STEEP:
@@ -119,11 +119,11 @@ class Stationarity:
     """The tolerances at one model's point, unless the user has `chosen` one."""
 
     def __init__(
-        self, model: Model, units: Units, chosen: float | None, ill_conditioned: bool
+        self, model: QuadraticModel, scales: Scales, chosen: float | None, ill_conditioned: bool
     ) -> None:
         point, residuals = model.point, Residuals.of(model)
         self.model, self.residuals, self._chosen = model, residuals, chosen
-        self.units = units.including(point.loss, point.position_norm, residuals.gradient)
+        self.scales = scales.including(point.loss, point.position_norm, residuals.gradient)
         self.precision = min(point.precision, SINGLE)
 
         # Absolute for a loss in large units, unless it balances large multipliers; else relative.
@@ -132,7 +132,7 @@ class Stationarity:
         self._relative, unit = self.precision**STATIONARY, self._unit(0.0)
         # Large multipliers cancel in the gradient. Past half of its digits, it proves nothing.
         # Nor does a norm that has overflowed.
-        cancellation = self.precision * residuals.forces
+        cancellation = self.precision * residuals.multiplier_norm
         self._readable = cancellation <= max(chosen or 0.0, self.precision**0.5 * unit) < math.inf
         self.tolerance = chosen or max(self._relative * unit, cancellation)
         self.distance = (
@@ -140,7 +140,7 @@ class Stationarity:
         )
 
     def _unit(self, curvature: float) -> float:
-        seen = max(self.units.peak_gradient, curvature)
+        seen = max(self.scales.peak_gradient, curvature)
         return max(self.residuals.gradient, min(self._most_unit, seen))
 
     def within(self, tolerance: float) -> bool:
@@ -166,6 +166,6 @@ class Stationarity:
     def curves_down(self, smallest: float, size: float) -> bool:
         """A gradient of δ goes with a curvature of √δ (Nesterov and Polyak, 2006)."""
         allowed = self._chosen or self._relative**0.5 * min(
-            1.0, max(self.units.peak_gradient, size)
+            1.0, max(self.scales.peak_gradient, size)
         )
         return smallest < -allowed - MANY_ROUNDINGS * self.model.point.precision * size

@@ -13,11 +13,11 @@ from torch import Tensor
 from ..linalg.krylov import conjugate_gradients
 from ..linalg.rounding import largest, nonzero
 from ..linalg.trust_region import clip
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..runtime.change import OTHER_CONSTRAINTS, Part, Pause
-from ..runtime.transfer import to_host
+from ..runtime.device import to_host
 from .linearization import Tolerances, own_norms
-from .separable import Separation
+from .separable import Separability
 
 MOST_TRIALS = 40  # orthogonality of a random square matrix takes about a quarter of these
 # Few iterations leave out the directions of small singular values, where the model is poor.
@@ -29,80 +29,80 @@ SHRINKAGE = 4  # of a step that made the violation no smaller
 class Restored(NamedTuple):
     """A feasible `point`, which may be without the loss, and its distance from the start."""
 
-    point: Point
-    separation: Separation
+    point: Iterate
+    separability: Separability
     distance: float
 
 
 def restore_feasibility(
-    start: Point,
-    separation: Separation,
+    start: Iterate,
+    separability: Separability,
     longest: float,
     tolerance: float | None,
     generator: torch.Generator,
 ) -> Restored | None:
     """The weights are left at the result. If there is none within `longest`, they are anywhere."""
-    separation, rows = separation.surface(start, None, tolerance, generator)
+    separability, rows = separability.manifold(start, None, tolerance, generator)
     norms = rows.norms if rows else own_norms(start)
     point, scale, radius, slow = start, nonzero(norms), math.inf, 0
     parameters, batch = start.problem.parameters, start.batch.for_constraints() or start.batch
     for _ in range(MOST_TRIALS):
         tolerances = rows.tolerances if rows else Tolerances.of(point, norms, None, tolerance)
-        excess = point.excess(point.values.constraints)
+        violations = point.violations(point.values.constraints)
         violation, infeasibility = to_host(
-            (excess / scale).norm(), largest(excess / tolerances.allowed)
+            (violations / scale).norm(), largest(violations / tolerances.allowed)
         )
         if infeasibility <= 1:
             distance = parameters.in_own_units(point.position - start.position).norm().item()
-            return Restored(point, separation, distance) if distance <= longest else None
+            return Restored(point, separability, distance) if distance <= longest else None
         if rows:
             step = torch.zeros_like(point.position)
             rows.place_(step)
         else:
-            step = _gauss_newton(point, excess, scale)
+            step = _gauss_newton(point, violations, scale)
         length = step.norm().item()
         if slow >= MOST_SLOW or not 0 < length < math.inf:
             return None
         parameters.stand_at(parameters.after(step if length <= radius else clip(step, radius)))
         del step
         try:
-            trial = Point(point.problem, batch).checked()
-            reached = (point.excess(trial.values.constraints) / scale).norm().item()
+            trial = Iterate(point.problem, batch).checked()
+            reached = (point.violations(trial.values.constraints) / scale).norm().item()
         except Exception as error:
             if not point.problem.is_outside(error):
                 raise
             reached = math.inf
         if rows and length <= radius and reached < math.inf:
             rows.learn(trial.values.constraints)
-            separation = separation.after(rows)
+            separability = separability.after(rows)
         slow += reached > SLOW * violation
         if reached < violation:
             point, radius = trial, 2 * radius
-            separation, rows = separation.surface(point, None, tolerance, None)
+            separability, rows = separability.manifold(point, None, tolerance, None)
         else:
             parameters.stand_at(point.position)
             radius = min(length, radius) / (2 if rows else SHRINKAGE)
     return None
 
 
-def _gauss_newton(point: Point, excess: Tensor, scale: Tensor) -> Tensor:
+def _gauss_newton(point: Iterate, violations: Tensor, scale: Tensor) -> Tensor:
     jacobian, weights = point.constraint_jacobian, scale**-2
     if point.has_inequalities:
-        weights = weights * (point.is_equality | (excess > 0))
+        weights = weights * (point.is_equality | (violations > 0))
 
     def product(vector: Tensor) -> Tensor:
         return jacobian.apply_transpose(weights * jacobian.apply(vector))
 
-    target = -jacobian.apply_transpose(weights * excess)
+    target = -jacobian.apply_transpose(weights * violations)
     return conjugate_gradients(product, lambda same: same, target, ACCURACY, MOST_ITERATIONS)[0]
 
 
 @dataclass(frozen=True)
-class Stream(Part):
-    """The projected solver's. `held` is its working set, and it pauses if restoration fails."""
+class ProjectedState(Part):
+    """The projected solver's. `active` is its working set, and it pauses if restoration fails."""
 
     reset_by = OTHER_CONSTRAINTS
 
-    separation: Separation = Separation()
-    held: Tensor | None = None
+    separability: Separability = Separability()
+    active: Tensor | None = None
     pause: Pause = Pause()

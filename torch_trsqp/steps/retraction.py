@@ -10,9 +10,9 @@ from torch import Tensor
 from ..linalg.corrections import Anderson, corrections
 from ..linalg.rounding import largest
 from ..problem.batch import Batch
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from ..problem.pooling import Values
-from ..runtime.transfer import to_host
+from ..runtime.device import to_host
 from .correction import MOST_RESTORATIONS, RESTORATIONS_MIXED
 from .linearization import Tolerances
 from .model import Constraints
@@ -21,17 +21,19 @@ from .optimality import PLAIN
 JOINING_ROUNDS = 5  # enough for bounds and simplices. Beyond that, rows must be able to leave too.
 
 
-class Surface(ABC):
+class Manifold(ABC):
     """All is in the user's units. Methods that end in an underscore change their first argument.
 
-    `held` marks the rows that are kept on their bound, and is None without inequalities.
+    `active` marks the rows that are kept on their bound, and is None without inequalities.
     """
 
-    def __init__(self, point: Point, tolerances: Tolerances, held: Tensor | None) -> None:
-        self.point, self.tolerances, self.held = point, tolerances, held
+    def __init__(self, point: Iterate, tolerances: Tolerances, active: Tensor | None) -> None:
+        self.point, self.tolerances, self.active = point, tolerances, active
         if point.has_inequalities:
             near = point.values.constraints >= -PLAIN * tolerances.allowed
-            self.held = point.is_equality if held is None else point.is_equality | (held & near)
+            self.active = (
+                point.is_equality if active is None else point.is_equality | (active & near)
+            )
 
     @abstractmethod
     def tangent_(self, gradient: Tensor) -> Tensor:
@@ -39,10 +41,10 @@ class Surface(ABC):
 
     def release(self, multipliers: Tensor) -> Tensor:
         """Drop the inequalities whose averaged `multipliers` are not positive, and zero those."""
-        if self.held is None:
+        if self.active is None:
             return multipliers
-        self.held = self.point.is_equality | (self.held & (multipliers > 0))
-        return multipliers * self.held
+        self.active = self.point.is_equality | (self.active & (multipliers > 0))
+        return multipliers * self.active
 
     @abstractmethod
     def place_(self, step: Tensor) -> None:
@@ -53,7 +55,7 @@ class Surface(ABC):
         """The same, now that the constraints are known to have these `values` at the step."""
 
 
-class Settled(NamedTuple):
+class Retraction(NamedTuple):
     """The `values` at a feasible step's end, and the `loss` there if it was evaluated."""
 
     values: Values
@@ -61,62 +63,62 @@ class Settled(NamedTuple):
     corrections: int
 
 
-def settle_(step: Tensor, surface: Surface, batch: Batch | None) -> Settled | None:
+def retract_(step: Tensor, manifold: Manifold, batch: Batch | None) -> Retraction | None:
     """Correct the step until it is feasible, or return None. A `batch` replaces the point's."""
-    point, (goal, allowed), before = surface.point, surface.tolerances, math.inf
-    surface.place_(step)
+    point, (goal, allowed), before = manifold.point, manifold.tolerances, math.inf
+    manifold.place_(step)
 
     def corrected(step: Tensor, values: Values) -> Tensor:
-        surface.correct_(step, values.constraints)
+        manifold.correct_(step, values.constraints)
         return step
 
     measure = partial(point.values_at, batch=batch)
     trials = corrections(step, measure(step), measure, corrected, MOST_RESTORATIONS - 1)
     for count, (_, values) in enumerate(trials):
-        excess = point.excess(values.constraints)
-        sizes = largest(excess / goal), largest(excess / allowed), values.loss
+        violations = point.violations(values.constraints)
+        sizes = largest(violations / goal), largest(violations / allowed), values.loss
         overshoot, infeasibility, loss = to_host(*sizes)
         if not math.isfinite(overshoot + loss):
             return None
         # Once progress is slow, the goal lies under the rounding.
         if overshoot <= 1 or (infeasibility <= 1 and overshoot > before / 2):
-            return Settled(values, None if batch else loss, count)
+            return Retraction(values, None if batch else loss, count)
         if overshoot > 2 * before:
             return None
         before = overshoot
     return None
 
 
-class CoupledRows(Surface):
-    def __init__(self, point: Point, constraints: Constraints, held: Tensor | None) -> None:
-        self._polyhedron, self._offsets = constraints.polyhedron, constraints.offsets
+class CoupledManifold(Manifold):
+    def __init__(self, point: Iterate, constraints: Constraints, active: Tensor | None) -> None:
+        self._polyhedron, self._values = constraints.polyhedron, constraints.values
         self._scale, self._mixer = self._polyhedron.scale, Anderson(RESTORATIONS_MIXED)
         self._goal = constraints.goal
         tolerances = Tolerances(constraints.goal * self._scale, constraints.allowed * self._scale)
-        super().__init__(point, tolerances, held)
+        super().__init__(point, tolerances, active)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
-        found = self._polyhedron.working_set(self.held).nearest(gradient, None)
+        found = self._polyhedron.working_set(self.active).nearest(gradient, None)
         gradient.copy_(found.step)
         return -found.multipliers / self._scale
 
     def place_(self, step: Tensor) -> None:
-        step.copy_(self._nearest(step, self._offsets))
+        step.copy_(self._nearest(step, self._values))
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
         step.copy_(self._mixer.advance(step, self._nearest(None, values / self._scale)))
 
-    def _nearest(self, target: Tensor | None, offsets: Tensor) -> Tensor:
+    def _nearest(self, target: Tensor | None, values: Tensor) -> Tensor:
         """Held rows stay on their bound, and any other that would cross its own joins them."""
-        polyhedron, held = self._polyhedron, self.held
+        polyhedron, active = self._polyhedron, self.active
         for _ in range(JOINING_ROUNDS):
-            step = polyhedron.working_set(self.held).nearest(target, offsets).step
-            if self.held is None:
+            step = polyhedron.working_set(self.active).nearest(target, values).step
+            if self.active is None:
                 return step
-            crossed = ~self.held & (offsets + polyhedron.rows.apply(step) > self._goal)
+            crossed = ~self.active & (values + polyhedron.rows.apply(step) > self._goal)
             if not crossed.any():
                 return step
-            self.held = self.held | crossed
-        found = polyhedron.project(target, offsets, guess=held)
-        self.held = self.point.is_equality | (found.multipliers > 0)
+            self.active = self.active | crossed
+        found = polyhedron.project(target, values, guess=active)
+        self.active = self.point.is_equality | (found.multipliers > 0)
         return found.step

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..autodiff.parameters import Parameters
 from ..linalg.operators import Operator
 from ..linalg.rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon, nonzero, random_normal
-from ..problem.iterate import Point
+from ..problem.iterate import Iterate
 from .linearization import Tolerances
-from .retraction import Surface
+from .retraction import Manifold
 
 BASE = 4096  # of the digits in which rows' numbers are read. float32 resolves them with room left.
 
@@ -97,28 +97,28 @@ def explains(owned: Owned, jacobian: Operator, normals: Tensor, generator: torch
 
 
 @dataclass(frozen=True)
-class Separation:
+class Separability:
     """Once it is `known`, `owners` is None for constraints that do share weights.
 
-    If `cramped`, some row has been too tightly bent for its part of a step. Equalities keep
+    If `tightly_curved`, some row has been too tightly bent for its part of a step. Equalities keep
     their `scales` while no step needs a correction, since a norm's do not change. Nor does
     the `radial` factor from a row's weights to its gradient, which saves a backward pass.
     """
 
     known: bool = False
     owners: Owners | None = None
-    bends: Tensor | None = None
-    cramped: bool = False
+    curvatures: Tensor | None = None
+    tightly_curved: bool = False
     scales: tuple[Tensor, ...] | None = None
     radial: Tensor | None = None
 
-    def surface(
+    def manifold(
         self,
-        point: Point,
-        held: Tensor | None,
+        point: Iterate,
+        active: Tensor | None,
         tolerance: float | None,
         generator: torch.Generator | None,
-    ) -> tuple["Separation", "SeparateRows | None"]:
+    ) -> tuple["Separability", "SeparableManifold | None"]:
         """Given a `generator`, what is known is checked again. The first call needs one."""
         if self.known and self.owners is None:
             return self, None
@@ -129,30 +129,36 @@ class Separation:
                 point.position.clone(),
             )
             owned.scale_(owned.blocks(normals), self.radial)
-            return self, SeparateRows(point, owned, normals, self, held, tolerance)
+            return self, SeparableManifold(point, owned, normals, self, active, tolerance)
         jacobian = point.constraint_jacobian
         normals = jacobian.apply_transpose(point.position.new_ones(jacobian.height))
         owners = self.owners or find_owners(jacobian, normals, parameters)
         owned = Owned(owners, parameters, jacobian.height)
         if generator is None or explains(owned, jacobian, normals, generator):
-            found = Separation(
-                True, owners, self.bends, self.cramped, None if generator else self.scales
+            found = Separability(
+                True,
+                owners,
+                self.curvatures,
+                self.tightly_curved,
+                None if generator else self.scales,
             )
-            return found, SeparateRows(point, owned, normals, found, held, tolerance)
+            return found, SeparableManifold(point, owned, normals, found, active, tolerance)
         if self.known:  # a weight whose slope was zero may have been given to the wrong row
-            return Separation().surface(point, held, tolerance, generator)
-        return Separation(known=True), None
+            return Separability().manifold(point, active, tolerance, generator)
+        return Separability(known=True), None
 
-    def after(self, rows: "SeparateRows") -> "Separation":
+    def after(self, rows: "SeparableManifold") -> "Separability":
         if rows.learnt or rows.point.has_inequalities:
-            return Separation(True, self.owners, rows.bends, rows.cramped)
+            return Separability(True, self.owners, rows.curvatures, rows.tightly_curved)
         if self.scales:
             return self
-        return Separation(True, self.owners, rows.bends, rows.cramped, rows.scales, rows.radial())
+        return Separability(
+            True, self.owners, rows.curvatures, rows.tightly_curved, rows.scales, rows.radial()
+        )
 
 
 def _scales(
-    point: Point, owned: Owned, normals: Tensor, tolerance: float | None
+    point: Iterate, owned: Owned, normals: Tensor, tolerance: float | None
 ) -> tuple[Tensor, ...]:
     """Each row's ‖N‖², its norm without the groups' rates, its weights' norm, and tolerances."""
     parameters, squares = point.problem.parameters, owned.squares(normals)
@@ -162,22 +168,24 @@ def _scales(
     return nonzero(squares), norms, sizes, *tolerances
 
 
-class SeparateRows(Surface):
+class SeparableManifold(Manifold):
     def __init__(
         self,
-        point: Point,
+        point: Iterate,
         owned: Owned,
         normals: Tensor,
-        known: Separation,
-        held: Tensor | None,
+        known: Separability,
+        active: Tensor | None,
         tolerance: float | None,
     ) -> None:
         self._owned, self._normals = owned, owned.blocks(normals)
         self.scales = known.scales or _scales(point, owned, normals, tolerance)
         self._squares, self.norms, self.sizes, *tolerances = self.scales
-        self.bends = torch.zeros_like(self.norms) if known.bends is None else known.bends
-        self.cramped, self.learnt = known.cramped, False
-        super().__init__(point, Tolerances(*tolerances), held)
+        self.curvatures = (
+            torch.zeros_like(self.norms) if known.curvatures is None else known.curvatures
+        )
+        self.tightly_curved, self.learnt = known.tightly_curved, False
+        super().__init__(point, Tolerances(*tolerances), active)
 
     def radial(self) -> Tensor | None:
         """N / w for each row, if all their gradients are parallel to their weights."""
@@ -189,61 +197,61 @@ class SeparateRows(Surface):
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)
         multipliers = self._owned.dots(blocks, self._normals).div_(self._squares).neg_()
-        if self.held is not None:
-            multipliers *= self.held
+        if self.active is not None:
+            multipliers *= self.active
         self._owned.add_(blocks, self._normals, multipliers)
         return multipliers
 
     def place_(self, step: Tensor) -> None:
         owned, blocks, squares = self._owned, self._owned.blocks(step), self._squares
-        values, bends = self.point.values.constraints, self.bends
-        slopes, lengths = owned.dots(blocks, self._normals), owned.dots(blocks, blocks)
-        wanted = slopes / squares
-        self._tangents = lengths.addcmul(slopes, wanted, value=-1).clamp_(min=0)
-        if self.held is not None:
-            self.held = self.held | ((values + slopes).addcmul_(bends, lengths) > 0)
-        if self.cramped:
+        values, curvatures = self.point.values.constraints, self.curvatures
+        derivatives, lengths = owned.dots(blocks, self._normals), owned.dots(blocks, blocks)
+        wanted = derivatives / squares
+        self._tangents = lengths.addcmul(derivatives, wanted, value=-1).clamp_(min=0)
+        if self.active is not None:
+            self.active = self.active | ((values + derivatives).addcmul_(curvatures, lengths) > 0)
+        if self.tightly_curved:
             shares = self._room().clamp_(max=1)
             owned.scale_(blocks, shares)
             wanted, self._tangents = shares * wanted, shares.square() * self._tangents
         # The root nearest to zero, in the form that does not cancel.
-        level = values.addcmul(bends, self._tangents).div_(squares)
-        steepness = (1 - 4 * bends * level).clamp_(min=LEAST_SLOPE**2).sqrt_()
+        level = values.addcmul(curvatures, self._tangents).div_(squares)
+        steepness = (1 - 4 * curvatures * level).clamp_(min=LEAST_SLOPE**2).sqrt_()
         self._normal = level.mul_(-2).div_(steepness.add_(1))
-        if self.held is not None:
-            self._normal = self._normal.where(self.held, wanted)
+        if self.active is not None:
+            self._normal = self._normal.where(self.active, wanted)
         owned.add_(blocks, self._normals, self._normal - wanted)
 
     def _room(self) -> Tensor:
         """How many times its tangent step each row could take. ‖N‖ / 2κ is its bend's radius."""
-        radii = self._squares.sqrt() / (2 * self.bends.abs())
+        radii = self._squares.sqrt() / (2 * self.curvatures.abs())
         room = LONGEST_TANGENT * radii / self._tangents.sqrt()
-        return room if self.held is None else room.masked_fill(~self.held, 1)
+        return room if self.active is None else room.masked_fill(~self.active, 1)
 
     def learn(self, values: Tensor) -> None:
         """Fit the bends to the `values` at the placed step, as far as those are above rounding."""
         rise = self._normal * self._squares
         linear = self.point.values.constraints + rise
         lengths = self._tangents.addcmul(rise, self._normal)
-        missed = values - linear.addcmul_(self.bends, lengths)
+        missed = values - linear.addcmul_(self.curvatures, lengths)
         noise = self.point.constraint_precision * self.sizes.square()
-        self.bends = self.bends + missed / nonzero(lengths + noise)
+        self.curvatures = self.curvatures + missed / nonzero(lengths + noise)
         # A step that overshot a tight bend understates it. A sphere's is then the better guess.
         tight = self._room() < 1
         sphere = self._squares.sqrt() / (2 * nonzero(self.sizes))
-        self.bends = self.bends.abs().maximum(sphere * tight).copysign(self.bends)
-        self.cramped, self.learnt = self.cramped or bool(tight.any()), True
+        self.curvatures = self.curvatures.abs().maximum(sphere * tight).copysign(self.curvatures)
+        self.tightly_curved, self.learnt = self.tightly_curved or bool(tight.any()), True
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
         """The first correction learns the bends, and places the step again."""
-        if self.held is not None:
-            self.held = self.held | (values > 0)
+        if self.active is not None:
+            self.active = self.active | (values > 0)
         if not self.learnt:
             self.learn(values)
             self.place_(step)
             return
-        steepness = (1 + 2 * self.bends * self._normal).clamp_(min=LEAST_SLOPE)
+        steepness = (1 + 2 * self.curvatures * self._normal).clamp_(min=LEAST_SLOPE)
         change = -values / (self._squares * steepness)
-        change = change if self.held is None else change * self.held
+        change = change if self.active is None else change * self.active
         self._normal = self._normal + change
         self._owned.add_(self._owned.blocks(step), self._normals, change)

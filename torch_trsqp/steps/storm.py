@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..linalg.krylov import Product, Spectrum, extreme_eigenvalues, identity
-from ..linalg.projectors import DenseFace
+from ..linalg.projectors import DenseProjector
 from ..linalg.rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, TINY, random_normal
 from ..options import StormConstants
 from ..runtime.change import Change, Part
 from .composite import CompositeStep, eigen_step, gradient_step, normal_step
-from .model import Model
+from .model import QuadraticModel
 from .optimality import Residuals
 
 SPECTRUM_ACCURACY = 1e-6  # the paper takes its norms and eigenvalues to be exact
@@ -25,11 +25,11 @@ class StormState(Part):
 
     radius: float | None = None
 
-    weight: float | None = None
+    penalty: float | None = None
     reliability: float | None = None
 
     def started(self, constants: StormConstants) -> tuple[float, float]:
-        return self.weight or constants.mu_0, self.reliability or constants.epsilon_0
+        return self.penalty or constants.mu_0, self.reliability or constants.epsilon_0
 
     def raised(
         self, proposal: CompositeStep, required: float, constants: StormConstants
@@ -38,24 +38,26 @@ class StormState(Part):
 
         At a point that is feasible to rounding, μ has only noise to act on, and is left alone.
         """
-        point, (weight, _) = proposal.model.point, self.started(constants)
+        point, (penalty, _) = proposal.model.point, self.started(constants)
         shortfall = proposal.loss_change + required * (1 - MANY_ROUNDINGS * point.precision)
         norms = proposal.model.constraints.polyhedron.estimate.norms
         terms = norms.norm().item() * (point.position_norm + proposal.radius)
         noise = FEW_ROUNDINGS * point.constraint_precision * (proposal.violation + terms)
-        if proposal.gain > noise and shortfall > weight * proposal.gain:
-            powers = math.log(shortfall / (weight * proposal.gain), constants.rho)
-            weight *= constants.rho ** math.ceil(powers)
-        return replace(self, weight=weight)
+        if proposal.reduction > noise and shortfall > penalty * proposal.reduction:
+            powers = math.log(shortfall / (penalty * proposal.reduction), constants.rho)
+            penalty *= constants.rho ** math.ceil(powers)
+        return replace(self, penalty=penalty)
 
     def after_trial(
-        self, used: float, gain: float | None, constants: StormConstants, longest: float
+        self, used: float, reduction: float | None, constants: StormConstants, longest: float
     ) -> "StormState":
-        """For a step with the radius `used`. `gain` is its −Pred, or None if it was rejected."""
+        """For a step with the radius `used`. `reduction` is its −Pred, or None if it was rejected."""
         (_, old), gamma = self.started(constants), constants.gamma
-        radius = max(used / gamma, SMALLEST_RADIUS) if gain is None else min(gamma * used, longest)
-        reliability = old * gamma if (gain or 0.0) >= old else max(old / gamma, TINY)
-        return StormState(radius, self.weight, reliability)
+        radius = (
+            max(used / gamma, SMALLEST_RADIUS) if reduction is None else min(gamma * used, longest)
+        )
+        reliability = old * gamma if (reduction or 0.0) >= old else max(old / gamma, TINY)
+        return StormState(radius, self.penalty, reliability)
 
     def after(self, change: Change) -> "StormState":
         return replace(self, radius=None) if Change.PROBLEM in change else self
@@ -71,7 +73,7 @@ def split_radius(radius: float, feasibility: float, optimality: float) -> tuple[
 
 
 def trial_step(
-    model: Model,
+    model: QuadraticModel,
     residuals: Residuals,
     spectrum: Spectrum | None,
     radius: float,
@@ -109,9 +111,12 @@ def _norm(product: Product, like: Tensor, generator: torch.Generator) -> float:
     return extreme_eigenvalues(product, identity, start, len(like), SPECTRUM_ACCURACY).norm
 
 
-def _jacobian_norm(model: Model, generator: torch.Generator) -> float:
-    rows, face = model.constraints.polyhedron.rows, model.working_set and model.working_set.face
-    if isinstance(face, DenseFace):
-        return max(face.singular_values, default=0.0)
+def _jacobian_norm(model: QuadraticModel, generator: torch.Generator) -> float:
+    rows, projector = (
+        model.constraints.polyhedron.rows,
+        model.working_set and model.working_set.projector,
+    )
+    if isinstance(projector, DenseProjector):
+        return max(projector.singular_values, default=0.0)
     square = _norm(lambda v: rows.apply_transpose(rows.apply(v)), model.point.position, generator)
     return square**0.5

@@ -11,12 +11,12 @@ from ..linalg.krylov import Product, Spectrum, extreme_eigenvalues, identity
 from ..linalg.rounding import SINGLE, SMALL_WEIGHTS, epsilon, random_normal
 from ..report import Status
 from ..runtime.change import Change, Part
-from ..runtime.transfer import to_host
+from ..runtime.device import to_host
 from .capacity import Capacity
-from .model import Model
+from .model import QuadraticModel
 from .optimality import PLAIN, Residuals, Stationarity
 
-CALM_STEPS = 10  # stationary batches in a row that are no longer luck
+STATIONARY_STEPS = 10  # stationary batches in a row that are no longer luck
 IDLE_STEPS = 12  # in a row whose predicted gain is rounding, and that bring no `PROGRESS`
 PROGRESS = 0.9  # a residual under this share of the best so far is not rounding's doing
 ESCAPES = 8  # tries to leave a stationary violation, at radii that span four orders of magnitude
@@ -34,7 +34,7 @@ class Progress(Part):
     status: str = Status.RUNNING.value
     best_residual: float = math.inf
     idle_steps: int = 0
-    calm_steps: int = 0
+    stationary_steps: int = 0
     failed_escapes: int = 0
     curvature: float | None = None
 
@@ -44,7 +44,7 @@ class Progress(Part):
 
     def after(self, change: Change) -> "Progress":
         """Any change withdraws the status. Stationary steps are counted over changing batches."""
-        return Progress(calm_steps=super().after(change).calm_steps) if change else self
+        return Progress(stationary_steps=super().after(change).stationary_steps) if change else self
 
     def after_prediction(self, idle: bool) -> "Progress":
         return replace(self, idle_steps=self.idle_steps + 1 if idle else 0)
@@ -56,7 +56,7 @@ class Progress(Part):
         return self if self.curvature is None else replace(self, curvature=None)
 
 
-class Signs(NamedTuple):
+class Stagnation(NamedTuple):
     """Of a run that is stuck: the radius that limits it, and whether a larger ρ is `futile`."""
 
     radius: float | None
@@ -79,11 +79,11 @@ class Termination(NamedTuple):
     escape: Tensor | None = None
 
 
-def examine(
+def termination_test(
     test: Stationarity,
     progress: Progress,
     settled: bool,
-    signs: Signs,
+    stagnation: Stagnation,
     order: int,
     generator: torch.Generator,
 ) -> tuple[Progress, Termination]:
@@ -93,17 +93,17 @@ def examine(
     if test.distance < PROGRESS * best:
         best, idle_steps = test.distance, 0
     resolution = epsilon(point.position) * max(point.position_norm, SMALL_WEIGHTS)
-    collapsed = signs.radius is not None and signs.radius < resolution
-    stuck = settled and (collapsed or idle_steps >= IDLE_STEPS or signs.futile)
+    collapsed = stagnation.radius is not None and stagnation.radius < resolution
+    stuck = settled and (collapsed or idle_steps >= IDLE_STEPS or stagnation.futile)
     stationary = test.within(test.tolerance)
-    calm_steps = progress.calm_steps + 1 if stationary else 0
+    stationary_steps = progress.stationary_steps + 1 if stationary else 0
 
     found = Termination(Status.RUNNING, residuals, progress.curvature)
-    at_capacity = signs.capacity.exhausted or (stuck and signs.capacity.reached)
+    at_capacity = stagnation.capacity.exhausted or (stuck and stagnation.capacity.reached)
     # A final status stands while nothing changes. One loss can come with two gradients, though.
     if settled and progress.ended and (stationary or stuck or status is not Status.CONVERGED):
         found = found._replace(status=status)
-    elif residuals.feasible and test.units.unbounded(point):
+    elif residuals.feasible and test.scales.unbounded(point):
         found = found._replace(status=Status.UNBOUNDED)
     elif at_capacity and settled and not residuals.feasible:
         found = found._replace(status=Status.NEARLY_FEASIBLE)
@@ -115,12 +115,12 @@ def examine(
     elif stationary or stuck:
         size, found = _with_curvature(test, found, order, stuck, generator)
         stationary |= stuck and test.within_rounding(size)
-        if stationary and not found.saddle and (settled or calm_steps >= CALM_STEPS):
+        if stationary and not found.saddle and (settled or stationary_steps >= STATIONARY_STEPS):
             found = found._replace(status=Status.CONVERGED)
         elif stuck:
             status = Status.PRECISION_LIMIT if test.precision == SINGLE else Status.STALLED
             found = found._replace(status=status, saddle=None)
-    counts = idle_steps, calm_steps, progress.failed_escapes
+    counts = idle_steps, stationary_steps, progress.failed_escapes
     return Progress(found.status.value, best, *counts, found.curvature), found
 
 
@@ -145,25 +145,29 @@ def _violation_is_stationary(test: Stationarity, stuck: bool) -> bool:
     if test.residuals.exact_infeasibility <= PLAIN:
         return False
     constraints, length = test.model.constraints, max(1.0, test.model.point.position_norm)
-    excess = constraints.polyhedron.excess(constraints.offsets)
-    slope, size = to_host(constraints.polyhedron.rows.apply_transpose(excess).norm(), excess.norm())
+    violations = constraints.polyhedron.violations(constraints.values)
+    gradient, size = to_host(
+        constraints.polyhedron.rows.apply_transpose(violations).norm(), violations.norm()
+    )
     flatness = test.precision ** (FLAT_IF_STUCK if stuck else FLAT)
 
-    return slope <= flatness * size * min(1.0, size / length)
+    return gradient <= flatness * size * min(1.0, size / length)
 
 
 def reduced_spectrum(
-    model: Model, product: Product, accuracy: float, generator: torch.Generator
+    model: QuadraticModel, product: Product, accuracy: float, generator: torch.Generator
 ) -> Spectrum | None:
     """The ends of the spectrum along the binding constraints, unless those leave no direction."""
     rows = model.working_set or model.constraints.polyhedron.working_set(model.multipliers > 0)
-    if not rows.face.dimension:
+    if not rows.projector.dimension:
         return None
     start = random_normal(model.point.position, generator)
-    return extreme_eigenvalues(product, rows.face.project, start, rows.face.dimension, accuracy)
+    return extreme_eigenvalues(
+        product, rows.projector.project, start, rows.projector.dimension, accuracy
+    )
 
 
-def escape_direction(model: Model, generator: torch.Generator) -> Tensor:
+def escape_direction(model: QuadraticModel, generator: torch.Generator) -> Tensor:
     """A unit vector along which ½‖c‖² curves downward, or a random one if there is none."""
     product, start = model.violation_hessian(), random_normal(model.point.position, generator)
     spectrum = extreme_eigenvalues(product, identity, start, len(start), ESCAPE_ACCURACY)

@@ -12,13 +12,12 @@ from torch import Tensor
 from ..autodiff.interception import Call, Calls, ordinary
 from ..autodiff.per_point import evaluate
 from ..linalg.operators import Operator
-from ..linalg.projectors import DenseFace
+from ..linalg.projectors import DenseProjector
 from ..linalg.rounding import SINGLE, epsilon, nonzero
 from ..options import Options
 from ..problem.batch import Piece
 from ..problem.graph import Graph
-from ..problem.mean_square import MeanSquare
-from ..problem.outputs import Outputs, Returned, parse
+from ..problem.outputs import MeanSquare, Outputs, Returned, parse
 from ..problem.problem import Problem
 from ..runtime.internals import graph_clock, is_out_of_memory
 from .terms import LOSS, Block, Term, blocks_of, identified, joined
@@ -160,7 +159,7 @@ def _independent(jacobian: Operator) -> bool:
 def _well_conditioned(jacobian: Operator, count: int) -> bool:
     rows = jacobian.rows(jacobian.row_numbers()[:count] * jacobian.height // count)
     rows = rows / nonzero(rows.norm(dim=1, keepdim=True))
-    return DenseFace(rows, jacobian.support, epsilon(rows)).well_conditioned
+    return DenseProjector(rows, jacobian.support, epsilon(rows)).well_conditioned
 
 
 def warn_of_slow(names: Sequence[str]) -> None:

@@ -1,26 +1,140 @@
-"""The Gauss-Newton model of the merit function on the drawn rows."""
+"""Drawing a step's rows from the pool, and reading them with their Jacobian."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..linalg.rounding import largest
-from ..runtime.transfer import to_host
-from . import drawing
-from .drawing import Drawn, Obstacle, repeats
-from .penalty import Penalty
-from .record import Subsampling
-from .step import DampedStep, Damping, Sample, counted, mobilities
-from .terms import INEQUALITY, LOSS
+from ..runtime.device import to_host
+from .candidates import CandidateSet, Draw
+from .reader import Reading, RowSource
+from .record import PenaltyParameters, Subsampling
+from .step import DampedStep, Sample, StepMemory, counted, marquardt_scaling
+from .terms import INEQUALITY, LOSS, Picks, Term
 
+READINGS = 3  # the points may be others, and then others in number
+MEASURED_POINTS = 1024  # constraints at no more points are measured whole at every step
 REPEATABLE = 0.6  # the power of ε within which a row agrees with itself among other points
 
 
+class Obstacle(Enum):
+    """Why a sample of the rows cannot serve for this step."""
+
+    OTHER_TERMS = "the closure returns other terms than it did"
+    NOT_POINTWISE = "the function given to per_point gives other rows on a part of its points"
+    NO_MODEL = "the rows are not finite at these weights, or the loss has no gradient"
+
+
+class Drawn(NamedTuple):
+    """`refreshed` has the values of all the pool's candidates, if this step measured them."""
+
+    candidates: CandidateSet
+    draw: Draw
+    source: RowSource
+    reading: Reading
+    refreshed: list[Tensor] | None
+
+
+def draw_rows(
+    source_of: Callable[[Sequence[Term]], RowSource],
+    candidates: CandidateSet,
+    rows: float,
+    all_constraints: bool,
+    step: int,
+    generator: torch.Generator,
+) -> Drawn | Obstacle:
+    """Sweep first if that is due, or if the points prove to be new."""
+    refreshed = None
+    for _ in range(READINGS):
+        if step >= candidates.due:
+            points = candidates.points_to_refresh(rows, generator)
+            reading = source_of(candidates.terms).read(list(map(Picks, points)), derive=False)
+            if not all(table.isfinite().all() for table in reading.values):
+                return Obstacle.NO_MODEL
+            if reading.values:
+                candidates, refreshed = (
+                    candidates.refreshed(reading.terms, points, reading.values, step, rows),
+                    reading.values,
+                )
+        if step < candidates.due:
+            always = [all_constraints and term.role != LOSS for term in candidates.terms]
+            draw, source = candidates.draw(rows, always, generator), source_of(candidates.terms)
+            reading = source.read(draw.picks, derive=True)
+            if reading.values and reading.terms == candidates.terms:
+                return Drawn(candidates, draw, source, reading, refreshed)
+        forms = [[term.form for term in terms] for terms in (reading.terms, candidates.terms)]
+        if reading.terms == candidates.terms or forms[0] != forms[1]:
+            return Obstacle.OTHER_TERMS
+        candidates = candidates.with_terms(reading.terms)
+    return Obstacle.NOT_POINTWISE
+
+
+def repeats(drawn: Drawn, rounding: Tensor) -> bool:
+    """Rows that were just swept among other points check the promise of `per_point` for free."""
+    if drawn.refreshed is None:
+        return True
+    pairs = zip(drawn.refreshed, drawn.draw.places, strict=True)
+    earlier = torch.cat([table.flatten()[places] for table, places in pairs])
+    return not ((earlier - torch.cat(drawn.reading.values)).abs() > rounding).any()
+
+
+def latest(drawn: Drawn, earlier: Tensor | None) -> Tensor:
+    """Each violation as it was last seen since the last sweep, and zero if it was not."""
+    terms, values = drawn.candidates.terms, drawn.reading.values
+    tables, points = drawn.refreshed, [part.points for part in drawn.candidates.by_term]
+    if tables is not None or earlier is None:
+        earlier = values[0].new_zeros(sum(_sizes(terms)))
+    if tables is None:
+        points = [
+            chosen if term.role != LOSS and term.points <= MEASURED_POINTS else chosen[:0]
+            for term, chosen in zip(terms, points, strict=True)
+        ]
+        if any(map(len, points)):
+            tables = drawn.source.values(list(map(Picks, points)))
+    known = earlier.clone()
+    if tables is not None:
+        for number, table in _tables(terms, known):
+            table[points[number]] = tables[number]
+    return with_drawn(drawn, known, values)
+
+
+def with_drawn(drawn: Drawn, violations: Tensor, values: Sequence[Tensor]) -> Tensor:
+    """`violations`, with each term's `values` in the drawn rows."""
+    terms, violations = drawn.candidates.terms, violations.clone()
+    for number, table in _tables(terms, violations):
+        table[tuple(drawn.draw.picks[number])] = values[number]
+        if terms[number].role == INEQUALITY:
+            table.relu_()
+    return violations
+
+
+def multipliers(terms: Sequence[Term], weights: Sequence[float], violations: Tensor) -> Tensor:
+    """The λ with which f + λᵀc has the gradient of f + Σ weight ‖c‖²."""
+    found = violations.clone()
+    for number, table in _tables(terms, found):
+        table *= 2 * weights[number]
+    return found
+
+
+def _sizes(terms: Sequence[Term]) -> list[int]:
+    return [0 if term.role == LOSS else term.rows for term in terms]
+
+
+def _tables(terms: Sequence[Term], rows: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Each constraint's number among the terms, and a view of its rows by point and column."""
+    for number, (term, part) in enumerate(zip(terms, rows.split(_sizes(terms)), strict=True)):
+        if term.role != LOSS:
+            yield number, part.view(-1, term.columns)
+
+
 @dataclass(frozen=True)
-class Estimate:
+class SampledModel:
     """The merit function at weights of norm `length`, from the drawn rows.
 
     weights: of each term in the merit.
@@ -31,7 +145,7 @@ class Estimate:
 
     drawn: Drawn
     sample: Sample
-    penalty: Penalty
+    penalty: PenaltyParameters
     weights: list[float]
     squares: tuple[float, float]
     traces: tuple[float, float]
@@ -47,13 +161,13 @@ class Estimate:
 
 def estimate(
     drawn: Drawn, record: Subsampling, parameters: Parameters, earlier: Tensor | None
-) -> Estimate | Obstacle:
+) -> SampledModel | Obstacle:
     """`earlier` has the last step's violations."""
     penalty, precision = record.penalty, record.precision
-    draw, jacobian, terms = drawn.draw, drawn.reading.jacobian, drawn.pool.terms
+    draw, jacobian, terms = drawn.draw, drawn.reading.jacobian, drawn.candidates.terms
     assert jacobian is not None
-    mobility = mobilities(jacobian, [tensor.shape for tensor in parameters.tensors])
-    kernel, values = jacobian.gram(mobility), torch.cat(drawn.reading.values)
+    scaling = marquardt_scaling(jacobian, [tensor.shape for tensor in parameters.tensors])
+    kernel, values = jacobian.gram(scaling), torch.cat(drawn.reading.values)
     roles = [term.role for term in terms]
 
     def by_row(items: list[float] | list[bool]) -> Tensor:
@@ -79,16 +193,16 @@ def estimate(
     sample = Sample(
         draw,
         jacobian,
-        jacobian.diagonal(mobility),
+        jacobian.diagonal(scaling),
         kernel,
         values,
         draw.scales * by_row(weights).sqrt(),
         one_sided,
         by_row([role != LOSS for role in roles]).bool() if binding else None,
-        lambda step: torch.cat(drawn.reader.values(draw.picks, step)),
+        lambda step: torch.cat(drawn.source.values(draw.picks, step)),
     )
     errors, height = sample.errors(values), sum(draw.heights[:losses])
-    known = drawing.latest(drawn, earlier)
+    known = latest(drawn, earlier)
     loss, penalised, gradient, *norms = to_host(
         errors[:height].square().sum(),
         errors[height:].square().sum(),
@@ -98,27 +212,29 @@ def estimate(
     )
     traces = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
     split = sum(traces[:losses]), sum(traces[losses:])
-    return Estimate(
+    return SampledModel(
         drawn, sample, penalty, weights, (loss, penalised), split, gradient, length, known, norms
     )
 
 
 def learn(
-    record: Subsampling, model: Estimate, proposal: DampedStep, damping: Damping
+    record: Subsampling, model: SampledModel, proposal: DampedStep, memory: StepMemory
 ) -> Subsampling:
     """What the candidates, the penalty and the sample size take from a step."""
     sample, stalled, unexplained = (
         model.sample,
-        record.pace.stalled,
+        record.size_rule.stalled,
         proposal.factorisation.unexplained,
     )
-    pool = record.pool.after_step(sample.draw, unexplained, proposal.dimensions)
+    candidates = record.candidates.after_step(sample.draw, unexplained, proposal.dimensions)
     distance = math.sqrt(model.squares[1] / (model.traces[1] or 1)) / max(1.0, model.length)
     penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
-    pace = record.pace.after_step(
-        sum(part.dimension for part in pool.candidates),
+    size_rule = record.size_rule.after_step(
+        sum(part.dimension for part in candidates.by_term),
         proposal.carried_over,
         sample.jacobian.nbytes / len(sample.values),
-        hold=stalled and penalty.boost > record.penalty.boost,
+        hold=stalled and penalty.factor > record.penalty.factor,
     )
-    return replace(record, pool=pool, penalty=penalty, pace=pace, damping=damping)
+    return replace(
+        record, candidates=candidates, penalty=penalty, size_rule=size_rule, memory=memory
+    )

@@ -14,8 +14,7 @@ from ..linalg.outer_rows import Layers, Outer, OuterRows
 from ..problem.batch import Piece
 from ..problem.iterate import CHANGED_SHAPE
 from ..problem.layout import Layout
-from ..problem.mean_square import MeanSquare
-from ..problem.outputs import freed
+from ..problem.outputs import MeanSquare, freed
 from ..problem.problem import Problem
 from ..runtime.internals import graph_clock, tree_map_only
 from .terms import (
@@ -57,7 +56,7 @@ class _Local(NamedTuple):
     parts: Sequence[LocalRows] = ()
 
 
-class Reader:
+class RowSource:
     """Calls the closure on one piece of data, from which it expects `terms`."""
 
     def __init__(self, problem: Problem, piece: Piece, terms: Sequence[Term]) -> None:

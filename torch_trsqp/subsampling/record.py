@@ -1,19 +1,30 @@
-"""How many rows a step takes: the paper's adaptive batch, applied to points."""
+"""The weights of the constraints in the merit function f + Σ weight ‖c‖²."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..runtime.change import Part
-from ..runtime.memory import MATRIX_BYTES
+from ..runtime.device import MATRIX_BYTES
+from ..steps.capacity import NEARLY
 from .adoption import Findings
-from .candidates import Pool
-from .drawing import Drawn
-from .penalty import Penalty
-from .step import Damping
+from .candidates import CandidateSet
+from .step import StepMemory
+from .terms import LOSS, Term
 
+FIRST_FACTOR = 3.0  # errors in the conditions spread over the whole domain, so they count for more
+NEWS = 0.1  # the weight of one step's traces, which are noisy
+# The penalty term is kept between these shares of the loss. Below, the constraints can be met
+# more closely at no cost. Above, the fit is being traded for them.
+LEAST_SHARE, MOST_SHARE = 0.01, 1.0
+STALLED_SHARE = 0.2  # the least once the loss has stopped falling, short of the L-curve's corner
+GROWTH = 1.2  # a step, so that the weights keep up with the merit function
+# Powers of 1 / ε. With the first, firm rows give way so little that corrections can meet them. The
+# second caps the boost, and keeps the loss well above the rounding of the constraints.
+FIRM_FACTOR, MOST_FACTOR = 0.25, 0.4
 FEWEST_ROWS = 200  # below this a step's time is Python's, not the rows'
 FEWEST_AFFORDABLE = 50  # allowed whatever the memory budget says
 MOST_ROWS = 3072  # a step holds several square matrices of this order
@@ -27,7 +38,73 @@ ROUNDING_MARGIN = 100  # over the merit that rounding the weights alone would le
 
 
 @dataclass(frozen=True)
-class Pace:
+class PenaltyParameters:
+    """A term's weight is `factor` times its `balance`, which gives it its share of the loss's trace.
+
+    firm: the constraints are few and independent, so every step takes them all. Once the boost
+        has risen to its limit, every step meets them too.
+    """
+
+    balance: tuple[float, ...]
+    firm: bool
+    factor: float = 1.0
+
+    @classmethod
+    def unbalanced(cls, terms: Sequence[Term], firm: bool) -> "PenaltyParameters":
+        return cls((0.0,) * len(terms), firm)
+
+    def weights(self, terms: Sequence[Term]) -> list[float]:
+        factor, pairs = FIRST_FACTOR * self.factor, zip(terms, self.balance, strict=True)
+        return [1.0 if term.role == LOSS else factor * balance for term, balance in pairs]
+
+    def is_binding(self, precision: float) -> bool:
+        return self.firm and self.factor >= precision**-FIRM_FACTOR
+
+    def stiffened(
+        self, terms: Sequence[Term], squares: Sequence[float], precision: float
+    ) -> "PenaltyParameters":
+        """Raise firm rows' boost as fast as they are met. `squares` are the terms' sums of them.
+
+        A penalty that dwarfed the loss would accept any step towards the constraints, whatever it
+        did to the loss, and such steps saturate the activations.
+        """
+        if not self.firm:
+            return self
+        parts = [weight * own for weight, own in zip(self.weights(terms), squares, strict=True)]
+        loss = sum(part for part, term in zip(parts, terms, strict=True) if term.role == LOSS)
+        penalty = sum(part for part, term in zip(parts, terms, strict=True) if term.role != LOSS)
+        factor = max(GROWTH, MOST_SHARE * loss / penalty) if penalty else math.inf
+        return replace(self, factor=min(factor * self.factor, precision**-FIRM_FACTOR))
+
+    def balanced(self, terms: Sequence[Term], traces: Sequence[float]) -> "PenaltyParameters":
+        """`traces` are those of each term's Gauss-Newton matrix, before it is weighted."""
+        losses = [trace for term, trace in zip(terms, traces, strict=True) if term.role == LOSS]
+        share = sum(losses) / max(1, len(terms) - len(losses))
+        balance = []
+        for old, trace in zip(self.balance, traces, strict=True):
+            new = share / trace if share and trace else old
+            balance.append(old * (new / old) ** NEWS if old else new)
+        return replace(self, balance=tuple(balance))
+
+    def after_step(
+        self, loss: float, penalty: float, distance: float, stalled: bool, precision: float
+    ) -> "PenaltyParameters":
+        """`loss` and `penalty` are the merit's two terms, and `distance` is as in `Capacity`.
+
+        A run that has `stalled` far from feasibility has a loss that pulls against the constraints.
+        """
+        if self.firm or not penalty:
+            return self
+        pressing = stalled and (distance > NEARLY or penalty < STALLED_SHARE * loss)
+        if pressing or penalty < LEAST_SHARE * loss:
+            return replace(self, factor=min(GROWTH * self.factor, precision**-MOST_FACTOR))
+        if penalty > MOST_SHARE * loss:
+            return replace(self, factor=max(self.factor / GROWTH, 1.0))
+        return self
+
+
+@dataclass(frozen=True)
+class SampleSize:
     """The rows that the effective dimension calls for, and those that noise does.
 
     Where the residuals cannot vanish, a sample has a minimum of its own. A step's gain then stops
@@ -57,12 +134,12 @@ class Pace:
 
     def after_step(
         self, dimension: float, carried_over: float, row_bytes: float, hold: bool
-    ) -> "Pace":
+    ) -> "SampleSize":
         """`hold` puts off more rows against noise, while something cheaper is being tried."""
         wanted = max(FEWEST_ROWS, OVERSAMPLING * dimension)
         shortfall = max(-1.0, min(0.0 if hold else 1.0, CARRY_OVER - carried_over))
         start = max(self.against_noise, self.rows) if shortfall > 0 else self.against_noise
-        return Pace(
+        return SampleSize(
             self.for_dimension + RESPONSE * (wanted - self.for_dimension),
             max(FEWEST_ROWS, start * math.exp(RESPONSE * shortfall)),
             max(FEWEST_AFFORDABLE, min(MOST_ROWS, int(MATRIX_BYTES / row_bytes))),
@@ -80,48 +157,50 @@ class AllRows:
 class Subsampling(Part):
     """`anchor` is the weights at the last sweep, and `precision` the closure's coarsest epsilon."""
 
-    pool: Pool
-    penalty: Penalty
-    pace: Pace
-    damping: Damping
+    candidates: CandidateSet
+    penalty: PenaltyParameters
+    size_rule: SampleSize
+    memory: StepMemory
     precision: float
     anchor: Tensor | None = None
 
     @classmethod
     def of(cls, found: Findings, like: Tensor, earlier: object) -> "Subsampling":
         """For new terms. The pace and the damping go on from an `earlier` record."""
-        kept = (earlier.pace, earlier.damping) if isinstance(earlier, cls) else (Pace(), Damping())
-        penalty = Penalty.unbalanced(found.terms, found.firm)
-        return cls(Pool.empty(found.terms, like), penalty, *kept, found.precision)
-
-    def after_drawing(self, drawn: Drawn, penalty: Penalty, position: Tensor) -> "Subsampling":
-        anchor = self.anchor if drawn.swept is None else position
-        return replace(self, pool=drawn.pool, penalty=penalty, anchor=anchor)
+        kept = (
+            (earlier.size_rule, earlier.memory)
+            if isinstance(earlier, cls)
+            else (SampleSize(), StepMemory())
+        )
+        penalty = PenaltyParameters.unbalanced(found.terms, found.firm)
+        return cls(CandidateSet.empty(found.terms, like), penalty, *kept, found.precision)
 
     def at_other_weights(self) -> "Subsampling":
-        return replace(self, damping=self.damping.at_rest(), anchor=None)
+        return replace(self, memory=self.memory.at_rest(), anchor=None)
 
     def retreated(self) -> "Subsampling":
         return replace(
-            self, pool=self.pool.expired(), damping=self.damping.retreated(), anchor=None
+            self, candidates=self.candidates.expired(), memory=self.memory.retreated(), anchor=None
         )
 
     def rescheduled(self, factor: float) -> "Subsampling":
-        radius = self.damping.radius
-        return replace(self, damping=replace(self.damping, radius=radius and factor * radius))
+        radius = self.memory.radius
+        return replace(self, memory=replace(self.memory, radius=radius and factor * radius))
 
     def needs_all_rows(self, merit: float, trace: float, length: float, width: int) -> str | None:
         """Why, if so. `trace` is that of the merit's Hessian, at `width` weights of that `length`."""
-        total = max(sum(term.rows for term in self.pool.terms), ENDLESS_ROWS * self.pool.moving)
-        if self.pace.wants_all(total):
+        total = max(
+            sum(term.rows for term in self.candidates.terms), ENDLESS_ROWS * self.candidates.moving
+        )
+        if self.size_rule.wants_all(total):
             return "its sample would have to be all the rows"
         if merit <= ROUNDING_MARGIN * ((self.precision * length) ** 2 * trace / width):
             return "the residuals are down to rounding"
-        collapsed = (self.damping.shift or 0) * self.precision**0.5 > trace
+        collapsed = (self.memory.damping or 0) * self.precision**0.5 > trace
         return "no step on a sample is accepted" if collapsed else None
 
     def from_the_batch(self, known: Tensor, left: Tensor | None) -> bool:
         """Whether firm constraints came with new points. Meeting those would chase their noise."""
-        if left is None or left.shape != known.shape or not self.pool.moving:
+        if left is None or left.shape != known.shape or not self.candidates.moving:
             return False
         return not torch.allclose(known, left, self.precision**0.5, self.precision**0.5)

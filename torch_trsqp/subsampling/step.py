@@ -16,11 +16,11 @@ from torch import Tensor
 
 from ..acceptance.radius import PART_OF_LR
 from ..linalg.corrections import Anderson, corrections
-from ..linalg.least_squares import FIRST_SHIFT, Factorisation, RowSystem
+from ..linalg.least_squares import FIRST_DAMPING, Factorisation, RowSystem
 from ..linalg.outer_rows import OuterRows
 from ..linalg.polyhedron import MOST_ACTIVE_SETS
 from ..linalg.rounding import nonzero
-from ..runtime.transfer import to_host
+from ..runtime.device import to_host
 from .candidates import Draw
 
 MOMENTUM = 0.85  # β. More would amplify the noise of the draws.
@@ -37,23 +37,23 @@ WIDENING = 3.0  # of the radius, which is as fast as the shift can follow
 
 
 @dataclass(frozen=True)
-class Damping:
-    """`shift` sets a step's length, which the `radius` only bounds."""
+class StepMemory:
+    """`damping` sets a step's length, which the `radius` only bounds."""
 
-    shift: float | None = None
+    damping: float | None = None
     momentum: Tensor | None = None
     radius: float | None = None
 
-    def started(self, given: float | None, weights_norm: float, share: float) -> "Damping":
+    def started(self, given: float | None, weights_norm: float, share: float) -> "StepMemory":
         return replace(
             self, radius=self.radius or share * (given or REACH * max(1.0, weights_norm))
         )
 
-    def at_rest(self) -> "Damping":
+    def at_rest(self) -> "StepMemory":
         return replace(self, momentum=None)
 
-    def retreated(self) -> "Damping":
-        return Damping(self.shift and RETREAT * self.shift, None, self.radius)
+    def retreated(self) -> "StepMemory":
+        return StepMemory(self.damping and RETREAT * self.damping, None, self.radius)
 
 
 def counted(values: Tensor, one_sided: Tensor | None) -> Tensor:
@@ -72,7 +72,7 @@ class Sample:
 
     draw: Draw
     jacobian: OuterRows
-    mobility: Tensor
+    scaling: Tensor
     kernel: Tensor
     values: Tensor
     weights: Tensor
@@ -91,7 +91,7 @@ class Sample:
 
     def on(self, active: Tensor | None) -> RowSystem:
         weights = self.weights if active is None else self.weights * active
-        return RowSystem(self.jacobian, self.kernel, weights, self.mobility)
+        return RowSystem(self.jacobian, self.kernel, weights, self.scaling)
 
     @cached_property
     def system(self) -> RowSystem:
@@ -111,7 +111,7 @@ class DampedStep(NamedTuple):
     linear: Tensor
     factorisation: Factorisation
     clipped: bool
-    gain: float
+    reduction: float
     carried_over: float
     dimensions: list[float]
 
@@ -133,13 +133,13 @@ class Outcome(NamedTuple):
 
 
 def descend(
-    sample: Sample, damping: Damping, length: float, longest: float, most_dimensions: float
-) -> tuple[Outcome, Damping]:
+    sample: Sample, memory: StepMemory, length: float, longest: float, most_dimensions: float
+) -> tuple[Outcome, StepMemory]:
     """Try up to `ATTEMPTS` steps, no longer than `longest`, from weights of norm `length`."""
-    shift, momentum, radius = damping.shift, damping.momentum, damping.radius or 0.0
+    damping, momentum, radius = memory.damping, memory.momentum, memory.radius or 0.0
     for _ in range(ATTEMPTS):
         bound = min(radius, PART_OF_LR * longest)
-        proposal = _propose(sample, shift, momentum, bound)
+        proposal = _propose(sample, damping, momentum, bound)
         trial = _correct(sample, proposal, longest)
         factor = _steering(trial.ratio)
         factor = max(factor, min(MOST_CHANGE, sum(proposal.dimensions) / most_dimensions))
@@ -149,13 +149,13 @@ def descend(
             radius = WIDENING * bound
         if proposal.clipped and min(radius, PART_OF_LR * longest) == bound:
             factor *= MOST_CHANGE
-        shift = factor * proposal.factorisation.shift
+        damping = factor * proposal.factorisation.damping
         if accepted := trial.ratio > LEAST_RATIO:
             trial = _restore(sample, proposal, trial, longest)
             momentum = trial.step
             break
-        shift, momentum = 2 * shift, None
-    return Outcome(proposal, trial, bound, accepted), Damping(shift, momentum, radius)
+        damping, momentum = 2 * damping, None
+    return Outcome(proposal, trial, bound, accepted), StepMemory(damping, momentum, radius)
 
 
 def _steering(ratio: float) -> float:
@@ -164,18 +164,18 @@ def _steering(ratio: float) -> float:
 
 
 def _propose(
-    sample: Sample, shift: float | None, momentum: Tensor | None, radius: float
+    sample: Sample, damping: float | None, momentum: Tensor | None, radius: float
 ) -> DampedStep:
     """Solve on the active rows, and again if the step changes which those are."""
     jacobian, values = sample.jacobian, sample.values
     coasting = values if momentum is None else values + MOMENTUM * jacobian.apply(momentum)
     active, system = sample.active(values), sample.system
-    if shift is None:
+    if damping is None:
         traces = sample.kernel.diagonal() * system.weights.square()
         traces = traces if sample.firm is None else traces * ~sample.firm
-        shift = FIRST_SHIFT * traces.sum().item()
+        damping = FIRST_DAMPING * traces.sum().item()
     for _ in range(MOST_ACTIVE_SETS):
-        factorisation = system.factorised(shift)
+        factorisation = system.factorised(damping)
         step = factorisation.solve(sample.weights * coasting)
         step = step if momentum is None else step.add_(momentum, alpha=MOMENTUM)
         length = step.norm()
@@ -185,15 +185,15 @@ def _propose(
         if active is None or following is None or torch.equal(active, following):
             break
         active, system = following, sample.on(following)
-    gain, unclipped, optimism, *dimensions = to_host(
+    reduction, unclipped, optimism, *dimensions = to_host(
         sample.merit(values) - sample.merit(linear),
         length,
         _optimism(sample, linear, factorisation.unexplained),
         *map(torch.sum, (1 - factorisation.unexplained).split(sample.draw.heights)),
     )
-    carried_over = 1 - optimism / gain if gain > 0 else 0.0
+    carried_over = 1 - optimism / reduction if reduction > 0 else 0.0
     return DampedStep(
-        step, linear, factorisation, unclipped > radius, gain, carried_over, dimensions
+        step, linear, factorisation, unclipped > radius, reduction, carried_over, dimensions
     )
 
 
@@ -212,12 +212,16 @@ def _correct(sample: Sample, proposal: DampedStep, longest: float) -> SampleTria
 
     best, misses = SampleTrial(first, sample.values, -math.inf, False), 0
     for step, values in corrections(first, measure(first), measure, corrected, MOST_CORRECTIONS):
-        reduction = sample.merit(sample.values) - sample.merit(values)
-        gain, length, finite = to_host(reduction, step.norm(), values.isfinite().all())
-        if not (proposal.gain > 0 and finite and math.isfinite(gain) and length <= longest):
+        fall = sample.merit(sample.values) - sample.merit(values)
+        reduction, length, finite = to_host(fall, step.norm(), values.isfinite().all())
+        if not (
+            proposal.reduction > 0 and finite and math.isfinite(reduction) and length <= longest
+        ):
             break
-        if gain / proposal.gain > best.ratio:
-            best = SampleTrial(step, values, gain / proposal.gain, step is not proposal.step)
+        if reduction / proposal.reduction > best.ratio:
+            best = SampleTrial(
+                step, values, reduction / proposal.reduction, step is not proposal.step
+            )
         else:
             misses += 1  # a refit can get worse before it gets better
         if best.ratio > GOOD_RATIO or misses > 1:
@@ -255,10 +259,10 @@ def _optimism(sample: Sample, linear: Tensor, unexplained: Tensor) -> Tensor:
     """
     fitted = sample.errors(linear)
     missed = (fitted / unexplained).square() - fitted.square()
-    return ((1 - sample.draw.chances) @ missed).nan_to_num(0.0)
+    return ((1 - sample.draw.probabilities) @ missed).nan_to_num(0.0)
 
 
-def mobilities(jacobian: OuterRows, shapes: Sequence[torch.Size]) -> dict[int, Tensor]:
+def marquardt_scaling(jacobian: OuterRows, shapes: Sequence[torch.Size]) -> dict[int, Tensor]:
     """Those that may be over one, by the parameter's number.
 
     A layer with a k-th of the largest layers' weights gets k, but no more than brings its part in

@@ -8,17 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..autodiff.backward import AutogradJacobian
-from ..autodiff.graph_facts import Survey, survey
+from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.interception import Call, Calls, ordinary
 from ..autodiff.parameters import Parameters, as_real
 from ..autodiff.per_point import CHUNK_POINTS, CPU_CHUNK, run
 from ..autodiff.point_jacobian import PointWeights
+from ..autodiff.products import AutogradJacobian
 from ..linalg.outer_rows import Layers, Outer
 from ..problem import layout
-from ..problem.mean_square import MeanSquare
-from ..problem.outputs import Returned
-from ..runtime.transfer import Readout
+from ..problem.outputs import MeanSquare, Returned
+from ..runtime.device import Readout
 
 LOSS, EQUALITY, INEQUALITY = "loss", "equality", "inequality"
 
@@ -177,7 +176,7 @@ def read_plain(
     block: Block,
     picks: Picks,
     parameters: Parameters,
-    is_stale: Callable[[Survey], bool],
+    is_stale: Callable[[GraphFacts], bool],
     derive: bool,
 ) -> LocalRows | None:
     """None if the tensor cannot follow the weights, which the ordinary step will explain."""
@@ -185,7 +184,7 @@ def read_plain(
     values = as_real(tensor.detach()).reshape(-1)[picks.points].to(parameters.dtype)
     if not (derive and len(values)):
         return LocalRows(values[:, None] if picks.columns is None else values, [])
-    facts = survey([tensor], parameters)
+    facts = inspect_graph([tensor], parameters)
     if not tensor.requires_grad or is_stale(facts):
         return None
     subset, factors = parameters.subset(facts.reached), {}

@@ -12,6 +12,11 @@ import torch
 from torch import Tensor
 
 _QUEUE: ContextVar[list["Readout"] | None] = ContextVar("queue", default=None)
+MIB, ENTRY_BYTES = 2**20, 8  # the second is for float64, the widest real dtype
+BASIS_BYTES = 128 * MIB  # a Lanczos basis, or the vectors of a quasi-Newton model
+MATRIX_BYTES = 256 * MIB  # one stored Jacobian
+BLOCK_BYTES = 64 * MIB  # rows of a Jacobian that are computed at once
+GRAPH_BYTES = 1024 * MIB  # the autograd graph of one closure call, or one batch of data
 
 
 @contextmanager
@@ -50,3 +55,8 @@ def to_host(*scalars: Tensor) -> list[float]:
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy without waiting. CUDA stages the host's memory at once; MPS would read it too late."""
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
+
+
+def rows_within(budget: int, width: int, like: Tensor) -> int:
+    """How many rows of `width` numbers fit in `budget` bytes."""
+    return budget // max(1, width * like.element_size())

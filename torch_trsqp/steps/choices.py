@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ..linalg.projectors import MatrixFreeFace
+from ..linalg.projectors import MatrixFreeProjector
 from ..runtime.change import Change, Part
 from .correction import Trial
 from .model import Constraints
@@ -50,11 +50,15 @@ class MethodChoice(Part):
         if asked == "composite" or self.stabilized:
             return self
         rows = constraints.polyhedron.working_set()
-        if isinstance(rows.face, MatrixFreeFace) and probe:
-            rows.nearest(None, constraints.offsets)
-        ill = rows.face.deficiency >= (DEFICIENCY_LATER if step else DEFICIENCY_AT_FIRST)
-        steps = 0 if rows.face.well_conditioned else self.degenerate_steps + 1
+        if isinstance(rows.projector, MatrixFreeProjector) and probe:
+            rows.nearest(None, constraints.values)
+        ill = rows.projector.deficiency >= (DEFICIENCY_LATER if step else DEFICIENCY_AT_FIRST)
+        steps = 0 if rows.projector.well_conditioned else self.degenerate_steps + 1
         return MethodChoice(asked == "stabilized" or ill or steps > DEGENERATE_STEPS, ill, steps)
 
     def after_feasible(self) -> "MethodChoice":
         return replace(self, degenerate_steps=0)
+
+    def after(self, change: Change) -> "MethodChoice":
+        """Other constraints deserve another choice, unless they only come with another batch."""
+        return MethodChoice() if Change.LAYOUT | Change.PROBLEM in change else super().after(change)

@@ -1,12 +1,16 @@
 """First derivatives of one autograd graph: vector-Jacobian products, and Jacobians as operators."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..linalg.operators import Operator
-from ..runtime.memory import BLOCK_BYTES, ENTRY_BYTES
+from ..linalg.rounding import nonzero
+from ..runtime.device import BLOCK_BYTES, ENTRY_BYTES, to_host
+from ..runtime.internals import is_out_of_memory
 from .graph_facts import activation_bytes
 from .parameters import Subset, as_real
 
@@ -15,6 +19,10 @@ Gradients = Sequence[Tensor | None]
 # Backward passes are batched from the first number of rows on, which repays setting that up. Beyond
 # the second, and so many times the columns, one forward product a column is cheaper.
 BATCHED_ROWS, MANY_ROWS, TALL = 3, 256, 4
+ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
+MISMATCH = 0.2  # the power of ε from which an error is far beyond that of central differences
+CLEARLY = 30  # times closer than to autograd, two widths of differences must agree to blame it
+LEAST_WEIGHT = 0.1  # a floor on the typical weight, so that the width does not vanish at the origin
 
 
 def pull_back(
@@ -143,3 +151,76 @@ class AutogradJacobian(Operator):
 
 def densified(gradients: Gradients) -> Gradients:
     return [None if gradient is None else gradient.to_dense() for gradient in gradients]
+
+
+@dataclass(frozen=True)
+class DerivativeChecks:
+    """In autograd's second derivatives: `failed` for good, or the checks that they have passed."""
+
+    failed: bool = False
+    agreements: int = 0
+
+
+class Differences:
+    """Decides between autograd and central differences."""
+
+    def __init__(self, checks: DerivativeChecks, position: Tensor) -> None:
+        self.checks, self._position = checks, position
+        self._verified: set[str] = set()
+
+    def derivative(
+        self,
+        exact: Callable[[Tensor], Tensor],
+        displaced: Callable[[Tensor], Tensor],
+        vector: Tensor,
+        precision: float,
+        verify: str | None,
+    ) -> Tensor:
+        """The derivative of `displaced` along `vector`, from `exact` where that can be trusted.
+
+        A custom autograd function can return a wrong second derivative without raising, so the
+        first product of each kind named by `verify` is compared with differences.
+        """
+        if self.checks.failed:
+            return self.central(displaced, vector, precision)
+        try:
+            product = exact(vector)
+        except RuntimeError as failure:
+            if is_out_of_memory(failure):
+                raise
+            estimate = self.central(displaced, vector, precision)
+            self._give_up(str(failure).splitlines()[0])
+            return estimate
+        if (
+            verify is None
+            or verify in self._verified
+            or self.checks.agreements >= ENOUGH_AGREEMENTS
+            or not vector.any()
+        ):
+            return product
+        self._verified.add(verify)
+        estimate = self.central(displaced, vector, precision)
+        error, size = to_host((estimate - product).norm(), estimate.norm())
+        if error > precision**MISMATCH * size > 0:
+            narrower = self.central(displaced, vector, precision / CLEARLY)
+            if CLEARLY * (narrower - estimate).norm().item() < min(error, size):
+                self._give_up("a custom autograd function's result does not match differences")
+                return estimate
+        self.checks = DerivativeChecks(False, self.checks.agreements + (size > 0))
+        return product
+
+    def central(
+        self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float
+    ) -> Tensor:
+        # The cube root balances truncation against rounding (Nocedal and Wright, section 8.1).
+        typical = self._position.square().mean().sqrt().clamp(min=LEAST_WEIGHT)
+        width = precision ** (1 / 3) * typical / nonzero(vector.abs().max())
+        return (displaced(width * vector) - displaced(-width * vector)) / (2 * width)
+
+    def _give_up(self, reason: str) -> None:
+        self.checks = DerivativeChecks(True, self.checks.agreements)
+        warnings.warn(
+            f"The closure has an operation without a usable second derivative ({reason}). "
+            "TRSQP takes finite differences instead, which is slower and less accurate.",
+            stacklevel=2,
+        )
