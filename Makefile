@@ -5,20 +5,24 @@ PYTEST := python -m pytest -q -n 2 --dist worksteal
 DEVICE ?= cuda
 OLDEST := torch==2.6.0 torchvision==0.21.0
 
-.PHONY: demo test test-long test-oldest lint gpu
+.PHONY: demo test test-quick test-long test-oldest lint gpu
 
 demo: $(VENV)/demo.installed
 	$(BIN)/python examples/digits.py
 	$(BIN)/python examples/pinn_forward.py
 
-test test-long test-oldest: export OMP_NUM_THREADS := 1
+test-quick test-long test-oldest: export OMP_NUM_THREADS := 1
 
-test: lint
+test: $(VENV)/dev.installed
+	$(MAKE) --jobs 2 --output-sync --no-print-directory lint test-quick
+
+test-quick: $(VENV)/dev.installed
 	$(BIN)/$(PYTEST) -m "not long"
-	$(BIN)/$(PYTEST) tests/device
+	$(BIN)/$(PYTEST) -m "not long" tests/device
 
 test-long: $(VENV)/dev.installed
 	$(BIN)/$(PYTEST) -m long
+	$(BIN)/$(PYTEST) -m long tests/device
 
 test-oldest: $(VENV)-oldest/installed
 	$(VENV)-oldest/bin/$(PYTEST)

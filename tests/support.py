@@ -109,19 +109,26 @@ class Run:
         "subsampled sampler": {"max_batch_size": 512},
     }
 
-    SLOW = (
-        "averaged",
-        "inequalities",
-        "sampled newton",
+    # Between them these take every path, as `test_events.py` asserts.
+    CORE = (
+        "exact",
+        "dropout",
+        "stabilized",
+        "chunks",
         "storm",
-        "sample rows in chunks",
-        "subsampled sampler",
+        "network orthogonal",
+        "network batch constraints",
+        "network sampler",
+        "units",
+        "spectrum",
+        "sample rows",
+        "subsampled",
     )
 
     @classmethod
     def cases(cls):
         """The regimes, for a test that takes many steps in each."""
-        return [*(regime for regime in cls.REGIMES if regime not in cls.SLOW), *long(*cls.SLOW)]
+        return [*cls.CORE, *long(*(regime for regime in cls.REGIMES if regime not in cls.CORE))]
 
     def __init__(self, regime, dtype=torch.float64, device=None, **options):
         torch.manual_seed(1)

@@ -132,6 +132,8 @@ def from_format_2(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         state["subsampling"]["damping"]["radius"] = state["radius"]["sampled"]
     if state["model_choice"].pop("unrepeatable", False):  # which jitter of any size now says
         state["jitter"]["size"] = state["jitter"]["size"] or math.ulp(1.0)
+    for cached in ("scales", "radial"):  # each step now computes these
+        state.get("stream", {}).get("separation", {}).pop(cached, None)
     for old, new in _MOVES.items():
         (*source, key), (*target, name) = old.split("."), new.split(".")
         holder = reduce(lambda part, step: part.get(step) or {}, source, state)

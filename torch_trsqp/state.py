@@ -90,7 +90,7 @@ class State:
         self._renew(lambda part: part.after(change))
         if change & OTHER_UNKNOWNS:
             self.hessian = {}
-        if change & (OTHER_UNKNOWNS | Change.PRECISION):
+        if change & (OTHER_UNKNOWNS | Change.PRECISION | Change.RESUMED):
             self.subsampling = None
 
     def reschedule(self, share: float | None) -> None:

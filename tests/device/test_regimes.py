@@ -15,23 +15,44 @@ from torch.nn.functional import mse_loss
 from torch_trsqp import TRSQP, MeanSquare, log_step, per_point
 from torch_trsqp.runtime.ranks import Ranks
 
-from ..support import Run, close, flat, oscillator
+from ..support import Run, close, flat, long, oscillator
 
-# The device's own generator decides these, so only their outcome can be compared.
+# A device has a generator of its own, which would make these runs differ.
 RANDOM = "dropout", "subsampled", "subsampled sampler", "network orthogonal", "storm"
+FEW = (
+    "exact",
+    "stabilized",
+    "chunks",
+    "storm",
+    "network orthogonal",
+    "network batch constraints",
+    "sample rows",
+    "subsampled",
+)
 
 
-@pytest.mark.parametrize("regime", Run.REGIMES)
+@pytest.mark.parametrize(
+    "regime", [*FEW, *long(*(name for name in Run.REGIMES if name not in FEW))]
+)
 def test_each_regime_trains_as_on_the_cpu(regime, other):
     run, twin = Run(regime, device=other).advance(4), Run(regime)
+    start = flat(twin.model)
     with torch.device("meta"):  # which shows a tensor for the host that is made on the default
         twin.advance(4)
     found, expected = run.optimizer.report, twin.optimizer.report
-    assert (found.hessian, found.method) == (expected.hessian, expected.method)
-    if regime in RANDOM:
-        assert found.loss < 3 * expected.loss and found.violation < 3 * expected.violation + 1e-9
+    assert (found.solver, found.hessian, found.method) == (
+        expected.solver,
+        expected.hessian,
+        expected.method,
+    )
+    assert_went_alike(flat(run.model).cpu(), flat(twin.model), start, regime)
+
+
+def assert_went_alike(found, expected, start, regime):
+    if regime in RANDOM:  # far nearer than weights that had stayed where they were
+        assert (found - expected).norm() < 0.5 * (expected - start).norm()
     else:
-        close(flat(run.model).cpu(), flat(twin.model), 1e-6)
+        close(found, expected, 1e-6)
 
 
 @pytest.mark.parametrize("regime", ["network", "sampler", "subsampled"])
@@ -43,8 +64,9 @@ def test_a_checkpoint_goes_to_the_device_and_on_from_there(regime, other):
         (run.model, run.optimizer), torch.load(io.BytesIO(file.getvalue())), strict=True
     ):
         part.load_state_dict(saved)
-    found, expected = run.advance(2).optimizer.report, source.advance(2).optimizer.report
-    assert found.step == 5 and found.loss == pytest.approx(expected.loss, rel=0.5)
+    start = flat(source.model)
+    assert run.advance(2).optimizer.report.step == 5
+    assert_went_alike(flat(run.model).cpu(), flat(source.advance(2).model), start, regime)
 
 
 @pytest.mark.parametrize("regime", ["own loop", "network", "exact"])

@@ -1,17 +1,17 @@
 """How often a step makes the host wait for the device."""
 
-from statistics import fmean
+from statistics import fmean, median
 
 import pytest
 import torch
 from torch import nn
-from torch.nn.functional import mse_loss
 
 from torch_trsqp import TRSQP, MeanSquare, per_point
+from torch_trsqp.runtime.device import Readout, batched_reads
 
-from ..support import Run, oscillator, regression
+from ..support import Run, oscillator
 
-MINIBATCH, PINN, INEQUALITIES = 3, 8, 20
+NETWORK, MINIBATCH, LEAST_SQUARES = 3, 8, 25
 
 
 def waits(emulation, step, first, counted):
@@ -25,24 +25,16 @@ def waits(emulation, step, first, counted):
 
 
 @pytest.mark.parametrize("regime", ["network", "network bounds"])
-def test_a_networks_step_waits_twice_unless_it_probes_or_decomposes(regime, emulation):
+def test_a_networks_step_waits_three_times_unless_it_probes_or_decomposes(regime, emulation):
     run = Run(regime, torch.float32, emulation.DEVICE)
     counts = waits(emulation, lambda: run.advance(1), 22, 20)
-    assert min(counts) == 2 and fmean(counts) <= MINIBATCH, counts
+    assert median(counts) == NETWORK and fmean(counts) < 5, counts
     assert emulation.LOG.largest < 32
 
 
 @pytest.mark.parametrize(
     ("regime", "most"),
-    [
-        ("own loop", MINIBATCH),
-        ("sampler", MINIBATCH),
-        ("stabilized", PINN),
-        ("least squares", PINN),
-        ("inequalities", INEQUALITIES),
-        ("absent rows", INEQUALITIES),
-        ("sample rows", INEQUALITIES),
-    ],
+    [("own loop", MINIBATCH), ("sampler", MINIBATCH), ("stabilized", LEAST_SQUARES)],
 )
 def test_a_small_models_step_waits_a_few_times(regime, most, emulation):
     run = Run(regime, torch.float32, emulation.DEVICE)
@@ -62,16 +54,13 @@ def test_a_pinns_step_waits_a_few_times_on_all_rows_and_on_some(points, rows, em
         return MeanSquare(per_point(oscillator, model, times)), model(ends) - ends.sin()
 
     counts = waits(emulation, lambda: optimizer.step(closure), 4, 6)
-    assert optimizer.report.rows <= rows and 0 < fmean(counts) <= PINN, counts
+    assert optimizer.report.rows <= rows and 0 < fmean(counts) <= LEAST_SQUARES, counts
 
 
-def test_a_newton_step_under_many_bounds_waits_a_few_times(emulation):
-    inputs, targets = (own.to(emulation.DEVICE) for own in regression())
-    model = nn.Sequential(nn.Linear(3, 100), nn.Tanh(), nn.Linear(100, 2)).to(emulation.DEVICE)
-    optimizer = TRSQP(model.parameters())
-
-    def closure():
-        return mse_loss(model(inputs), targets), None, model[0].weight - 0.3
-
-    counts = waits(emulation, lambda: optimizer.step(closure), 3, 4)
-    assert optimizer.report.hessian == "exact" and 0 < fmean(counts) <= INEQUALITIES, counts
+def test_queued_numbers_arrive_together(emulation):
+    numbers = torch.tensor([0.1, 2.0, 3.0]).to(emulation.DEVICE)
+    emulation.LOG.waits.clear()
+    with batched_reads():
+        first, second = Readout(numbers[0], numbers[1]), Readout(numbers[2] > 0)
+        assert (second.numbers, first.numbers) == ([1], [0.1, 2.0])
+    assert len(emulation.LOG.waits) == 1

@@ -104,10 +104,12 @@ class BatchConstraints:
         state.estimator = known.noticing(changed, self._iteration.noisy)
         if presumed and old != slots and state.clock.noisy:
             state.estimator = state.estimator.presuming(layout.added(old, slots, like))
-        if before.estimator.rows is None and state.estimator.rows is not None:
-            names = ", ".join(layout.marked(slots, state.estimator.rows))
+        old_guess, rows, new = before.estimator, state.estimator.rows, state.estimator.new
+        if (old_guess.rows is None) != (rows is None) or old_guess.new is not None:
+            names = "none" if rows is None else ", ".join(layout.marked(slots, rows))
+            verb = "Found" if new is None else "Presumed"
             self._iteration.events.append(
-                f"Taken to come from the batch, and to hold on average: {names}."
+                f"{verb} to come from the batch, and so to hold on average: {names}."
             )
 
     def _can_hold_exactly(self, point: Iterate) -> bool:

@@ -1,6 +1,6 @@
 """All that the package uses of torch without torch's promise to keep it.
 
-`tests/test_internals.py` has a test for each entry, which is where a new release fails first.
+`tests/runtime/test_internals.py` has a test for each entry, which is where a new release fails first.
 """
 
 from collections.abc import Callable, Iterable, MutableMapping

@@ -1,18 +1,19 @@
-"""Finding out whether each weight enters at most one constraint, and which.
+"""Constraints that share no weight, such as the norms of filters, or a bound on each weight.
 
-Then the Jacobian is one vector N = Gᵀ1 and a map from weights to rows. That is so for the norms of
-filters, rows or layers, and for a bound on each weight's size.
+Their Jacobian is one vector N = Gᵀ1 and a map from weights to constraints. One with the value c is
+modelled, at the step t + βN with t tangent, as c + β‖N‖² + κ(‖t‖² + β²‖N‖²). Its curvature κ is
+learnt from the trial points. The model is exact for a squared norm, so the first trial is feasible.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..linalg.operators import Operator
-from ..linalg.rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon, nonzero, random_normal
+from ..linalg.rounding import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from ..problem.iterate import Iterate
 from .linearization import Tolerances
 from .retraction import Manifold
@@ -98,74 +99,36 @@ def explains(owned: Owned, jacobian: Operator, normals: Tensor, generator: torch
 
 @dataclass(frozen=True)
 class Separability:
-    """Once it is `known`, `owners` is None for constraints that do share weights.
-
-    If `tightly_curved`, some row has been too tightly bent for its part of a step. Equalities keep
-    their `scales` while no step needs a correction, since a norm's do not change. Nor does
-    the `radial` factor from a row's weights to its gradient, which saves a backward pass.
-    """
+    """Once it is `known`, `owners` is None for constraints that do share weights."""
 
     known: bool = False
     owners: Owners | None = None
     curvatures: Tensor | None = None
-    tightly_curved: bool = False
-    scales: tuple[Tensor, ...] | None = None
-    radial: Tensor | None = None
+    tightly_curved: bool = False  # some constraint has been, for its part of a step
 
     def manifold(
         self,
         point: Iterate,
         active: Tensor | None,
         tolerance: float | None,
-        generator: torch.Generator | None,
+        probe: torch.Generator | None,
     ) -> tuple["Separability", "SeparableManifold | None"]:
-        """Given a `generator`, what is known is checked again. The first call needs one."""
+        """Given a generator to `probe` with, what is known is checked. The first call needs one."""
         if self.known and self.owners is None:
             return self, None
-        parameters = point.problem.parameters
-        if self.owners and self.radial is not None and generator is None:
-            owned, normals = (
-                Owned(self.owners, parameters, len(self.radial)),
-                point.position.clone(),
-            )
-            owned.scale_(owned.blocks(normals), self.radial)
-            return self, SeparableManifold(point, owned, normals, self, active, tolerance)
-        jacobian = point.constraint_jacobian
+        parameters, jacobian = point.problem.parameters, point.constraint_jacobian
         normals = jacobian.apply_transpose(point.position.new_ones(jacobian.height))
         owners = self.owners or find_owners(jacobian, normals, parameters)
         owned = Owned(owners, parameters, jacobian.height)
-        if generator is None or explains(owned, jacobian, normals, generator):
-            found = Separability(
-                True,
-                owners,
-                self.curvatures,
-                self.tightly_curved,
-                None if generator else self.scales,
-            )
-            return found, SeparableManifold(point, owned, normals, found, active, tolerance)
-        if self.known:  # a weight whose slope was zero may have been given to the wrong row
-            return Separability().manifold(point, active, tolerance, generator)
+        if probe is None or explains(owned, jacobian, normals, probe):
+            known = replace(self, known=True, owners=owners)
+            return known, SeparableManifold(point, owned, normals, known, active, tolerance)
+        if self.known:  # a weight whose derivative was zero may have been given to the wrong row
+            return Separability().manifold(point, active, tolerance, probe)
         return Separability(known=True), None
 
-    def after(self, rows: "SeparableManifold") -> "Separability":
-        if rows.learnt or rows.point.has_inequalities:
-            return Separability(True, self.owners, rows.curvatures, rows.tightly_curved)
-        if self.scales:
-            return self
-        return Separability(
-            True, self.owners, rows.curvatures, rows.tightly_curved, rows.scales, rows.radial()
-        )
-
-
-def _scales(
-    point: Iterate, owned: Owned, normals: Tensor, tolerance: float | None
-) -> tuple[Tensor, ...]:
-    """Each row's ‖N‖², its norm without the groups' rates, its weights' norm, and tolerances."""
-    parameters, squares = point.problem.parameters, owned.squares(normals)
-    own = owned.squares(parameters.in_own_units(normals)) if parameters.rates else squares
-    norms, sizes = own.sqrt(), owned.squares(point.position).sqrt()
-    tolerances = Tolerances.of(point, norms, None, tolerance, ROUNDINGS * sizes)
-    return nonzero(squares), norms, sizes, *tolerances
+    def after(self, manifold: "SeparableManifold") -> "Separability":
+        return Separability(True, self.owners, manifold.curvatures, manifold.tightly_curved)
 
 
 class SeparableManifold(Manifold):
@@ -179,20 +142,16 @@ class SeparableManifold(Manifold):
         tolerance: float | None,
     ) -> None:
         self._owned, self._normals = owned, owned.blocks(normals)
-        self.scales = known.scales or _scales(point, owned, normals, tolerance)
-        self._squares, self.norms, self.sizes, *tolerances = self.scales
+        parameters, squares = point.problem.parameters, owned.squares(normals)
+        unrated = owned.squares(parameters.in_own_units(normals)) if parameters.rates else squares
+        self._squares, self.norms = nonzero(squares), unrated.sqrt()
+        self.sizes = owned.squares(point.position).sqrt()  # the norms of each constraint's weights
+        tolerances = Tolerances.of(point, self.norms, None, tolerance, ROUNDINGS * self.sizes)
         self.curvatures = (
             torch.zeros_like(self.norms) if known.curvatures is None else known.curvatures
         )
         self.tightly_curved, self.learnt = known.tightly_curved, False
-        super().__init__(point, Tolerances(*tolerances), active)
-
-    def radial(self) -> Tensor | None:
-        """N / w for each row, if all their gradients are parallel to their weights."""
-        overlaps = self._owned.dots(self._normals, self._owned.blocks(self.point.position))
-        cosines = overlaps.abs() / (self._squares.sqrt() * self.sizes)
-        parallel = cosines >= 1 - FEW_ROUNDINGS * epsilon(cosines)
-        return overlaps / self.sizes.square() if parallel.all() else None
+        super().__init__(point, tolerances, active)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)

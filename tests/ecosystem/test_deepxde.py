@@ -1,0 +1,416 @@
+"""The adapter, against the real DeepXDE."""
+
+import subprocess
+import sys
+import warnings
+
+import deepxde as dde
+import numpy as np
+import pytest
+import torch
+from deepxde import geometry, icbc
+from deepxde.gradients import gradients_reverse, hessian, jacobian
+
+from benchmarks import gallery_overhead, gallery_runs
+from benchmarks.gallery_problems import anywhere, network, where, zero
+from torch_trsqp import TRSQP, Status
+from torch_trsqp.autodiff.per_point import recipe_of
+from torch_trsqp.deepxde import compile
+from torch_trsqp.deepxde.closure import ClosureFactory, Roles
+
+from ..support import close, flat, long
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+LINE, SQUARE = geometry.Interval(0, 1), geometry.Rectangle([0, 0], [1, 1])
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    dde.config.real.set_float64()
+    dde.config.set_random_seed(0)
+
+
+def train(model, iterations, *callbacks, **options):
+    return model.train(iterations, callbacks=list(callbacks), verbose=0, **options)
+
+
+def exponential(*conditions, equation=None, points=20, net=None, **options):
+    """u'' = u, by default with the ends of exp(x)."""
+    conditions = conditions or [icbc.DirichletBC(LINE, lambda x: np.exp(x), anywhere)]
+    equation = equation or (lambda x, u: hessian(u, x) - u)
+    data = dde.data.PDE(LINE, equation, conditions, points, 2, solution=np.exp, **options)
+    return dde.Model(data, net or network(1, 8, 1))
+
+
+def error(model):
+    x = np.linspace(0, 1, 50)[:, None]
+    return np.abs(model.predict(x) - np.exp(x)).max()
+
+
+def every_kind():
+    """A system with auxiliary variables, transforms, an unknown and all the usual conditions."""
+    domain = geometry.GeometryXTime(SQUARE, geometry.TimeDomain(0, 1))
+    unknown, sensors = dde.Variable(0.7), domain.random_points(9)
+
+    def equations(z, y, extra):
+        flux = hessian(y, z, 0, 0, 1) * unknown - extra[:, :1]
+        return [flux, jacobian(y, z, 1)[:, :2] * extra, y[:, 0] * y[:, 1]]
+
+    def wave(z):
+        return np.sin(z.sum(1, keepdims=True))
+
+    def operator(z, y, points):
+        return jacobian(y, z, 1, 2) - torch.as_tensor(wave(points)) * net.auxiliary_vars[:, 1:]
+
+    conditions = [
+        icbc.DirichletBC(domain, wave, anywhere, 1),
+        icbc.DirichletBC(domain, lambda _: unknown, where(0, 0)),
+        icbc.DirichletBC(domain, lambda z: np.ones(len(z)), where(0, 1)),
+        icbc.NeumannBC(domain, wave, anywhere, 1),
+        icbc.RobinBC(domain, lambda z, y: y[:, :1] ** 2 + torch.as_tensor(wave(z)), anywhere),
+        icbc.PeriodicBC(domain, 0, where(0, 0), 0, 1),
+        icbc.PeriodicBC(domain, 1, where(1, 1), 1),
+        icbc.OperatorBC(domain, operator, anywhere),
+        icbc.IC(domain, wave, anywhere, 1),
+        icbc.PointSetBC(sensors, np.random.rand(9, 2), [1, 0]),
+        icbc.PointSetBC(sensors, wave(sensors), batch_size=4),
+        icbc.PointSetBC(sensors, 0.5),
+        icbc.PointSetOperatorBC(sensors, wave(sensors), operator),
+    ]
+    data = dde.data.TimePDE(
+        domain,
+        equations,
+        conditions,
+        30,
+        24,
+        7,
+        "pseudo",
+        auxiliary_var_function=lambda z: z[:, 1:],
+    )
+    net = dde.nn.PFNN([4, [5, 5], 2], "tanh", "Glorot normal")
+    net.apply_feature_transform(lambda z: torch.cat([z, z[:, :1].sin()], 1))
+    net.apply_output_transform(lambda z, y: y * z[:, 2:].exp() + jacobian(y, z, 0, 0))
+    return dde.Model(data, net), unknown
+
+
+def closure_of(model, weights=None):
+    factory = ClosureFactory(model, [], Roles((), ()))
+    return factory.closure(model.data.train_x, model.data.train_aux_vars, weights)
+
+
+def test_every_kind_of_term_is_deepxdes_own_and_is_evaluated_point_by_point():
+    (model, unknown), weights = every_kind(), np.random.rand(16) + 0.5
+    model.compile("adam", 1e-3, loss_weights=weights, verbose=0)
+    loss, constraints = closure_of(model, weights)()
+    _, losses = model.outputs_losses_train(*model.data.train_next_batch())
+
+    assert list(constraints) == [f"bcs[{number}]" for number in range(9)]
+    assert all(map(recipe_of, [*constraints.values(), *(part for _, part in loss.squares)]))
+    held = torch.stack([errors.square().mean() for errors in constraints.values()])
+    close(held * torch.as_tensor(weights[3:12]), losses[3:12], 1e-12)
+    close(loss.value(), losses[:3].sum() + losses[12:].sum(), 1e-12)
+    total, inputs = loss.value() + held @ torch.as_tensor(weights[3:12]), [unknown]
+    inputs += model.net.parameters()
+    for found, expected in zip(
+        torch.autograd.grad(total, inputs), torch.autograd.grad(losses.sum(), inputs), strict=True
+    ):
+        close(found, expected, 1e-11)
+    assert not gradients_reverse.jacobian._Jacobians.Js
+
+
+def test_every_kind_of_term_takes_a_step_without_a_slow_path():
+    model, unknown = every_kind()
+    compile(model, None, unknown, verbose=0)
+    history, _ = train(model, 3)
+    assert sum(history.loss_train[-1][3:12]) < sum(history.loss_train[0][3:12]) / 2
+    assert unknown.item() != 0.7
+
+
+def test_training_gives_the_solution_the_history_and_the_metrics():
+    slope = icbc.RobinBC(LINE, lambda x, u: u, where(0, 1))
+    end = icbc.DirichletBC(LINE, lambda x: np.e, where(0, 1))
+    model = exponential(icbc.NeumannBC(LINE, lambda x: -1, where(0, 0)), slope, end)
+    start = flat(model.net)
+    compile(model, ["l2 relative error"], verbose=0)
+    assert isinstance(model.opt, TRSQP) and torch.equal(flat(model.net), start)
+    history, state = train(model, 30, display_every=10)
+    assert history.steps == [0, 10, 20, 30] and len(history.loss_train[-1]) == 4
+    assert error(model) < 1e-5 and state.metrics_test[0] < 1e-5
+    assert max(history.loss_train[-1][1:]) < 1e-20
+
+
+@pytest.mark.parametrize("role", ["default", "constraints", "data", "weight 0", "equation"])
+def test_a_point_set_is_fitted_unless_the_user_says_otherwise(role):
+    """A linear network under u' = 0, which the readings and the condition pull three ways."""
+    readings = icbc.PointSetBC([[0.0]], [[4.0]])
+    end = icbc.DirichletBC(LINE, lambda x: 1, where(0, 1))
+    model = exponential(readings, end, equation=lambda x, u: jacobian(u, x), net=network(1, 1))
+    options, at_zero, at_one = {
+        "default": ({"loss_weights": [2, 1, 9]}, 2, 1),
+        "constraints": ({"constraints": readings}, 4, 1),
+        "data": ({"data": [end]}, 3, 2),
+        "weight 0": ({"loss_weights": [1, 1, 0]}, 4, 4),
+        "equation": ({"constraints": [model.data.pde], "data": [end]}, 2.5, 2.5),
+    }[role]
+    compile(model, verbose=0, **options)
+    train(model, 15)
+    assert model.predict([[0.0], [1.0]])[:, 0] == pytest.approx([at_zero, at_one], abs=1e-8)
+
+
+def test_conditions_alone_are_met():
+    data = dde.data.PDE(LINE, None, icbc.DirichletBC(LINE, lambda x: np.exp(x), anywhere), 0, 2)
+    model = dde.Model(data, network(1, 1))
+    compile(model, verbose=0)
+    train(model, 8)
+    assert model.predict([[0.0], [1.0]])[:, 0] == pytest.approx([1, np.e])
+
+
+def test_l2_regularization_is_deepxdes_and_spares_the_variables():
+    unknown, net = dde.Variable(0.0), dde.nn.FNN([1, 1], "tanh", "zeros", ["l2", 2.0])
+    readings = icbc.PointSetBC([[0.0]], [[4.0]])
+    model = exponential(readings, equation=lambda x, u: 0 * u + unknown - 3, net=net)
+    compile(model, None, [unknown], verbose=0)
+    train(model, 12)
+    assert (model.predict([[0.0]]).item(), unknown.item()) == pytest.approx((2, 3))
+
+
+def test_resampled_points_get_their_own_boundary_values(small_is_large):
+    def exact(z):
+        return np.exp(z[:, :1]) * np.sin(z[:, 1:])
+
+    def equation(z, u):
+        return hessian(u, z) + hessian(u, z, i=1, j=1)
+
+    data = dde.data.PDE(
+        SQUARE, equation, icbc.DirichletBC(SQUARE, exact, anywhere), 600, 60, "pseudo"
+    )
+    model, first = dde.Model(data, network(2, 12, 12, 1)), data.train_x
+    compile(model, verbose=0)
+    train(model, 25, dde.callbacks.PDEPointResampler(3, bc_points=True))
+    assert model.opt.report.rows < 600 and not np.array_equal(first[:60], data.train_x[:60])
+    assert np.abs(model.predict(first) - exact(first)).max() < 1e-3
+
+
+def test_anchors_and_new_readings_are_seen_after_a_final_status():
+    readings = icbc.PointSetBC([[0.0]], [[4.0]])
+    model = exponential(readings, equation=lambda x, u: jacobian(u, x), net=network(1, 1))
+    compile(model, verbose=0)
+    assert train(model, 12)[1].step == 12 and model.opt.converged
+    readings.values = readings.values + 1
+    model.data.add_anchors(np.random.rand(5, 1))
+    train(model, 8)
+    assert model.predict([[0.5]]).item() == pytest.approx(5) and model.opt.report.rows == 28
+
+
+def inverse(start=3.0):
+    dde.config.set_random_seed(0)
+    rate, sensors = dde.Variable(start), np.linspace(0, 1, 5)[:, None]
+    conditions = (
+        icbc.PointSetBC(sensors, np.exp(sensors)),
+        icbc.DirichletBC(LINE, lambda x: 1, where(0, 0)),
+    )
+    model = exponential(*conditions, equation=lambda x, u: jacobian(u, x) - rate * u)
+    compile(model, external_trainable_variables=rate, verbose=0)
+    return model, rate
+
+
+def test_callbacks_watch_a_variable_and_stop_the_run(tmp_path):
+    model, rate = inverse()
+    watcher = dde.callbacks.VariableValue(rate, 5, tmp_path / "rate.dat")
+    stopper = dde.callbacks.EarlyStopping(min_delta=1e-9, patience=6)
+    _, state = train(model, 500, watcher, stopper, display_every=1)
+    watcher.file.close()
+    assert state.step < 60 and watcher.get_value() == pytest.approx([1], abs=1e-4)
+
+
+def test_a_restored_run_goes_on_bit_for_bit_with_its_variables(tmp_path):
+    model, rate = inverse()
+    train(model, 8, dde.callbacks.ModelCheckpoint(tmp_path / "run", period=4))
+    resumed, resumed_rate = inverse(start=9.0)
+    train(resumed, 4, model_restore_path=tmp_path / "run-4.pt")
+    assert torch.equal(flat(resumed.net), flat(model.net)) and torch.equal(resumed_rate, rate)
+
+
+@pytest.mark.long
+def test_another_optimizer_can_come_before_and_after():
+    model = exponential()
+    for stage in "adam", None, "sgd":
+        compile(model, verbose=0) if stage is None else model.compile(stage, 1e-9, verbose=0)
+        train(model, 2 if stage else 25)
+    assert error(model) < 1e-3 and isinstance(model.opt, torch.optim.SGD)
+
+
+@pytest.mark.parametrize("shape", [(2,), pytest.param((), marks=pytest.mark.long)])
+def test_a_divisor_keeps_its_sign_and_a_factor_need_not(shape):
+    """Gauss-Newton's first step on 1 / divisor = 100 would go from 0.1 to -0.8."""
+    divisor, factor = dde.Variable(np.full(shape, 0.1)), dde.Variable(0.1)
+
+    def equations(x, u):
+        return [0 * u + 1 / divisor - 100, 0 * u + factor + 1, u - 1000]
+
+    model = exponential(equation=equations, net=network(1, 1))
+    compile(model, None, [divisor, factor], data=model.data.bcs, radius=1e4, verbose=0)
+    for _ in range(30):
+        train(model, 1)
+        assert (divisor > 0).all()
+    close(divisor.detach(), torch.full(shape, 0.01), 1e-8)
+    assert factor.item() == pytest.approx(-1)
+
+
+class Doubled(icbc.DirichletBC):
+    def error(self, *arguments):
+        return 2 * super().error(*arguments)
+
+
+@pytest.mark.parametrize("kind", ["own class", "equation", *long("integral", "own array")])
+def test_a_term_that_needs_all_the_points_gets_them_and_is_named(kind):
+    ends = icbc.DirichletBC(LINE, lambda x: np.exp(x), anywhere)
+
+    def mean(x, u, _=None):
+        return (u - x.exp()).mean().expand(len(x), 1)
+
+    condition = {
+        "own class": Doubled(LINE, lambda x: np.exp(x), anywhere),
+        "integral": icbc.OperatorBC(LINE, mean, where(0, 0)),
+        "own array": icbc.OperatorBC(LINE, lambda x, u, _: u - values, anywhere),
+    }.get(kind, ends)
+    equation = (lambda x, u: hessian(u, x) - u + mean(x, u)) if kind == "equation" else None
+    start = icbc.DirichletBC(LINE, lambda x: 1, where(0, 0))
+    model = exponential(start, condition, equation=equation)
+    values = torch.as_tensor(np.exp(model.data.train_x))
+    with pytest.warns(UserWarning, match="slowed by " + ("the eq" if equation else "condition 1")):
+        compile(model, verbose=0)
+    history, _ = train(model, 25)
+    assert error(model) < 1e-3 and max(history.loss_train[-1][1:]) < 1e-16
+
+
+def test_float32_trains_with_a_hint():
+    dde.config.real.set_float32()
+    torch.set_default_dtype(torch.float32)
+    model = exponential()
+    with pytest.warns(UserWarning, match=r'set_default_float\("float64"\)'):
+        compile(model, verbose=0)
+    train(model, 24)
+    assert error(model) < 1e-4
+
+
+def test_options_reach_the_optimizer_and_adams_rate_is_questioned():
+    model = exponential()
+    with pytest.warns(UserWarning, match="Leave lr out"):
+        compile(model, lr=1e-3, verbose=0)
+    start = flat(model.net)
+    train(model, 1)
+    assert 0 < (flat(model.net) - start).norm() <= 1e-3
+
+
+def test_conditions_that_contradict_each_other_are_reported_once():
+    ends = [icbc.DirichletBC(LINE, value, where(0, 0)) for value in (zero, lambda x: 1)]
+    model = exponential(*ends, equation=lambda x, u: jacobian(u, x), net=network(1, 1))
+    compile(model, verbose=0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(model, 30)
+    assert model.opt.report.status is Status.INFEASIBLE
+    assert ["infeasible" in str(warning.message) for warning in caught] == [True]
+
+
+def fractional():
+    data = dde.data.FPDE(LINE, lambda x, u, matrix: u, 1.5, [], [5], meshtype="static")
+    return dde.Model(data, network(1, 1))
+
+
+def operator_learning():
+    space, places = dde.data.PowerSeries(2), np.linspace(0, 1, 3)[:, None]
+    data = dde.data.PDEOperator(exponential().data, space, places, 2)
+    return dde.Model(data, dde.nn.DeepONet([3, 4], [1, 4], "tanh", "Glorot normal"))
+
+
+def broadcast():
+    return exponential(icbc.DirichletBC(LINE, lambda x: x[:, 0], anywhere))
+
+
+def sparse():
+    return exponential(net=dde.nn.FNN([1, 1], "tanh", "zeros", ["l1", 1.0]))
+
+
+def nowhere():
+    return exponential(icbc.DirichletBC(LINE, zero, where(0, 0.5)))
+
+
+@pytest.mark.parametrize(
+    ("message", "make", "options"),
+    [
+        ("fractional equations", fractional, {}),
+        ("operator learning", operator_learning, {}),
+        ("l1 regularization", sparse, {}),
+        ("No training point falls to condition 0", nowhere, {}),
+        ("broadcast against a flat array", broadcast, {}),
+        ("takes no optimizer", exponential, {"metrics": "adam"}),
+        ("no learning rate to decay", exponential, {"decay": ("step", 1, 0.5)}),
+        ("PDEPointResampler", exponential, {"sampler": torch.rand}),
+        ("neither this function nor TRSQP", exponential, {"oder": 1}),
+        ("order", exponential, {"order": 3}),
+        ("needs 2 finite numbers", exponential, {"loss_weights": [1]}),
+        ("None may be negative", exponential, {"loss_weights": [1, -1]}),
+        ("not among the model's conditions", exponential, {"data": [0]}),
+    ],
+)
+def test_a_refusal_names_its_cause_and_changes_nothing(message, make, options):
+    model = make()
+    start = flat(model.net)
+    with pytest.raises((NotImplementedError, TypeError, ValueError), match=message):
+        compile(model, **options)
+    assert model.opt is None and model.net.training and torch.equal(flat(model.net), start)
+
+
+@pytest.mark.parametrize(
+    ("message", "owner", "name", "value"),
+    [
+        ("DDE_BACKEND=pytorch", dde.backend, "backend_name", "jax"),
+        ("half precision", dde.config, "mixed", True),
+        ("forward-mode", dde.config, "autodiff", "forward"),
+    ],
+)
+def test_an_unsupported_setting_is_refused(message, owner, name, value, monkeypatch):
+    model = exponential()
+    monkeypatch.setattr(owner, name, value)
+    with pytest.raises(NotImplementedError, match=message):
+        compile(model)
+
+
+def test_deepxdes_own_compile_is_pointed_here():
+    model = exponential()
+    model.compile(TRSQP(model.net.parameters()), verbose=0)
+    with pytest.raises(RuntimeError, match=r"torch_trsqp\.deepxde\.compile\(model\)"):
+        train(model, 1)
+
+
+@pytest.mark.long
+def test_the_package_imports_without_deepxde_and_names_the_extra():
+    script = """
+import sys, torch_trsqp
+assert "deepxde" not in sys.modules
+sys.modules["deepxde"] = None
+torch_trsqp.deepxde
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert 'pip install "torch_trsqp[deepxde]"' in done.stderr
+
+
+@pytest.mark.parametrize("name", ["oscillator", *long("burgers", "kovasznay")])
+def test_the_benchmarks_direct_closure_is_the_adapters(name):
+    exhibit, model = gallery_runs.build(name, "float64", 0)
+    (loss, held), (direct, by_hand) = closure_of(model)(), gallery_overhead.BY_HAND[name](exhibit)()
+    close(loss.value(), direct.value(), 1e-12)
+    close(torch.cat(list(held.values()))[:, 0], torch.cat(by_hand), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "steps"), [("disk", 20), ("brinkman_inverse", 150), ("helmholtz", 55)]
+)
+@pytest.mark.long
+def test_a_gallery_problem_is_solved(name, steps):
+    exhibit, model = gallery_runs.build(name, "float64", 0)
+    compile(model, None, list(exhibit.unknowns), verbose=0)
+    train(model, steps)
+    assert exhibit.error(model) < 1e-3

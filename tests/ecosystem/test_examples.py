@@ -1,0 +1,72 @@
+"""The examples and the code in the docs run as they are written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[2]
+LONG = pytest.mark.long
+
+
+@pytest.mark.parametrize(
+    ("command", "bounds"),
+    [
+        ("digits.py", {"test accuracy:": (95, 100), "violation:": (0, 1e-5), "->": (1000, 1400)}),
+        ("pinn_forward.py --steps 80", {"error:": (0, 1e-3)}),
+        pytest.param("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}, marks=LONG),
+        pytest.param("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}, marks=LONG),
+        pytest.param(
+            "mnist.py --offline --epochs 10",
+            {"accuracy": (90, 100), "violation": (0, 1e-5)},
+            marks=LONG,
+        ),
+        pytest.param(
+            "finetune.py --offline --steps 2",
+            {"step 1: loss": (0, 3), "violation": (0, 1e-5)},
+            marks=LONG,
+        ),
+        ("fairness.py", {"data:": (0.01, 0.025), "accuracy:": (75, 100)}),
+        ("with_lightning.py", {"violation:": (0, 1e-5)}),
+        ("with_deepxde.py --iterations 30", {"diffusivity:": (0.095, 0.105)}),
+    ],
+    ids=lambda value: value.split()[0] if isinstance(value, str) else "",
+)
+def test_an_example_prints_a_good_result(command, bounds, tmp_path, device, monkeypatch, capsys):
+    script, *options = command.split()
+    if script == "mnist.py":
+        pytest.importorskip("torchvision")
+    torch.set_default_dtype(torch.float32)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    options += [] if "deepxde" in script else ["--device", device.type]  # DeepXDE chooses its own
+    monkeypatch.setattr(sys, "argv", [script, *options])
+    runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+    printed = capsys.readouterr().out
+    for label, (low, high) in bounds.items():
+        assert low <= float(re.findall(rf"{label} ([-+.e\d]+)", printed)[-1]) <= high
+    assert len(list(tmp_path.glob("*.png"))) == script.startswith("pinn")
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_readmes_first_example_is_short_and_meets_its_constraints():
+    torch.set_default_dtype(torch.float32)
+    source, names = python_blocks("README.md")[0], {}
+    exec(source, names)
+    assert len(source.splitlines()) < 15
+    assert names["opt"].report.violation < 1e-5 and names["opt"].report.loss < 0.05
+
+
+def test_the_cooper_page_solves_one_problem_both_ways():
+    pytest.importorskip("cooper")
+    names = {}
+    for source in python_blocks("docs/inequalities.md"):
+        exec(source, names)
+    assert names["opt"].converged
+    assert names["x"].tolist() == pytest.approx(names["from_cooper"].tolist(), abs=1e-3)

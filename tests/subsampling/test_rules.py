@@ -1,0 +1,51 @@
+"""The rules for the sample size and the penalty parameters, on made-up inputs."""
+
+import pytest
+
+from torch_trsqp.subsampling.record import PenaltyParameters, SampleSize
+from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
+
+TERMS, EPSILON = [Term(LOSS, 0, 1, (100,)), Term(EQUALITY, 1, 1, (10,))], 1e-16
+
+
+@pytest.mark.parametrize(
+    ("dimension", "carried_over", "row_bytes", "hold", "rows"),
+    [
+        (10, 0.5, 1e3, False, 200),
+        (500, 0.5, 1e3, False, 1100),
+        (500, 0.5, 2**20, False, 256),
+        (10, -0.5, 1e3, False, 3072),
+        (10, -0.5, 1e3, True, 200),
+    ],
+)
+def test_the_rows_follow_the_dimension_the_noise_and_the_memory(
+    dimension, carried_over, row_bytes, hold, rows
+):
+    rule = SampleSize()
+    for _ in range(40):
+        rule = rule.after_step(dimension, carried_over, row_bytes, hold)
+    assert rule.rows == pytest.approx(rows, rel=1e-3) and rule.stalled == (rows == 3072)
+
+
+def test_the_constraints_get_three_times_the_trace_of_the_loss():
+    penalty = PenaltyParameters.unbalanced(TERMS, firm=False).balanced(TERMS, [8.0, 0.5])
+    assert penalty.weights(TERMS) == [1, 3 * 8 / 0.5]
+
+
+@pytest.mark.parametrize(
+    ("term", "stalled", "factor"),
+    [(0.001, False, 12), (0.1, False, 10), (0.1, True, 12), (2.0, False, 10 / 1.2)],
+)
+def test_the_penalty_term_is_kept_between_a_hundredth_of_the_loss_and_all_of_it(
+    term, stalled, factor
+):
+    penalty = PenaltyParameters((1.0, 1.0), firm=False, factor=10.0)
+    assert penalty.after_step(1.0, term, 0.0, stalled, EPSILON).factor == pytest.approx(factor)
+
+
+@pytest.mark.parametrize(("square", "factor"), [(1.0, 1.2), (1 / 300, 100), (1e-12, 1e4)])
+def test_few_constraints_stiffen_as_fast_as_they_are_met(square, factor):
+    penalty = PenaltyParameters((1.0, 1.0), firm=True).stiffened(TERMS, [1.0, square], EPSILON)
+    assert penalty.factor == pytest.approx(factor) and penalty.is_binding(EPSILON) == (
+        factor == 1e4
+    )
