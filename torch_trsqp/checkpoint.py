@@ -28,15 +28,11 @@ def _shapes(parameters: Sequence[Tensor]) -> list[list[int]]:
 
 
 def pack(
-    parameters: Sequence[Tensor],
-    options: Options,
-    state: State,
-    report: StepReport | None,
-    sampler: Any,
+    tensors: list[Tensor], options: Options, state: State, report: StepReport | None, sampler: Any
 ) -> dict[str, Any]:
     return {
         "format": FORMAT,
-        "shapes": _shapes(parameters),
+        "shapes": _shapes(tensors),
         "options": asdict(options),
         "state": asdict(state),
         "report": report and asdict(report) | {"status": report.status.value},
@@ -50,9 +46,7 @@ def placeholders(parameters: Sequence[Tensor]) -> dict[Tensor, Any]:
     return {parameter: {KEY: ()} for parameter in parameters}
 
 
-def add_entry(
-    state_dict: dict[str, Any], entry: dict[str, Any], parameters: Sequence[Tensor]
-) -> None:
+def add_entry(state_dict: dict[str, Any], entry: dict[str, Any], parameters: list[Tensor]) -> None:
     first = next((n for n, parameter in enumerate(parameters) if parameter.requires_grad), 0)
     state_dict[KEY], states = entry, state_dict["state"]
     states[first] = states.get(first, {}) | {KEY: (entry,)}
@@ -90,15 +84,10 @@ def unpack(
             "Build the optimizer as it was when it was saved."
         )
     try:
-        options, plain = (
-            Options(**saved["options"]),
-            tree_map_only(Tensor, Tensor.clone, saved["state"]),
-        )
-        return (
-            options,
-            *upgraded(saved["format"], options, plain, saved["report"]),
-            saved["sampler"],
-        )
+        options = Options(**saved["options"])
+        plain = tree_map_only(Tensor, Tensor.clone, saved["state"])
+        state, report = upgraded(saved["format"], options, plain, saved["report"])
+        return options, state, report, saved["sampler"]
     except (KeyError, TypeError) as error:
         raise ValueError(f"The checkpoint is damaged ({error}). Load another one.") from error
 

@@ -15,24 +15,11 @@ NO_REAL_BOUND = 1e6  # nobody bounds a step by more, so such an `lr` is a share 
 
 
 class Schedule(NamedTuple):
-    """What the user's side says of this step's length.
+    """What the user's side says of this step's length."""
 
-    longest: the bound that a given `lr` sets.
-    share: of the radius, if a scheduler scales the default `lr`.
-    remaining: the share of `fit`'s budget that is left, if it has one.
-    """
-
-    longest: float
-    share: float | None = None
-    remaining: float | None = None
-
-
-class Settings(NamedTuple):
-    """`rates` and `decays` have an entry a parameter. The largest rate is 1."""
-
-    schedule: Schedule
-    rates: list[float]
-    decays: list[float]
+    longest: float  # the bound that a given `lr` sets
+    share: float | None = None  # of the radius, if a scheduler scales the default `lr`
+    remaining: float | None = None  # the share of `fit`'s budget that is left, if it has one
 
 
 def check(group: Group) -> None:
@@ -52,8 +39,13 @@ def note_start(group: Group, start: float) -> None:
         group.setdefault("initial_lr", start)
 
 
-def read(groups: Sequence[Group], remaining: float | None) -> Settings:
-    """A group with the default `lr` counts as 1, times its scheduler's factor, and has no bound."""
+def read(
+    groups: Sequence[Group], remaining: float | None
+) -> tuple[Schedule, list[float], list[float]]:
+    """The schedule, and each parameter's rate and weight decay. The largest rate is 1.
+
+    A group with the default `lr` counts as 1, times its scheduler's factor, and has no bound.
+    """
     for group in groups:
         check(group)
     groups = [group for group in groups if group["params"]]
@@ -77,7 +69,7 @@ def read(groups: Sequence[Group], remaining: float | None) -> Settings:
 
     decays = [weight_decay(group.get("weight_decay")) for group in groups]
     schedule = Schedule(min(bounds, default=math.inf), share or None, remaining)
-    return Settings(schedule, each(rates), each(decays))
+    return schedule, each(rates), each(decays)
 
 
 def _share(group: Group) -> float | None:

@@ -86,15 +86,13 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     ) -> None:
         hessian = one_of("hessian", hessian, ("auto", *MODELS))
         sizes = batch_size, max_batch_size, chunk_size
-        self._options = Options(
-            radius, order, rules, hessian, method, *sizes, tolerance, constants, solver
-        )
+        choices = order, rules, hessian, method
+        self._options = Options(radius, *choices, *sizes, tolerance, constants, solver)
         self._options.check_sampler(sampler)
         Ranks.check(process_group)
         self._sampler, self._process_group = sampler, process_group
-        self._state = State(
-            torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
-        )
+        seed = torch.initial_seed() if seed is None else integer("seed", seed, -math.inf)
+        self._state = State(seed)
         self._report: StepReport | None = None
         self._traits = ClosureTraits()
         self._remaining: float | None = None  # the share of its budget that `fit` has left
@@ -117,9 +115,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        return self._state.constraints.shaped_multipliers(
-            self._state.formulation.penalty.multipliers
-        )
+        penalty = self._state.formulation.penalty
+        return self._state.constraints.shaped_multipliers(penalty.multipliers)
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
     def step(self, closure: Closure | None = None) -> Tensor:
@@ -159,10 +156,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Unless the group says otherwise, it takes the current `lr`."""
         if isinstance(param_group, dict) and self._state.clock.step and "lr" not in param_group:
-            shared = {"lr", *groups.SCHEDULER_KEYS}
-            param_group = {
-                k: v for k, v in self.param_groups[0].items() if k in shared
-            } | param_group
+            first, shared = self.param_groups[0], {"lr", *groups.SCHEDULER_KEYS}
+            param_group = {key: first[key] for key in first if key in shared} | param_group
         super().add_param_group(param_group)
         try:
             groups.check(self.param_groups[-1])
@@ -177,11 +172,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         frameworks.refuse_accelerates_scaler()
 
         def add_own(_: object, saved: dict[str, Any]) -> None:
-            parameters = self._parameters()
-            own = checkpoint.pack(
-                parameters, self._options, self._state, self._report, self._sampler
-            )
-            checkpoint.add_entry(saved, own, parameters)
+            tensors, parts = self._parameters(), (self._options, self._state, self._report)
+            checkpoint.add_entry(saved, checkpoint.pack(tensors, *parts, self._sampler), tensors)
 
         with self.register_state_dict_post_hook(add_own, prepend=True):  # before the user's hooks
             return super().state_dict()
@@ -222,9 +214,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             state = dict(state)
             version, report = state.pop("_format", 1), state["_report"]
             plain = vars(state["_state"]) if version == 1 else state["_state"]
-            state["_state"], state["_report"] = checkpoint.upgraded(
-                version, state["_options"], plain, report and vars(report)
-            )
+            parts = checkpoint.upgraded(version, state["_options"], plain, report and vars(report))
+            state["_state"], state["_report"] = parts
             state |= {"_traits": ClosureTraits(), "_remaining": None}
         super().__setstate__(state)
         self.state.update(checkpoint.placeholders(self._parameters()) | self.state)

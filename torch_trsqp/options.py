@@ -120,9 +120,7 @@ class Options:
         elif self.constants:
             raise ValueError("constants are those of rules='storm'. Pass that too, or drop them.")
         if conflict := self.conflict_with(self.solver):
-            raise ValueError(
-                f"solver={self.solver!r} cannot run with {conflict}. Drop one of them."
-            )
+            raise ValueError(f"solver={self.solver!r} cannot run with {conflict}. Drop either.")
 
     def conflict_with(self, solver: str) -> str | None:
         """The option that rules out a `solver` of the adaptive rules, if there is one."""
@@ -146,9 +144,7 @@ class Options:
         if sampler is None:
             for name in ("batch_size", "max_batch_size", "chunk_size"):
                 if getattr(self, name) is not None:
-                    raise ValueError(
-                        f"{name} has no effect without a sampler. Pass one, or drop it."
-                    )
+                    raise ValueError(f"{name} needs a sampler. Pass one, or drop it.")
         elif not callable(sampler):
             raise TypeError(
                 f"sampler must be a callable from n to a batch, not a {type(sampler).__name__}. "
@@ -157,6 +153,4 @@ class Options:
         elif hasattr(sampler, "__len__") and not len(sampler):
             raise ValueError("sampler is empty. Give it at least one sample.")
         elif hasattr(sampler, "state_dict") and not hasattr(sampler, "load_state_dict"):
-            raise TypeError(
-                "sampler has state_dict but no load_state_dict. Add it, to resume runs."
-            )
+            raise TypeError("sampler has state_dict but no load_state_dict. Add that too.")

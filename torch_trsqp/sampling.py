@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, default_collate
 
-from .runtime.device import to_device
+from .runtime.device import rows_of
+
+Collate = Callable[[list[Any]], Any] | None
 
 
 class RowSampler(ABC):
@@ -46,12 +48,7 @@ class RowSampler(ABC):
         return self._order[self._dealt - size : self._dealt]
 
     def state_dict(self) -> dict[str, int]:
-        return {
-            "length": self._length,
-            "seed": self._seed,
-            "epoch": self._epoch,
-            "dealt": self._dealt,
-        }
+        return {name: getattr(self, f"_{name}") for name in ("length", "seed", "epoch", "dealt")}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         if state["length"] != self._length:
@@ -81,20 +78,14 @@ class TensorSampler(RowSampler):
         self._tensors = tensors
 
     def fetch(self, rows: Tensor) -> tuple[Tensor, ...]:
-        return tuple(
-            tensor.index_select(0, to_device(rows, tensor.device)) for tensor in self._tensors
-        )
+        return rows_of(self._tensors, rows)
 
 
 class DatasetSampler(RowSampler):
     """Gives collated items of a map-style `Dataset`, as a `DataLoader` would."""
 
     def __init__(
-        self,
-        dataset: Any,
-        collate_fn: Callable[[list[Any]], Any] | None = None,
-        *,
-        seed: int | None = None,
+        self, dataset: Any, collate_fn: Collate = None, *, seed: int | None = None
     ) -> None:
         indexed = isinstance(dataset, Sized) and hasattr(dataset, "__getitem__")
         if isinstance(dataset, IterableDataset) or not indexed:

@@ -41,13 +41,10 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     if report.events and hasattr(writer, "add_text"):
         writer.add_text("events", "\n\n".join(report.events), report.step)
     assert last.violations is not None and last.multipliers is not None
-    scalars = {
-        f"violation/{name}": largest(rows)
-        for name, rows in layout.named(last.slots, last.violations)
-    } | {
-        f"multiplier/{name}": rows[rows.abs().argmax()[None]][0]
-        for name, rows in layout.named(last.slots, last.multipliers)
-    }
+    violations = layout.named(last.slots, last.violations)
+    scalars = {f"violation/{name}": largest(rows) for name, rows in violations}
+    for name, rows in layout.named(last.slots, last.multipliers):
+        scalars[f"multiplier/{name}"] = rows[rows.abs().argmax()[None]][0]
     for tag, value in zip(scalars, to_host(*scalars.values()) if scalars else [], strict=True):
         writer.add_scalar(tag, value, report.step)
 
@@ -82,10 +79,8 @@ def fit(
         used = max(len(history) / most_steps, (time.monotonic() - began) / most_seconds)
         return min(ranks.share(1 - used))
 
-    # disable=None is tqdm's way to stay quiet when it is not on a terminal.
-    with tqdm(
-        total=steps, unit="step", disable=None if progress and not ranks.index else True
-    ) as bar:
+    quiet = None if progress and not ranks.index else True  # None is quiet unless on a terminal
+    with tqdm(total=steps, unit="step", disable=quiet) as bar:
         try:
             while (left := remaining()) > 0:
                 inner._remaining = left if has_budget else None
@@ -98,9 +93,8 @@ def fit(
                 if writer is not None:
                     log_step(writer, opt)
                 with ranks.together():
-                    stop = (
-                        bool(callback and callback(report)) or report.status is not Status.RUNNING
-                    )
+                    stop = bool(callback and callback(report))
+                stop |= report.status is not Status.RUNNING
         except KeyboardInterrupt:
             pass
         finally:

@@ -12,7 +12,7 @@ from ..runtime.device import GRAPH_BYTES
 FIRST_BATCH = 512  # with fewer samples, a small network's step is mostly Python's time
 STORM_CAP = 10_000  # the paper's, in its section 5.1
 ENDLESS_LIMIT = 2**20  # for a sampler without a length: a thousandth of a sample's noise is left
-DOUBTED, REFUTED = 1.25, 1.6  # growth if a fresh batch finds a step's gain unclear, or finds a loss
+DOUBTED, REFUTED = 1.25, 1.6  # growth if a fresh batch finds a reduction unclear, or finds a rise
 DEAR_SAMPLES = 0.4  # a power on that growth, where each sample makes a factorisation dearer
 # Under an averaged gradient it grows by the larger of these, so slowly that the average follows.
 SAMPLES_A_STEP, SHARE_A_STEP = 4, 0.005
@@ -29,17 +29,11 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class BatchSize:
-    """`size` is the adaptive rules', and `chunk` was found by running out of memory.
-
-    Memory was last `measured` at that size. It holds the data of `affordable` samples, and the
-    graph of `fitting` ones.
-    """
-
-    size: float | None = None
-    chunk: int | None = None
-    measured: int = 0
-    affordable: int | None = None
-    fitting: int | None = None
+    size: float | None = None  # under the adaptive rules
+    chunk: int | None = None  # found by running out of memory
+    measured: int = 0  # the size at which memory was last measured
+    affordable: int | None = None  # the samples whose data it holds
+    fitting: int | None = None  # and those whose graph it holds
 
     def largest(self, limits: Limits, default: float = math.inf) -> int:
         default = min(default, self.affordable or math.inf, limits.total or ENDLESS_LIMIT)
@@ -66,10 +60,10 @@ class BatchSize:
         full = math.ceil(self.size) == self.largest(limits)
         return self.set_to(self.size * growth), 1.0 if full else growth
 
-    def for_accuracy(self, limits: Limits, constant: float, chance: float, accuracy: float) -> int:
-        """The paper's size, by Chebyshev's bound."""
+    def for_accuracy(self, limits: Limits, constant: float, p: float, accuracy: float) -> int:
+        """The paper's size, by Chebyshev's bound for the probability `p`."""
         cap = self.largest(limits, STORM_CAP)
-        needed = constant / max(chance * accuracy**2, constant / cap / 2)
+        needed = constant / max(p * accuracy**2, constant / cap / 2)
         return min(cap, max(math.ceil(needed), limits.first or 1))
 
     def to_choose_among(self, limits: Limits, wanted: int, most: int) -> int:

@@ -1,4 +1,4 @@
-"""The ratio of actual to predicted reduction, on a problem without noise and on a noisy batch.
+"""Acceptance tests: the ratio of actual to predicted reduction, and its variants for noise.
 
 A step nearly always looks good on the batch that chose it, so under noise other samples decide.
 """
@@ -25,7 +25,7 @@ from .batch_size import BatchSize, Limits
 from .probe import ProbedRadius, StepLimit, probe_is_due, read_probe
 from .radius import CLEAR_COSINE, NoiseRadius, TrustRadius
 
-SIGNIFICANT = 2  # standard errors, the usual bar for a gain that is not luck
+SIGNIFICANT = 2  # standard errors, the usual bar for a reduction that is not luck
 READABLE = 1e-2  # of Pred: with more jitter, a difference of two values says too little
 REVEALING_STEPS = 2  # after so many batches, constraints that come from them have shown it
 
@@ -92,11 +92,9 @@ class FreshBatchTest(RatioTest):
 
     expects_jitter = True
 
-    def __init__(
-        self, controls: Controls, draw: Callable[[int], Batch], noisy_constraints: bool
-    ) -> None:
+    def __init__(self, controls: Controls, draw: Callable[[int], Batch], estimated: bool) -> None:
         super().__init__(controls)
-        self._draw, self._noisy_constraints = draw, noisy_constraints
+        self._draw, self._noisy_constraints = draw, estimated
 
     def accepts(self, trial: Trial, merit: Merit) -> bool:
         if not trial.ratio >= ACCEPT:
@@ -115,7 +113,7 @@ class FreshBatchTest(RatioTest):
         proposal, point = trial.proposal, trial.proposal.model.point
         batch = self._draw(point.sample_count or 1)
         constraints = merit.penalty * trial.constraint_change
-        if merit.jitter > READABLE * abs(merit.predicted):  # so use the midpoint rule on the slope
+        if merit.jitter > READABLE * abs(merit.predicted):  # so use the midpoint rule
             gradient = point.problem.gradient(batch, trial.step / 2)
             return (gradient @ trial.step).item() + constraints, 0.0
         before, after = point.values_at(0 * trial.step, batch), point.values_at(trial.step, batch)
@@ -130,7 +128,7 @@ class FreshBatchTest(RatioTest):
 
 
 class NextBatchTest(RatioTest):
-    """For batches that cannot grow: the next one judges the radius."""
+    """For batches that cannot grow: the next one steers the radius."""
 
     expects_jitter = averages_constraints = True
 
@@ -139,9 +137,8 @@ class NextBatchTest(RatioTest):
         if radius.length is None:
             controls.noise_radius = NoiseRadius(controls.trust_radius.whole)
         elif last_step is not None:
-            controls.noise_radius = radius.after_next_batch(
-                *to_host(gradient @ last_step, last_step.norm())
-            )
+            derivative, length = to_host(gradient @ last_step, last_step.norm())
+            controls.noise_radius = radius.after_next_batch(derivative, length)
 
     def tangential_radius(self) -> float:
         return min(super().tangential_radius(), self._controls.noise_radius.length or math.inf)
@@ -162,12 +159,8 @@ class AveragingTest(RatioTest):
         self, controls: Controls, average: GradientAverage, limits: Limits, reach: StepLimit
     ) -> None:
         super().__init__(controls)
-        self._steps, self._mean, self._limits, self._reach = (
-            average.steps,
-            average.mean,
-            limits,
-            reach,
-        )
+        self._steps, self._mean = average.steps, average.mean
+        self._limits, self._reach = limits, reach
 
     def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
         if last_step is None:
@@ -175,9 +168,8 @@ class AveragingTest(RatioTest):
         controls, growth, longest = self._controls, 1.0, self._reach.longest
         if (cosine := -_cosine(gradient, last_step)) < CLEAR_COSINE:
             controls.batch, growth = controls.batch.after_noise(self._limits)
-        controls.noise_radius = controls.noise_radius.after_cosine(
-            cosine, self._steps, longest, growth
-        )
+        radius = controls.noise_radius
+        controls.noise_radius = radius.after_cosine(cosine, self._steps, longest, growth)
 
     def tangential_radius(self) -> float:
         return self._reach.share * (self._controls.noise_radius.length or math.inf)
@@ -195,10 +187,8 @@ class AveragingTest(RatioTest):
             error = trial.constraint_change - proposal.constraint_change(proposal.linear).item()
             return 1 + error / proposal.predicted if proposal.predicted < 0 else 1.0
         assert isinstance(proposal, CompositeStep)
-        seeks_feasibility = (
-            trial.infeasibility > 1 and proposal.normal_length and proposal.reduction > 0
-        )
-        return -trial.constraint_change / proposal.reduction if seeks_feasibility else 1.0
+        restores = trial.infeasibility > 1 and proposal.normal_length and proposal.reduction > 0
+        return -trial.constraint_change / proposal.reduction if restores else 1.0
 
     def accepts(self, trial: Trial, merit: Merit) -> bool:
         if trial.proposal.kind == "eigen" or trial.proposal.mostly_normal:
@@ -224,11 +214,7 @@ class ProbeTest(AveragingTest):
         controls, mean, self._downhill = self._controls, self._mean, False
         if last_step is not None and probe_is_due(self._steps):
             self._downhill = to_host(gradient @ last_step.to(gradient))[0] < 0
-        if (
-            mean is not None
-            and controls.batch.size is not None
-            and _cosine(gradient, mean) < CLEAR_COSINE
-        ):
+        if mean is not None and controls.batch.size and _cosine(gradient, mean) < CLEAR_COSINE:
             controls.batch, _ = controls.batch.after_noise(self._limits)
 
     def tangential_radius(self) -> float:

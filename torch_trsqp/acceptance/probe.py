@@ -1,7 +1,7 @@
 """The ratio test for an averaged gradient: now and then, a step is tried on its own batch.
 
-Such a step need not minimise that batch's loss. The test asks how much of the gain that the
-batch's slope predicts is lost to curvature, and the radius holds that share steady.
+Such a step need not minimise that batch's loss. The test asks how much of the reduction that the
+batch's gradient predicts is lost to curvature, and the radius holds that share steady.
 """
 
 from dataclasses import dataclass
@@ -69,9 +69,8 @@ class Probe(NamedTuple):
 
     def factor(self, reach: StepLimit) -> float:
         """On the step, to bring the error's share to its target. That grows with the length."""
-        return (
-            MISS * reach.share * max(self.reduction, 0.0) / abs(self.error) if self.error else 2.0
-        )
+        target = MISS * reach.share * max(self.reduction, 0.0)
+        return target / abs(self.error) if self.error else 2.0
 
 
 @dataclass(frozen=True)
@@ -149,7 +148,7 @@ def read_probe(
     one_sided = Probe(reduction, forward + reduction)
     if reduction <= 0 or one_sided.refutes or one_sided.factor(reach) >= 1:
         return one_sided, scatter
-    # The kinks of a deep network also make a step fall short of its slope, but do so both ways.
+    # The kinks of a deep network also make a step fall short, but do so both ways.
     step.neg_()  # in place, because a copy of the weights would add to the step's peak memory
     change, rest = to_host(*changes(point.values_at(step)))
     backward = (change if readable else midpoint(step)) + rest

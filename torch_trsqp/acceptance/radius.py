@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 from ..linalg.rounding import largest
 from ..problem.iterate import Iterate
@@ -15,8 +16,8 @@ BOLD, STEADY = (GOOD, 3.0, 3.0), (0.6, 1.5, 2.0)
 # residuals. So the first trial gets only these shares of `lr`.
 MOST_OF_LR, PART_OF_LR = 0.95, 0.7
 SMALLEST = 1e-20  # under noise, so that 1 / radius does not overflow
-TREND_MEMORY = 20  # steps, over which the verdicts of single batches are averaged
-SLOWEST, FASTEST = 0.05, 0.5  # the log of one step's factor, and what unanimous verdicts add to it
+TREND_MEMORY = 20  # steps, over which the signs from single batches are averaged
+SLOWEST, FASTEST = 0.05, 0.5  # the log of one step's factor, and what unanimous signs add to it
 IDLE_ROOM = 4  # a radius so many times the last step no longer limits it, and stops growing
 FIRST_SHARE = 0.3  # of a typical weight: about the most that an averaged gradient can move each
 USUAL_BATCH = 256  # with more samples, a quieter gradient can take up to twice that
@@ -42,9 +43,8 @@ class TrustRadius(Part):
         if self.whole is not None:
             return self
         whole = given or max(1.0, point.position_norm)
-        return TrustRadius(whole, given or max(1.0, largest(point.position).item())).rescheduled(
-            share
-        )
+        tangential = given or max(1.0, largest(point.position).item())
+        return TrustRadius(share * whole, share * tangential)
 
     def under(self, longest: float, point: Iterate) -> float:
         """The radius for a step that must end no longer than `longest`."""
@@ -84,7 +84,7 @@ def escape_radius(point: Iterate, failures: int, longest: float) -> float:
 
 @dataclass(frozen=True)
 class NoiseRadius(Part):
-    """A further bound on the tangential step, which follows the `trend` of later batches' verdicts."""
+    """A further bound on the tangential step, which follows the `trend` in later batches."""
 
     reset_by = OTHER_UNKNOWNS | Change.RESUMED
 
@@ -98,28 +98,24 @@ class NoiseRadius(Part):
         """`derivative` is a new batch's along the last step, which had the length `last`.
 
         A step that still leads downhill was too short, and otherwise too long (Pflug, 1983).
-        The longer the verdicts agree, the faster the radius moves.
+        The longer the signs agree, the faster the radius moves.
         """
         assert self.length is not None
-        verdict = -math.copysign(1.0, derivative) if derivative else 0.0
-        factor = math.exp(verdict * (SLOWEST + FASTEST * self.trend**2))
+        sign = -math.copysign(1.0, derivative) if derivative else 0.0
+        factor = math.exp(sign * (SLOWEST + FASTEST * self.trend**2))
         length = factor * min(self.length, IDLE_ROOM * last or math.inf)
-        return NoiseRadius(length, self.trend + (verdict - self.trend) / TREND_MEMORY)
+        return NoiseRadius(length, self.trend + (sign - self.trend) / TREND_MEMORY)
 
-    def started(
-        self, steps: int, given: float | None, point: Iterate, share: float
-    ) -> "NoiseRadius":
+    def started(self, steps: int, given: float | None, point: Iterate, share: float) -> Self:
         """For a gradient that is averaged over `steps`."""
         if steps and self.length is not None:
             return self
         typical = point.problem.parameters.typical_size() * len(point.position) ** 0.5
         typical *= min(2, max(1, (point.batch.size or 0) / USUAL_BATCH))
-        return NoiseRadius(share * (given or FIRST_SHARE * typical or 1.0))
+        return type(self)(share * (given or FIRST_SHARE * typical or 1.0))
 
-    def after_cosine(
-        self, cosine: float, steps: int, longest: float, growth: float
-    ) -> "NoiseRadius":
-        """Move when new gradients keep agreeing or disagreeing with the last step by a clear angle.
+    def after_cosine(self, cosine: float, steps: int, longest: float, growth: float) -> Self:
+        """Move when new gradients keep agreeing or disagreeing clearly with the last step.
 
         A test of the sign alone would be greedy, and shrink the radius long before that pays.
         A `growth` of the batch is matched so that the noise in the step stays the same.
@@ -130,7 +126,7 @@ class NoiseRadius(Part):
         drift = DRIFT * clear - 0.5 / (PATIENCE + steps)
         if drift < 0 or length < longest:
             length = max(length * math.exp(drift), SMALLEST)
-        return NoiseRadius(length * growth**0.5, trend)
+        return replace(self, length=length * growth**0.5, trend=trend)
 
     def after_rejection(self) -> "NoiseRadius":
         return replace(self, length=max((self.length or 0.0) / 2, SMALLEST))

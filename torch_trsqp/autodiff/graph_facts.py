@@ -14,29 +14,18 @@ from .parameters import Parameters
 
 @dataclass
 class GraphFacts:
-    """Facts about the graph behind some tensors.
+    """Of the graph behind some tensors."""
 
-    reached: the numbers of the parameters that it depends on.
-    readers: the nodes that read a parameter.
-    precision: the epsilon of the coarsest dtype that it passes through.
-    kinked: it has operations like ReLU, whose slope jumps.
-    spectral: it has eigenvalues or singular values, whose slopes jump where they meet.
-    custom: it has a user's `autograd.Function`, whose second derivative may be silently wrong.
-    reentrant: it has a reentrant checkpoint, which hides parameters and refuses `autograd.grad`.
-    fused: it has fused attention or `compiled` code, neither of which has a second derivative.
-    nodes: its operations.
-    """
-
-    reached: set[int] = field(default_factory=set)
-    readers: list[Any] = field(default_factory=list)
-    precision: float = 0.0
-    kinked: bool = False
-    spectral: bool = False
-    custom: bool = False
-    reentrant: bool = False
-    fused: bool = False
+    nodes: set[Any] = field(default_factory=set)  # its operations
+    readers: list[Any] = field(default_factory=list)  # those that read a parameter
+    reached: set[int] = field(default_factory=set)  # the numbers of those parameters
+    precision: float = 0.0  # the ε of the coarsest dtype that it passes through
+    kinked: bool = False  # it has operations like ReLU, whose derivative jumps
+    spectral: bool = False  # it has eigenvalues or singular values, which do so where they meet
+    custom: bool = False  # it has a user's `Function`, whose second derivative may be wrong
+    reentrant: bool = False  # it has such a checkpoint, which hides parameters from `grad`
+    fused: bool = False  # it has fused attention or compiled code, without a second derivative
     compiled: bool = False
-    nodes: set[Any] = field(default_factory=set)
 
     def readers_before(self, clock: int) -> list[Any]:
         return [node for node in self.readers if internals.made_at(node) < clock]

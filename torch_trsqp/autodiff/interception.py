@@ -1,38 +1,37 @@
-"""A tensor whose values are computed only if somebody looks at them."""
+"""Intercepting calls of `per_point`, whose values are then computed only if somebody looks."""
 
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..runtime.device import to_device
 from ..runtime.internals import tree_map_only, without_storage
-from .parameters import Parameters
-from .per_point import EVALUATOR, evaluate, recipe_of
+from .parameters import Parameters, as_real
+from .per_point import EVALUATOR, PointFunction, evaluate, recipe_of
+from .products import pull_back
 
 _PROPERTIES = "shape", "ndim", "dtype", "device", "layout", "requires_grad", "is_cuda", "is_cpu"
 _METHODS = "__len__", "__hash__", "size", "dim", "numel", "is_floating_point", "is_complex"
-_NEEDS_NO_VALUES = {getattr(Tensor, name).__get__ for name in _PROPERTIES} | {
-    getattr(Tensor, name) for name in _METHODS
-}
+_NEEDS_NO_VALUES = {getattr(Tensor, name).__get__ for name in _PROPERTIES}
+_NEEDS_NO_VALUES |= {getattr(Tensor, name) for name in _METHODS}
 FINGERPRINT_POINTS = 4  # spaced evenly, so that a set which is renewed in part shows too
 
 
 class Promise:
-    """The ordinary tensor that `compute` gives, with its graph, made at most once."""
+    """The ordinary result of a `call`, with its graph, made at most once."""
 
-    def __init__(self, compute: Callable[[], Tensor]) -> None:
-        self._compute = compute
+    def __init__(self, call: "Call") -> None:
+        self._call = call
 
     @cached_property
     def values(self) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
-            return self._compute()
+            return self._call.whole()
 
     @property
     def kept(self) -> bool:
@@ -48,9 +47,7 @@ class Deferred(Tensor):
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _NEEDS_NO_VALUES and not args[0].promise.kept:
             return super().__torch_function__(func, types, args, kwargs)
-        args, kwargs = tree_map_only(
-            cls, lambda tensor: tensor.promise.values, (args, kwargs or {})
-        )
+        args, kwargs = tree_map_only(cls, ordinary, (args, kwargs or {}))
         return func(*args, **kwargs)
 
     @classmethod
@@ -72,20 +69,9 @@ class _Defer(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        gradients = torch.autograd.grad(
-            ctx.promise.values,
-            ctx.inputs,
-            gradient,
-            retain_graph=True,
-            create_graph=torch.is_grad_enabled(),
-            allow_unused=True,
-        )
+        outputs, twice = [ctx.promise.values], torch.is_grad_enabled()
+        gradients = pull_back(outputs, [as_real(gradient)], ctx.inputs, create_graph=twice)
         return None, None, None, *gradients
-
-
-def defer(promise: Promise, count: int, like: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-    """A stand-in with `count` rows like those of `like`, which depends on `inputs`."""
-    return _Defer.apply(promise, (count, *like.shape[1:]), (like.dtype, like.device), *inputs)
 
 
 @dataclass(frozen=True)
@@ -101,10 +87,12 @@ class Call:
     def count(self) -> int:
         return len(self.tensors[0])
 
-    def at(self, points: Tensor) -> tuple[Tensor, ...]:
-        return tuple(
-            tensor.index_select(0, to_device(points, tensor.device)) for tensor in self.tensors
-        )
+    def whole(self) -> Tensor:
+        token = EVALUATOR.set(None)  # a call inside the function is part of this one
+        try:
+            return evaluate(self.function, self.model, self.tensors)
+        finally:
+            EVALUATOR.reset(token)
 
     def fingerprint(self) -> Tensor:
         """A few numbers from the points, by which a new set of them shows."""
@@ -141,22 +129,16 @@ class Calls:
             if isinstance(result := reference(), Deferred):
                 _ = result.promise.values
 
-    def _evaluate(
-        self, function: Callable[..., Any], model: nn.Module, tensors: tuple[Tensor, ...]
-    ) -> Tensor:
-        call = Call(len(self._made), function, model, tensors)
-        whole = partial(_evaluate_alone, call)
+    def _evaluate(self, fn: PointFunction, model: nn.Module, tensors: tuple[Tensor, ...]) -> Tensor:
+        call, parameters = Call(len(self._made), fn, model, tensors), self._parameters
         # These modes end with their block, so the values could not be made the same way later.
-        device = self._parameters.position.device.type
-        deferrable = (
-            call.count and torch.is_grad_enabled() and not torch.is_autocast_enabled(device)
-        )
-        rows = self._some_rows(call) if deferrable else None
-        result = (
-            whole()
-            if rows is None
-            else defer(Promise(whole), call.count, rows, self._parameters.tensors)
-        )
+        autocast = torch.is_autocast_enabled(parameters.position.device.type)
+        deferrable = call.count and torch.is_grad_enabled() and not autocast
+        if (rows := self._some_rows(call) if deferrable else None) is None:
+            result = call.whole()
+        else:
+            shape, like = (call.count, *rows.shape[1:]), (rows.dtype, rows.device)
+            result = _Defer.apply(Promise(call), shape, like, *parameters.tensors)
         self._made.append((call, weakref.ref(result)))
         return result
 
@@ -170,11 +152,3 @@ class Calls:
 
 def ordinary(block: Tensor) -> Tensor:
     return block.promise.values if isinstance(block, Deferred) else block
-
-
-def _evaluate_alone(call: Call) -> Tensor:
-    token = EVALUATOR.set(None)  # a call inside the function is part of this one
-    try:
-        return evaluate(call.function, call.model, call.tensors)
-    finally:
-        EVALUATOR.reset(token)

@@ -1,6 +1,6 @@
 """The trainable parameters as one flat real vector."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from typing import TypeVar
@@ -168,9 +168,8 @@ class Parameters:
     def _displace(self, step: Tensor) -> None:
         """Write `after(step)`, without making a copy of all the weights."""
         moves = self._like_storage(step if self.rates is None else self.rates.times(step))
-        for storage, start, move in zip(
-            self._storage, self._like_storage(self.position), moves, strict=True
-        ):
+        starts = self._like_storage(self.position)
+        for storage, start, move in zip(self._storage, starts, moves, strict=True):
             torch.add(start, move, out=storage)
         for number, units in self.units.items():
             self._storage[number].mul_(units.view_as(self._storage[number]))
@@ -212,17 +211,12 @@ class Parameters:
 class Subset:
     """Some of the parameters, and the columns that they occupy."""
 
-    def __init__(self, parameters: Parameters, numbers: Iterable[int]) -> None:
-        numbers = list(numbers)
+    def __init__(self, parameters: Parameters, numbers: Sequence[int]) -> None:
         self.like = parameters.position
         self.tensors = [parameters.tensors[number] for number in numbers]
         self._spans = [parameters.spans[number] for number in numbers]
         self._units = [parameters.units.get(number) for number in numbers]
-        merged: list[Span] = []
-        for start, stop in self._spans:
-            adjacent = merged and merged[-1][1] == start
-            merged.append((merged.pop()[0] if adjacent else start, stop))
-        self.support = Support(tuple(merged), len(self.like))
+        self.support = Support.of(self._spans, len(self.like))
 
     def _placed(self, items: Sequence[Item]) -> Iterator[tuple[Item, Span, Tensor | None]]:
         return zip(items, self._spans, self._units, strict=True)

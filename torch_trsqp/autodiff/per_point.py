@@ -15,9 +15,10 @@ from ..runtime.replay import Draws
 CHUNK_POINTS = 16384  # bounds the graph that is held at once, yet fills a GPU
 CPU_CHUNK = 512  # points: the activations of so many stay in a CPU's cache
 _MARK = "_trsqp_recipe"
+PointFunction = Callable[..., Any]  # of the model, and tensors with one row a point
 
 # While a step that uses only some points calls the closure, this stands in for `evaluate`.
-Evaluator = Callable[[Callable[..., Any], nn.Module, tuple[Tensor, ...]], Tensor]
+Evaluator = Callable[[PointFunction, nn.Module, tuple[Tensor, ...]], Tensor]
 EVALUATOR: ContextVar[Evaluator | None] = ContextVar("evaluator", default=None)
 
 
@@ -25,7 +26,7 @@ EVALUATOR: ContextVar[Evaluator | None] = ContextVar("evaluator", default=None)
 class Recipe:
     """How to compute the values again, a chunk at a time."""
 
-    function: Callable[..., Any]
+    function: PointFunction
     model: nn.Module
     chunks: list[tuple[Tensor, ...]]
     draws: list[Draws]
@@ -34,7 +35,7 @@ class Recipe:
         return run(self.function, self.model, tensors)
 
 
-def run(fn: Callable[..., Any], model: nn.Module, tensors: Sequence[Tensor]) -> Tensor:
+def run(fn: PointFunction, model: nn.Module, tensors: Sequence[Tensor]) -> Tensor:
     """One checked call of the user's function."""
     # Views, so that a function that calls requires_grad_() leaves the user's points alone.
     result = fn(model, *(tensor.view_as(tensor) for tensor in tensors))
@@ -45,7 +46,7 @@ def run(fn: Callable[..., Any], model: nn.Module, tensors: Sequence[Tensor]) -> 
     return torch.cat([part.flatten(1) if part.dim() > 1 else part[:, None] for part in parts], 1)
 
 
-def per_point(fn: Callable[..., Any], model: nn.Module, *tensors: Tensor) -> Tensor:
+def per_point(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
     """`fn(model, *tensors)`, with the promise that row i depends on point i alone.
 
     The promise lets one backward pass give the whole Jacobian. Hand the result straight to
@@ -72,7 +73,7 @@ def per_point(fn: Callable[..., Any], model: nn.Module, *tensors: Tensor) -> Ten
         EVALUATOR.reset(outer)
 
 
-def evaluate(fn: Callable[..., Any], model: nn.Module, tensors: tuple[Tensor, ...]) -> Tensor:
+def evaluate(fn: PointFunction, model: nn.Module, tensors: tuple[Tensor, ...]) -> Tensor:
     """The values at all points, marked with their recipe."""
     chunks = list(zip(*(tensor.split(CHUNK_POINTS) for tensor in tensors), strict=True))
     recipe, pieces = Recipe(fn, model, chunks, []), []

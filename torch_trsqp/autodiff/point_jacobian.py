@@ -83,12 +83,10 @@ class PointWeights:
         inputs = [self._token, *views.values(), *parameters.tensors]
         _, *gradients = pull_back([rows], [torch.ones_like(rows)], inputs)
         terms, self._terms, self._recording = self._terms, defaultdict(list), False
-        layers = {
-            number: Outer(
-                *(torch.cat(side, 1).to(parameters.dtype) for side in zip(*pairs, strict=True))
-            )
-            for number, pairs in terms.items()
-        }
+        layers = Layers()
+        for number, pairs in terms.items():
+            left, right = (torch.cat(side, 1) for side in zip(*pairs, strict=True))
+            layers[number] = Outer(left.to(parameters.dtype), right.to(parameters.dtype))
 
         def add(number: int, columns: Tensor) -> None:
             outer = Outer.of(columns.reshape(self._count, -1).to(parameters.dtype))
@@ -102,9 +100,7 @@ class PointWeights:
         # Some are used outside any layer, as a coefficient of the equation is.
         shared = [n for n, gradient in enumerate(gradients[len(views) :]) if gradient is not None]
         if parameters.subset(shared).support.width > FEW_SHARED_WEIGHTS:
-            raise NotImplementedError(
-                "many weights are not used through a layer of the model given"
-            )
+            raise NotImplementedError("many weights are not used through a layer of the model")
         for number in shared:
             add(number, AutogradJacobian([rows], parameters.subset([number])).columns())
         return layers
@@ -171,11 +167,8 @@ class _Chunk(Operator):
 
     def _compute(self) -> OuterRows:
         """Column by column, whereas the result's rows go point by point."""
-        recipe, parameters, chunk = (
-            self._recipe,
-            self._parameters,
-            self._recipe.chunks[self._number],
-        )
+        recipe, parameters = self._recipe, self._parameters
+        chunk = recipe.chunks[self._number]
         weights = PointWeights(parameters, count := len(chunk[0]))
         with recipe.draws[self._number].replayed(), weights.installed(recipe.model):
             columns = as_real(recipe.run(*chunk)).reshape(count, -1).unbind(1)
@@ -186,9 +179,8 @@ class _Chunk(Operator):
         return (self.kept or self._compute()).apply(vector).view(self._by_point[::-1]).T.flatten()
 
     def apply_transpose(self, vector: Tensor) -> Tensor:
-        return (self.kept or self._compute()).apply_transpose(
-            vector.reshape(self._by_point).T.flatten()
-        )
+        by_column = vector.reshape(self._by_point).T.flatten()
+        return (self.kept or self._compute()).apply_transpose(by_column)
 
     def rows(self, index: Tensor | None = None) -> Tensor:
         index, (count, columns) = self.row_numbers() if index is None else index, self._by_point
@@ -221,9 +213,9 @@ def point_jacobian(
     if verify:
         # Coupled rows have the right sum, so the check needs weights that differ.
         weights = jacobian.row_numbers().to(reference.like).mul(GOLDEN_ANGLE).cos()
-        expected, found = reference.apply_transpose(weights), jacobian.apply_transpose(weights)
+        expected, image = reference.apply_transpose(weights), jacobian.apply_transpose(weights)
         size = jacobian.apply_transpose(weights.abs()).norm() + expected.norm()
-        mismatch, scale = to_host((found - expected).norm(), size)
+        mismatch, scale = to_host((image - expected).norm(), size)
         if mismatch > MISMATCH * precision**0.5 * scale:
             raise ValueError(_COUPLED.format(""))
     return jacobian

@@ -1,12 +1,14 @@
-"""First derivatives of one autograd graph: vector-Jacobian products, and Jacobians as operators."""
+"""Products with the derivatives of one autograd graph, or with differences where it has none."""
 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..linalg.krylov import Product
 from ..linalg.operators import Operator
 from ..linalg.rounding import nonzero
 from ..runtime.device import BLOCK_BYTES, ENTRY_BYTES, to_host
@@ -15,6 +17,7 @@ from .graph_facts import activation_bytes
 from .parameters import Subset, as_real
 
 Gradients = Sequence[Tensor | None]
+Guard = Callable[[Product, Tensor], Tensor] | None
 
 # Backward passes are batched from the first number of rows on, which repays setting that up. Beyond
 # the second, and so many times the columns, one forward product a column is cheaper.
@@ -39,28 +42,18 @@ def pull_back(
 
     The `last` pass through a graph frees it on the way.
     """
-    live = [
-        (as_real(output), weight)
-        for output, weight in zip(outputs, weights, strict=True)
-        if output is not None and output.requires_grad
-    ]
-    if not live or not inputs:
+    roots, seeds = [], []
+    for output, weight in zip(outputs, weights, strict=True):
+        if output is not None and output.requires_grad:
+            roots.append(root := as_real(output))
+            shape = (len(weight), *root.shape) if batched else root.shape
+            seeds.append(weight.to(root).reshape(shape))
+    if not roots or not inputs:
         return [None] * len(inputs)
-    roots = [root for root, _ in live]
-    seeds = [
-        weight.to(root).reshape((len(weight), *root.shape) if batched else root.shape)
-        for root, weight in live
-    ]
     if reentrant and not (create_graph or batched):
         return _accumulate(roots, seeds, inputs)
     return torch.autograd.grad(
-        roots,
-        inputs,
-        seeds,
-        retain_graph=not last,
-        create_graph=create_graph,
-        allow_unused=True,
-        is_grads_batched=batched,
+        roots, inputs, seeds, not last, create_graph, allow_unused=True, is_grads_batched=batched
     )
 
 
@@ -83,11 +76,7 @@ class AutogradJacobian(Operator):
     """
 
     def __init__(
-        self,
-        blocks: list[Tensor],
-        subset: Subset,
-        guard: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] | None = None,
-        reentrant: bool = False,
+        self, blocks: list[Tensor], subset: Subset, guard: Guard = None, reentrant: bool = False
     ) -> None:
         self._blocks, self._subset = blocks, subset
         self._guard, self._reentrant = guard, reentrant
@@ -97,14 +86,9 @@ class AutogradJacobian(Operator):
         self._transposed: tuple[Tensor, Gradients] | None = None
 
     def _pull(self, weights: Tensor, create_graph: bool = False) -> Gradients:
-        return pull_back(
-            self._blocks,
-            weights.split(self._sizes, -1),
-            self._subset.tensors,
-            create_graph=create_graph,
-            batched=weights.dim() > 1,
-            reentrant=self._reentrant,
-        )
+        seeds, inputs = weights.split(self._sizes, -1), self._subset.tensors
+        pull = partial(pull_back, self._blocks, seeds, inputs)
+        return pull(create_graph=create_graph, batched=weights.dim() > 1, reentrant=self._reentrant)
 
     def apply_transpose(self, vector: Tensor) -> Tensor:
         return self._subset.spread(self._pull(vector))
@@ -132,9 +116,8 @@ class AutogradJacobian(Operator):
             row_bytes = activation_bytes(self._blocks) + ENTRY_BYTES * entries
             try:
                 groups = index.split(max(1, BLOCK_BYTES // row_bytes))
-                return torch.cat(
-                    [self._subset.flatten(self._pull(self._units(g)), len(g)) for g in groups]
-                )
+                blocks = [self._subset.flatten(self._pull(self._units(g)), len(g)) for g in groups]
+                return torch.cat(blocks)
             except RuntimeError:
                 pass  # some backward cannot be batched; an error of another kind recurs below
         return torch.stack([self._subset.flatten(self._pull(self._units(row))) for row in index])
@@ -170,8 +153,8 @@ class Differences:
 
     def derivative(
         self,
-        exact: Callable[[Tensor], Tensor],
-        displaced: Callable[[Tensor], Tensor],
+        exact: Product,
+        displaced: Product,
         vector: Tensor,
         precision: float,
         verify: str | None,
@@ -191,12 +174,8 @@ class Differences:
             estimate = self.central(displaced, vector, precision)
             self._give_up(str(failure).splitlines()[0])
             return estimate
-        if (
-            verify is None
-            or verify in self._verified
-            or self.checks.agreements >= ENOUGH_AGREEMENTS
-            or not vector.any()
-        ):
+        believed = self.checks.agreements >= ENOUGH_AGREEMENTS or verify in self._verified
+        if verify is None or believed or not vector.any():
             return product
         self._verified.add(verify)
         estimate = self.central(displaced, vector, precision)
@@ -209,9 +188,7 @@ class Differences:
         self.checks = DerivativeChecks(False, self.checks.agreements + (size > 0))
         return product
 
-    def central(
-        self, displaced: Callable[[Tensor], Tensor], vector: Tensor, precision: float
-    ) -> Tensor:
+    def central(self, displaced: Product, vector: Tensor, precision: float) -> Tensor:
         # The cube root balances truncation against rounding (Nocedal and Wright, section 8.1).
         typical = self._position.square().mean().sqrt().clamp(min=LEAST_WEIGHT)
         width = precision ** (1 / 3) * typical / nonzero(vector.abs().max())

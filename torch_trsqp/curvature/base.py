@@ -1,15 +1,14 @@
-"""The averaged gradient, for use while noise dominates.
+"""What a curvature model offers, and the averaged gradient that a preconditioner is applied to.
 
-Its memory grows with the run, and a small share of the latest batch is added to damp stiff
-directions. Noise then fades without a schedule, much as in the schedule-free methods of Defazio
-et al. (2024).
+The average's memory grows with the run, and a small share of the latest batch is added to damp
+stiff directions. Noise then fades without a schedule, much as in Defazio et al. (2024).
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -34,16 +33,10 @@ def is_first_order(name: str) -> bool:
 
 
 class AveragingRule(NamedTuple):
-    """The share of the latest batch beside the mean, and limits on the memory.
-
-    The default share is enough to stop stiff directions from swinging, and adds little noise.
-    Beyond a `short` memory it is only this `share_of_run`, and it never passes the `longest`.
-    """
-
-    latest_share: float = 0.03
-    short: float = math.inf
-    share_of_run: float = MEMORY
-    longest: float = math.inf
+    latest_share: float = 0.03  # beside the mean: stiff directions stop swinging, with little noise
+    short: float = math.inf  # a memory of more steps than this
+    share_of_run: float = MEMORY  # is at most this share of the run,
+    longest: float = math.inf  # and never more than this
 
 
 @dataclass(frozen=True)
@@ -58,12 +51,10 @@ class GradientAverage(Part):
         limit = min(max(rule.short, rule.share_of_run * count), rule.longest)
         return 1.0 if self.mean is None else 1 / min(count, 2 + MEMORY * count, limit)
 
-    def including(
-        self, gradient: Tensor, rule: AveragingRule
-    ) -> tuple["GradientAverage", Tensor, Tensor]:
+    def including(self, gradient: Tensor, rule: AveragingRule) -> tuple[Self, Tensor, Tensor]:
         """The average with a batch's gradient, its mean, and the batch's share beside that."""
         mean = gradient if self.mean is None else self.mean.lerp(gradient, self.weight(rule))
-        return GradientAverage(self.steps + 1, mean), mean, rule.latest_share * (gradient - mean)
+        return type(self)(self.steps + 1, mean), mean, rule.latest_share * (gradient - mean)
 
     def preview(self, gradient: Tensor, rule: AveragingRule) -> Tensor:
         """The sum of the mean and the share that `including` would give, as a new tensor."""
@@ -127,9 +118,9 @@ class Curvature(ABC):
     def product(self, vector: Tensor) -> Tensor: ...
 
     def minimize(
-        self, gradient: Tensor, origin: Tensor | None, projector: Projector, radius: float
+        self, gradient: Tensor, origin: Tensor, projector: Projector, radius: float
     ) -> Solution:
-        """Minimise slopeᵀt + ½ tᵀHt over the null space of `projector`, with ‖t‖ ≤ radius.
+        """Minimise gᵀt + ½ tᵀHt over the null space of `projector`, with ‖t‖ ≤ radius.
 
         `gradient` is the model's gradient after the step `origin`.
         """
@@ -148,13 +139,9 @@ class Curvature(ABC):
     ) -> Solution:
         if not projector.dimension or not radius:
             return Solution(torch.zeros_like(gradient), 0.0, 0.0)
-        # Near a solution nearly all of the gradient is normal, and one projection leaves its rounding.
-        lanczos = Lanczos(
-            product,
-            projector.project,
-            projector.project(projector.project(gradient)),
-            projector.dimension,
-        )
+        # Near a solution the gradient is nearly all normal, and one projection leaves its rounding.
+        start = projector.project(projector.project(gradient))
+        lanczos = Lanczos(product, projector.project, start, projector.dimension)
         accuracy = self.site.accuracy
         if projector.dimension <= SMALL_DIMENSION:
             accuracy = min(accuracy, self.site.point.precision**0.5)
@@ -165,7 +152,7 @@ class Curvature(ABC):
         return self.product(random_normal(self.site.point.position, self.site.generator)).norm()
 
     def damped_below(self, level: float) -> bool:
-        """Whether the last subproblem was solved with so small a shift."""
+        """Whether the last subproblem was solved with so small a damping."""
         return False
 
 

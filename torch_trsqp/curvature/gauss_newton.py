@@ -6,30 +6,29 @@ import torch
 from torch import Tensor
 
 from ..linalg.least_squares import SKETCH_ROWS, DirectSystem, SketchedSystem
-from ..linalg.operators import Dense, Operator, Stacked
+from ..linalg.operators import Composed, Dense, Operator, Stacked
 from ..linalg.projectors import DenseProjector, Projector, WholeSpace
 from ..linalg.trust_region import Solution
 from ..runtime.device import MATRIX_BYTES, rows_within
 from .base import Curvature, Site, Squares
 
-FARTHEST_GUESS = 1e4  # a change in the step's length beyond which the last shift says no more
+FARTHEST_GUESS = 1e4  # a change in the step's length beyond which the last damping says no more
 TRACE_ROWS, COSTLY_TRACE_ROWS = 128, 8  # enough for the trace to 10%, or to its order of magnitude
 
 
 @dataclass(frozen=True)
 class LastSolve:
-    """Its shift and its step's length, from which the next one's search starts."""
+    """Its damping and its step's length, from which the next one's search starts."""
 
     damping: float | None = None
     length: float | None = None
 
     def guess(self, radius: float) -> float | None:
-        """Steps scale about as the inverse root of the shift."""
+        """Steps scale about as the inverse root of the damping."""
         if not self.damping or self.length is None:
             return None
-        return (
-            self.damping * min(FARTHEST_GUESS, max(1 / FARTHEST_GUESS, self.length / radius)) ** 2
-        )
+        shrinkage = min(FARTHEST_GUESS, max(1 / FARTHEST_GUESS, self.length / radius))
+        return self.damping * shrinkage**2
 
 
 class GaussNewton(Curvature):
@@ -63,15 +62,15 @@ class GaussNewton(Curvature):
         return self._residuals + self._jacobian.apply(step)
 
     def minimize(
-        self, gradient: Tensor, origin: Tensor | None, projector: Projector, radius: float
+        self, gradient: Tensor, origin: Tensor, projector: Projector, radius: float
     ) -> Solution:
         factorised = isinstance(projector, (WholeSpace, DenseProjector))
         if not (self.least_squares and factorised and projector.dimension and radius):
             return super().minimize(gradient, origin, projector, radius)
-        residuals = self._residuals if origin is None else self.linear(origin)
+        residuals = self.linear(origin)
         if isinstance(projector, WholeSpace):
             return self._solve(self._jacobian, residuals, radius)
-        solution = self._solve(_Projected(self._jacobian, projector), residuals, radius)
+        solution = self._solve(Composed(self._jacobian, projector.project), residuals, radius)
         # The solves magnify whatever rounding leaves outside the null space.
         corrector = solution.corrector
         projected = corrector and (lambda error: projector.project(corrector(error)))
@@ -88,9 +87,8 @@ class GaussNewton(Curvature):
         fits = DirectSystem.fits(rows)
         system = DirectSystem(rows) if fits else SketchedSystem(rows, self.site.generator)
         solution = system.solve(residuals, radius, self.state.guess(radius))
-        self.state = (
-            LastSolve(solution.damping, solution.length) if solution.damping else LastSolve()
-        )
+        damped = solution.damping
+        self.state = LastSolve(damped, solution.length) if damped else LastSolve()
         return solution
 
     def size(self) -> Tensor:
@@ -104,20 +102,3 @@ class GaussNewton(Curvature):
 
     def damped_below(self, level: float) -> bool:
         return self.state.damping is not None and self.state.damping < level
-
-
-class _Projected(Operator):
-    """J P, for the projection P on a face's null space."""
-
-    def __init__(self, inner: Operator, projector: Projector) -> None:
-        super().__init__(inner.height, inner.support, inner.like, inner.costly_rows)
-        self._inner, self._project = inner, projector.project
-
-    def apply(self, vector: Tensor) -> Tensor:
-        return self._inner.apply(self._project(vector))
-
-    def apply_transpose(self, vector: Tensor) -> Tensor:
-        return self._project(self._inner.apply_transpose(vector))
-
-    def rows(self, index: Tensor | None = None) -> Tensor:
-        return self._project(self._inner.rows(index))

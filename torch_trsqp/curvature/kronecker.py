@@ -84,7 +84,7 @@ class Factors:
             matrix = gradient[span].view(shape)
             sides.append(self._side(len(sides), matrix, dense[0]))
             sides.append(self._side(len(sides), matrix.T, dense[1]))
-        squares = _vectors(gradient, plan).square_() if plan.vectors else None
+        squares = torch.cat([gradient[s] for s in plan.vectors]).square_() if plan.vectors else None
         if squares is not None and self.squares is not None:
             squares = self.squares.lerp(squares, 1 / min(count, VECTOR_MEMORY))
         return Factors(count, tuple(s[0] for s in sides), tuple(s[1] for s in sides), squares)
@@ -116,25 +116,13 @@ class Factors:
             sizes = self.vector_sizes().split([len(piece) for piece in pieces])
             for piece, size in zip(pieces, sizes, strict=True):
                 piece.div_(size)
-        return [
-            multiply_(left, vector[span].view(shape), right)
-            for (span, shape, _), left, right in zip(
-                plan.matrices, self.roots[::2], self.roots[1::2], strict=True
-            )
-        ]
+        matrices = [vector[span].view(shape) for span, shape, _ in plan.matrices]
+        return list(map(multiply_, self.roots[::2], matrices, self.roots[1::2]))
 
     def vector_sizes(self) -> Tensor:
         assert self.squares is not None
         roots = self.squares.sqrt()
         return roots.add_(VECTOR_FLOOR * roots.mean() + LEAST_SQUARE).mul_(USUAL_SIZE)
-
-    def inverse(self) -> "Factors":
-        """Factors that undo these factors' whitening of the matrices, and leave out the vectors."""
-        return Factors(roots=tuple(map(inverse, self.roots)))
-
-
-def _vectors(vector: Tensor, plan: _Plan) -> Tensor:
-    return torch.cat([vector[span] for span in plan.vectors])
 
 
 def _size(matrix: Tensor) -> Tensor:
@@ -162,7 +150,8 @@ class Kronecker(Preconditioner):
 
     @cached_property
     def _inverse(self) -> Factors:
-        return self.state.inverse()
+        """These undo the whitening of the matrices, and leave out the vectors."""
+        return Factors(roots=tuple(map(inverse, self.state.roots)))
 
     def product(self, vector: Tensor) -> Tensor:
         result, spans = vector / self._rate, _plan(tuple(self._shapes)).vectors

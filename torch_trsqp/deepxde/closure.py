@@ -71,21 +71,21 @@ class ClosureFactory:
             self._terms, self._poles = examine(net, data, self._variables, points, self._tables)
             self._examined = parts
 
-        fitted, held = [], {}
+        fitted, met = [], {}
         for term, weights in zip(self._terms, self._by_column(loss_weights), strict=True):
             if top := max(weights):
                 errors = self._errors(points, term, [weight / top for weight in weights])
                 entry = top * len(weights), errors
                 if self._roles.is_constraint(data, term.number):
-                    held["equation" if term.number is None else f"bcs[{term.number}]"] = entry
+                    met["equation" if term.number is None else f"bcs[{term.number}]"] = entry
                 else:
                     fitted.append(entry)
         if not fitted:  # only the conditions are left, and their least squares meet them
-            fitted, held = list(held.values()), {}
+            fitted, met = list(met.values()), {}
 
         def evaluate() -> tuple[MeanSquare, dict[str, Tensor]]:
             first, *others = (weight * MeanSquare(errors()) for weight, errors in fitted)
-            return sum(others, first), {name: errors() for name, (_, errors) in held.items()}
+            return sum(others, first), {name: errors() for name, (_, errors) in met.items()}
 
         return evaluate
 
@@ -118,9 +118,5 @@ class ClosureFactory:
         residual = points.residual(term.number, self._tables) if term.pointwise else None
         if residual is None:
             return lambda: scaled(points.whole(term.number))
-        return partial(
-            per_point,
-            lambda _, *tensors: scaled(residual.function(*tensors)),
-            self._model.net,
-            *residual.tensors,
-        )
+        function, tensors = residual
+        return partial(per_point, lambda _, *at: scaled(function(*at)), self._model.net, *tensors)

@@ -1,8 +1,4 @@
-"""Keeping a variable on its side of zero, where the equation divides by it.
-
-The errors are finite on both sides, so a long step can cross the pole and be accepted. It never
-comes back, since the way there is uphill.
-"""
+"""Examining a model once: which terms can be evaluated point by point, and where it has poles."""
 
 import math
 import warnings
@@ -26,7 +22,10 @@ STRETCH, SHIFT = 1.25, 0.01
 
 @dataclass(frozen=True)
 class Poles:
-    """The variables, and the places in them, at whose zero the errors are not finite."""
+    """The variables, and the places in them, at whose zero the errors are not finite.
+
+    A long step could cross such a pole and be accepted. It would never come back, uphill.
+    """
 
     entries: tuple[tuple[Tensor, tuple[int, ...]], ...] = ()
 
@@ -49,10 +48,8 @@ class Poles:
         return torch.stack([variable.detach()[place] for variable, place in self.entries])
 
 
-def _finite_at_zero(
-    variable: Tensor, place: tuple[int, ...], is_finite: Callable[[], bool]
-) -> bool:
-    entry = variable.detach()[place]
+def _finite_at_zero(tensor: Tensor, place: tuple[int, ...], is_finite: Callable[[], bool]) -> bool:
+    entry = tensor.detach()[place]
     saved = entry.clone()
     try:
         entry.zero_()
@@ -62,16 +59,10 @@ def _finite_at_zero(
 
 
 class LossTerm(NamedTuple):
-    """A condition by its `number`, or all the equations if that is None.
-
-    widths: the columns of each of its entries in DeepXDE's list of losses.
-    pointwise: some of its points alone give the errors that DeepXDE finds on all.
-    """
-
-    number: int | None
+    number: int | None  # a condition's, or None for all the equations
     name: str
-    widths: tuple[int, ...]
-    pointwise: bool
+    widths: tuple[int, ...]  # the columns of each of its entries in DeepXDE's list of losses
+    pointwise: bool  # some of its points alone give the errors that DeepXDE finds on all
 
 
 def side_by_side(errors: Tensor | Sequence[Tensor]) -> Tensor:

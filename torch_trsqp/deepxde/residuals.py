@@ -6,8 +6,8 @@ by the address of that array, so a condition's own `error` is not safe on other 
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import deepxde as dde
 import numpy as np
@@ -18,8 +18,7 @@ from torch import Tensor
 Operator = Callable[..., Any]  # of x, y and the tensors given for the same points
 
 
-@dataclass(frozen=True)
-class Residual:
+class Residual(NamedTuple):
     """`function(*tensors)` gives the errors, with a row for each row of the tensors."""
 
     function: Callable[..., Any]
@@ -100,16 +99,14 @@ class Points:
 
     def _across(self, operator: Operator, left: Tensor, right: Tensor) -> Residual:
         """A pair of points is one row, which then depends on no other."""
-        return Residual(
-            lambda a, b: self.applied(operator, a) - self.applied(operator, b), (left, right)
-        )
+        at = partial(self.applied, operator)
+        return Residual(lambda a, b: at(a) - at(b), (left, right))
 
 
 Form = tuple[Operator, tuple[Tensor, ...]]
 
 
-@dataclass(frozen=True)
-class _Known:
+class _Known(NamedTuple):
     """What is known at one condition's `points`."""
 
     points: np.ndarray
@@ -155,7 +152,7 @@ def _output(component: Any) -> Operator:
     return lambda x, y: y[:, columns]
 
 
-def _slope(component: int) -> Operator:
+def _normal_derivative(component: int) -> Operator:
     return lambda x, y, normals: (dde.grad.jacobian(y, x, i=component) * normals).sum(1, True)
 
 
@@ -170,12 +167,14 @@ def _dirichlet(condition: Any, known: _Known) -> Form:
 
 
 def _neumann(condition: Any, known: _Known) -> Form:
-    return known.matching(condition, _slope(condition.component), known.normals(condition))
+    return known.matching(
+        condition, _normal_derivative(condition.component), known.normals(condition)
+    )
 
 
 def _robin(condition: Any, known: _Known) -> Form:
-    slope, given = _slope(condition.component), (known.normals(condition),)
-    return lambda x, y, normals: slope(x, y, normals) - condition.func(_host(x), y), given
+    derivative, given = _normal_derivative(condition.component), (known.normals(condition),)
+    return lambda x, y, normals: derivative(x, y, normals) - condition.func(_host(x), y), given
 
 
 def _operator(condition: Any, known: _Known) -> Form:

@@ -1,6 +1,6 @@
 """One attempt at a step: the first call, then select, assess, review, advance and commit."""
 
-from collections.abc import Callable
+import warnings
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,19 +20,14 @@ from ..solvers.sqp import SQP
 from ..solvers.storm import Storm, gradient_samples
 from ..solvers.subsampled import Subsampled
 from ..steps.termination import Progress
-from ..subsampling.adoption import fewest_points, scout, warn_of_slow
+from ..subsampling.adoption import SLOW_TERMS, fewest_points, scout
 from ..subsampling.record import AllRows, Subsampling
 from .batch_constraints import BatchConstraints
 from .changes import detect_changes
 from .commit import commit
 from .selection import Facts, Memory, select
 
-SOLVERS: dict[str, Callable[[Iteration], Solver]] = {
-    "storm": Storm,
-    "sqp": SQP,
-    "projected": Projected,
-    "subsampled": Subsampled,
-}
+SOLVERS: tuple[type[Solver], ...] = Storm, SQP, Projected, Subsampled
 
 
 class Attempt:
@@ -43,7 +38,7 @@ class Attempt:
         self._iteration, self._last = iteration, last
         self._state, self._problem, self._options = state, problem, iteration.options
         self._adaptive = self._options.rules == "adaptive"
-        self._solvers = {name: kind(iteration) for name, kind in SOLVERS.items()}
+        self._solvers = {kind.__name__.lower(): kind(iteration) for kind in SOLVERS}
         self._declined: dict[str, str] = {}  # the solvers that cannot take this step, and why
         self._earlier, self._scouted = state.subsampling, False
         self._batch_constraints = BatchConstraints(iteration)
@@ -59,11 +54,9 @@ class Attempt:
             if not (self._last and self._solvers[self._last.solver].retreat(error)):
                 raise
             outcome = self._solve()
-        return (
-            outcome
-            if isinstance(outcome, Reformulation)
-            else commit(self._iteration, *outcome, self._last)
-        )
+        if isinstance(outcome, Reformulation):
+            return outcome
+        return commit(self._iteration, *outcome, self._last)
 
     def _solve(self) -> tuple[Choice, Assessment, Move] | Reformulation:
         while True:
@@ -97,12 +90,10 @@ class Attempt:
         try:
             point = Iterate(self._problem, self._batch, graph)
         except LayoutsDifferError as error:
-            revised = self._adaptive and self._batch_constraints.reconcile(
-                self._batch, error.layouts
-            )
-            if not revised:
-                raise
-            return revised
+            reconcile = self._batch_constraints.reconcile
+            if self._adaptive and (revised := reconcile(self._batch, error.layouts)):
+                return revised
+            raise
         del graph  # one of several chunks must not stay in memory
         state.batch, before = state.batch.after_measuring(point), replace(state)
         comparison = detect_changes(point, state, iteration.events)
@@ -119,9 +110,8 @@ class Attempt:
         if isinstance(points, str):
             state.subsampling, self._declined["subsampled"] = None, points
             return None
-        if isinstance(state.subsampling, AllRows) and state.clock.new_problem_since(
-            state.subsampling.since
-        ):
+        record = state.subsampling
+        if isinstance(record, AllRows) and state.clock.new_problem_since(record.since):
             state.subsampling = None
         if state.subsampling is not None or self._scouted:
             return None
@@ -134,7 +124,10 @@ class Attempt:
             state.subsampling, self._declined["subsampled"] = AllRows(state.clock.step), scouted
         else:
             state.subsampling = Subsampling.of(scouted, problem.parameters.position, self._earlier)
-            warn_of_slow([] if self._earlier else scouted.slow)
+            if scouted.slow and not self._earlier:
+                warnings.warn(
+                    SLOW_TERMS.format(", ".join(dict.fromkeys(scouted.slow))), stacklevel=2
+                )
         return None
 
     def _facts(self) -> Facts:
@@ -175,10 +168,10 @@ class Attempt:
         if switch.batch_size is not None:
             state.batch = state.batch.set_to(switch.batch_size)
         if switch.penalty is not None:
-            state.stabilized = state.stabilized.starting_at(switch.penalty)
+            state.stabilized = replace(state.stabilized, penalty=switch.penalty)
 
     def _reviewed(self, assessment: Assessment, had_ended: bool) -> Assessment | Reformulation:
-        """Only a termination test says enough to judge the units and the smoothing by."""
+        """Only a termination test says enough to review the units and the smoothing by."""
         if assessment.test is None:
             return assessment
         (model, termination), review = assessment.test, self._review
@@ -187,12 +180,8 @@ class Attempt:
         if factors is not None and review.rescalable:
             return review.rescaled(factors)
         if factors is not None and ending is Status.CONVERGED:
-            self._iteration.events.append(
-                "Convergence is withheld: a long move still lowers the loss."
-            )
-            self._state.progress, termination = (
-                Progress(),
-                termination._replace(status=Status.RUNNING),
-            )
+            self._iteration.events.append("Not converged: a long move still lowers the loss.")
+            self._state.progress = Progress()
+            termination = termination._replace(status=Status.RUNNING)
         revised = None if self._iteration.noisy else review.narrowed(model.point, termination)
         return revised or assessment._replace(test=(model, termination))

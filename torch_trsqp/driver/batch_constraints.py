@@ -17,7 +17,7 @@ from ..problem import layout
 from ..problem.batch import Batch
 from ..problem.history import ConstraintRecord
 from ..problem.iterate import Iterate
-from ..problem.layout import Layout
+from ..problem.layout import Slots
 from ..report import Status, StepReport
 from ..runtime.change import Change
 from ..solvers.base import Iteration
@@ -43,7 +43,7 @@ class BatchConstraints:
     def _penalty(self, penalty: SamplePenalty) -> None:
         self._state.formulation = replace(self._state.formulation, penalty=penalty)
 
-    def reconcile(self, batch: Batch, layouts: list[tuple[Layout, ...]]) -> Reformulation | None:
+    def reconcile(self, batch: Batch, layouts: list[Slots]) -> Reformulation | None:
         """A layout that all chunks and ranks can share, if there is one."""
         state, problem = self._state, self._problem
         if resized := recognition.resized_blocks(layouts):
@@ -108,18 +108,16 @@ class BatchConstraints:
         if (old_guess.rows is None) != (rows is None) or old_guess.new is not None:
             names = "none" if rows is None else ", ".join(layout.marked(slots, rows))
             verb = "Found" if new is None else "Presumed"
-            self._iteration.events.append(
-                f"{verb} to come from the batch, and so to hold on average: {names}."
-            )
+            event = f"{verb} to come from the batch, and so to hold on average: {names}."
+            self._iteration.events.append(event)
 
     def _can_hold_exactly(self, point: Iterate) -> bool:
         """The rows must stay the same. An active set is slow on many inequalities of a network."""
         parameters, alone = self._problem.parameters, self._problem.ranks.size == 1
         grown = point.batch.whole and self._penalty.one_sided
         slow = is_layered(parameters) if grown else is_network(parameters)
-        return (
-            alone and len(point.batch.pieces) == 1 and not (self._iteration.batch_changes or slow)
-        )
+        fixed = len(point.batch.pieces) == 1 and not self._iteration.batch_changes
+        return alone and fixed and not slow
 
     def _to_penalise(self, point: Iterate, before: ConstraintRecord) -> list[str]:
         state, slots, marks = self._state, point.values.slots, self._iteration.comparison.rows
@@ -137,20 +135,13 @@ class BatchConstraints:
         self._penalty = self._penalty.knowing(kinds[0])
         # Gauss-Newton steps fit the many points of an equation well, each batch in its turn.
         fitted = state.method_choice.ill_conditioned and point.values.residuals is not None
-        shuffled = partial(
-            recognition.is_shuffled, point=point, before=before, last_step=state.endpoint.step
-        )
-        return [
-            name
-            for name, by_sample in kinds[0].items()
-            if by_sample and (name in resized or (not fitted and shuffled(name)))
-        ]
+        shuffled = partial(recognition.is_shuffled, point, before, state.endpoint.step)
+        names = [name for name, by_sample in kinds[0].items() if by_sample]
+        return [name for name in names if name in resized or (not fitted and shuffled(name))]
 
     def _penalised(self, sizes: dict[str, float], loss: float) -> Reformulation:
-        state, reason = (
-            self._state,
-            f"A row for each sample, and so now a penalty: {', '.join(sizes)}.",
-        )
+        state = self._state
+        reason = f"A row for each sample, and so now a penalty: {', '.join(sizes)}."
         formulation = replace(state.formulation, penalty=self._penalty.setting_apart(sizes, loss))
         learnt = {"clock": state.clock} if self._iteration.comparison.changed else {}
         return Reformulation(formulation, Change.FORMULATION, reason, learnt)

@@ -96,14 +96,10 @@ class _Gap:
 def _compare(point: Iterate, state: State, last: Tensor | None, scale: Tensor | None) -> Comparison:
     """Changing batches show for free: at unchanged weights the loss is not what it was."""
     problem, endpoint, precision = point.problem, state.endpoint, epsilon(point.position)
-    if endpoint.position is not None:
-        elsewhere = Readout(point.position.ne(endpoint.position).any())
-    else:
-        assert endpoint.checksum is not None
-        elsewhere = Readout(point.position.sum().ne(endpoint.checksum))
+    unmoved = Readout(endpoint.is_at(point.position))
     gap = _Gap(point.values, endpoint.loss, last, scale)
     point.checked()  # only now, so that one wait for the device serves all three
-    if was_moved := bool(elsewhere.numbers[0]):
+    if was_moved := not unmoved.numbers[0]:
         if endpoint.position is None:  # nothing tells the user's move from a change of the problem
             return Comparison(same=False, moved=True, changed=True)
         values = problem.values(point.batch, problem.parameters.standing_at(endpoint.position))

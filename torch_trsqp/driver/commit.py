@@ -1,4 +1,4 @@
-"""The end of every step: moving the weights, leaving the next step its due, and the report."""
+"""The end of every step: moving the weights, recording where they are, and the report."""
 
 import warnings
 from dataclasses import replace
@@ -16,48 +16,43 @@ from .batch_constraints import BatchConstraints
 
 
 def commit(
-    iteration: Iteration,
-    choice: Choice,
-    assessment: Assessment,
-    move: Move,
-    last: StepReport | None,
+    iteration: Iteration, choice: Choice, start: Assessment, move: Move, last: StepReport | None
 ) -> tuple[StepReport, Tensor]:
     state, problem = iteration.state, iteration.problem
     problem.parameters.commit(move.step)
     if move.accepted:
-        state.progress = state.progress.after_move()
+        state.progress = replace(state.progress, curvature=None)
     state.endpoint = _endpoint(problem.parameters, move, iteration.comparison.moved)
-    state.constraints = ConstraintRecord(
-        assessment.slots, move.constraints, assessment.violations, move.multipliers
-    )
-    state.clock, state.derivatives = (
-        replace(state.clock, step=state.clock.step + 1),
-        problem.differences.checks,
-    )
+    slots, violations = start.slots, start.violations
+    state.constraints = ConstraintRecord(slots, move.constraints, violations, move.multipliers)
+    state.clock = replace(state.clock, step=state.clock.step + 1)
+    if problem.differences.checks.failed and not state.derivatives.failed:
+        iteration.events.append("Autograd has no second derivative, so differences are taken.")
+    state.derivatives = problem.differences.checks
     if last is None or (last.solver, last.hessian) != (choice.solver, choice.hessian):
         iteration.events.append(str(choice))
     elif (last.method, move.method) == ("stabilized", "composite"):
         iteration.events.append("Method 'composite', because the problem has been posed anew.")
     report = StepReport(
         step=state.clock.step,
-        loss=assessment.reported_loss,
-        violation=assessment.violation,
-        kkt=assessment.kkt,
+        loss=start.reported_loss,
+        violation=start.violation,
+        kkt=start.kkt,
         curvature=move.curvature,
         radius=move.radius,
-        batch_size=assessment.batch_size,
+        batch_size=start.batch_size,
         kind=move.kind,
         accepted=move.accepted,
         corrected=move.corrected,
-        status=assessment.status,
+        status=start.status,
         method=move.method,
         hessian=choice.hessian,
-        rows=assessment.rows,
+        rows=start.rows,
         solver=choice.solver,
     )
     report = BatchConstraints(iteration).conclude(report)
     state.refusals = state.refusals.after_step(problem.refusal, report, problem.parameters.position)
-    return _monitored(report, state, problem.parameters), assessment.loss
+    return _monitored(report, state, problem.parameters), start.loss
 
 
 def _endpoint(parameters: Parameters, move: Move, user_moves: bool) -> Endpoint:

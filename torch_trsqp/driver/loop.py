@@ -60,9 +60,7 @@ def take_step(
 def _recovered(start: State, problem: Problem, error: Exception, events: list[str]) -> State | None:
     """The state in which to try again, if that can cure the failure."""
     if is_out_of_memory(error) and (smaller := start.batch.after_running_out(problem)):
-        events.append(
-            f"Memory ran out, so a closure call now gets {smaller.chunk} samples at most."
-        )
+        events.append(f"Memory ran out, so a closure call now has {smaller.chunk} samples at most.")
         return replace(start, batch=smaller)
     if problem.fused and blames_fusion(error):
         events.append("Compiled code or fused attention failed, so the step was repeated without.")

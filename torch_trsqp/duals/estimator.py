@@ -16,7 +16,7 @@ from ..linalg.projectors import GramEstimate
 from ..linalg.rounding import nonzero
 from ..problem import layout
 from ..problem.iterate import Iterate
-from ..problem.layout import Layout
+from ..problem.layout import Slots
 from ..runtime.change import OTHER_CONSTRAINTS, Part
 from ..steps.linearization import Linearization
 
@@ -25,8 +25,6 @@ JACOBIAN_MEMORY = 10  # steps. It is short because nothing carries the Jacobian 
 MATURE = 25  # batches with a row, after which luck counts for half as much
 TAIL, SLOWLY = 2.0, 200  # standard deviations of a batch's largest row, and the steps to gain one
 GONE = 20  # times its usual gap: a row that is absent for so long was removed, not missed
-
-Slots = tuple[Layout, ...]
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ class KalmanEstimator(Part):
         count = count + present
         counts = torch.stack([count, age + (count > 0), (absence + 1) * ~present])
 
-        moments = self._moments(values, present, count, point, last_step)
+        moments = self._moments(present, count, point, last_step)
         mean, margin = moments[0], _margin(moments, count, noisy, point)
         estimated, matrix, columns = noisy & ~_gone(counts), None, None
         if isinstance(linear.jacobian, Dense):
@@ -115,20 +113,16 @@ class KalmanEstimator(Part):
         return KalmanEstimator(noisy, self.new, moments, counts, matrix, columns), filtered
 
     def _moments(
-        self,
-        values: Tensor,
-        present: Tensor,
-        count: Tensor,
-        point: Iterate,
-        last_step: Tensor | None,
+        self, present: Tensor, count: Tensor, point: Iterate, step: Tensor | None
     ) -> Tensor:
+        values = point.values.constraints
         first = values, *[torch.zeros_like(values)] * 3
         mean, variance, batch_noise, step_noise = first if self.moments is None else self.moments
         mean, weights = mean.where(count > present, values), present / count.clamp(1, NOISE_MEMORY)
-        if last_step is not None and self.moments is not None:
-            change = (values - point.values_at(-last_step).constraints).nan_to_num(0.0, 0.0, 0.0)
-            if (stored := self._stored(len(last_step))) is not None:
-                change = change.where(present, stored.apply(last_step))
+        if step is not None and self.moments is not None:
+            change = (values - point.values_at(-step).constraints).nan_to_num(0.0, 0.0, 0.0)
+            if (stored := self._stored(len(step))) is not None:
+                change = change.where(present, stored.apply(step))
             change = change * (count > present)
             mean, step_noise = mean + change, step_noise.lerp(change.square(), weights)
             variance = variance + step_noise
@@ -154,7 +148,7 @@ class KalmanEstimator(Part):
             return new
         if old.support == support:
             return Dense(old.matrix.lerp(matrix, weights[:, None]), support)
-        both = support.joined(old.support)
+        both = Support.of(support.spans + old.support.spans, support.size)
         before, now = (both.take(own.support.spread(own.matrix)) for own in (old, new))
         return Dense(before.lerp(now, weights[:, None]), both)
 

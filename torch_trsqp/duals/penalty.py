@@ -1,4 +1,4 @@
-"""The penalty on rows that belong to single samples.
+"""The penalty on rows that belong to single samples, and the layout of rows that come and go.
 
 No multiplier can follow a sample that never returns, and meeting a batch's rows exactly would undo
 the last batch's. A batch is new to the weights, though, so the share of its rows that are violated
@@ -6,9 +6,8 @@ estimates that in all the data. Each block's ρ is steered to make this share sm
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
@@ -17,7 +16,7 @@ from torch import Tensor
 
 from ..autodiff.parameters import as_real
 from ..problem import layout
-from ..problem.layout import NONE, Layout, violations
+from ..problem.layout import NONE, Layout, Slots, violations
 from ..problem.outputs import Apart, Outputs
 from ..problem.pooling import BlockSummary, Tally
 
@@ -33,21 +32,14 @@ MOSTLY_SHORT = 16  # more batches with a row missing than with all, which is no 
 
 @dataclass(frozen=True)
 class SamplePenalty:
-    """All by the blocks' names. A block is set apart if it has a ρ in `weights`.
+    """All by the blocks' names. A block is a penalty in the loss if it has a ρ in `weights`."""
 
-    by_sample: whether the graph has a row for each sample, for blocks that have changed.
-    firsts: the first ρ. It is zero until the block's size is known.
-    short: by how many the batches that lacked some of a block's rows outnumber the others.
-    rows: the last batch's values, with their layout.
-    steered: the last step changed ρ, so a change in the loss says nothing of the batch.
-    """
-
-    by_sample: dict[str, bool] = field(default_factory=dict)
+    by_sample: dict[str, bool] = field(default_factory=dict)  # known of blocks that have changed
     weights: dict[str, float] = field(default_factory=dict)
-    firsts: dict[str, float] = field(default_factory=dict)
-    short: dict[str, int] = field(default_factory=dict)
-    rows: dict[str, tuple[Layout, Tensor]] = field(default_factory=dict)
-    steered: bool = False
+    firsts: dict[str, float] = field(default_factory=dict)  # zero until the block's size is known
+    short: dict[str, int] = field(default_factory=dict)  # batches that lacked rows, less the others
+    rows: dict[str, tuple[Layout, Tensor]] = field(default_factory=dict)  # the last batch's
+    steered: bool = False  # the last step changed ρ, and so the loss, whatever the batch did
 
     @property
     def one_sided(self) -> bool:
@@ -93,56 +85,36 @@ class SamplePenalty:
         return min(max(weight * math.exp(RATE * drive), first / FIRST), WIDEST * first)
 
     def multipliers(self, name: str, on_largest: Tensor) -> Any:
-        """The force on each of the last batch's rows. `on_largest` is empty for equalities."""
+        """That of each of the last batch's rows. `on_largest` is empty for equalities."""
         if name not in self.rows:
             return None
         shape, values = self.rows[name]
-        forces = self.weights[name] / len(values) * violations(name, values)
-        forces[values.argmax()] += on_largest.sum()
-        return layout.rebuild(shape, forces, self.multipliers)
+        estimates = self.weights[name] / len(values) * violations(name, values)
+        estimates[values.argmax()] += on_largest.sum()
+        return layout.rebuild(shape, estimates, self.multipliers)
 
 
-class Arrangement:
-    """The `kept` blocks of the `known` layout are held open. `weights` has each ρ by name."""
-
-    def __init__(
-        self,
-        known: tuple[Layout, ...] = (),
-        kept: Callable[[], Collection[str]] = tuple,
-        weights: Mapping[str, float] | None = None,
-    ) -> None:
-        self._known, self._find_kept, self._weights = known, kept, weights or {}
-
-    @cached_property
-    def _kept(self) -> Collection[str]:
-        return self._find_kept()
-
-    def of(self, outputs: Outputs, like: Tensor) -> Outputs:
-        if not self._weights and (outputs.slots == self._known or not self._kept):
-            return outputs
-        blocks = dict(zip(layout.spans(outputs.slots), outputs.constraints, strict=True))
-        walk = _Walk(blocks, self._kept, self._weights, like)
-        pairs = zip_longest(self._known, outputs.slots, fillvalue=NONE)
-        slots = [
-            walk.merged(*pair, name) for pair, name in zip(pairs, layout.SLOT_NAMES, strict=False)
-        ]
-        while len(slots) > len(outputs.slots) and slots[-1] == NONE:
-            slots.pop()
-        arranged = replace(outputs, constraints=walk.found, slots=tuple(slots), short=walk.short)
-        return _penalised(arranged, walk.apart, self._weights) if walk.apart else arranged
+def arranged(
+    outputs: Outputs, known: Slots, kept: set[str], penalty: SamplePenalty, like: Tensor
+) -> Outputs:
+    """With the `kept` blocks of the `known` layout held open, and the `penalty` in the loss."""
+    walk = _Walk(outputs, kept, penalty.weights, like)
+    pairs = zip(zip_longest(known, outputs.slots, fillvalue=NONE), layout.SLOT_NAMES, strict=False)
+    slots = [walk.merged(*pair, name) for pair, name in pairs]
+    while len(slots) > len(outputs.slots) and slots[-1] == NONE:
+        slots.pop()
+    outputs = replace(outputs, constraints=walk.found, slots=tuple(slots), short=walk.short)
+    return _penalised(outputs, walk.apart, penalty.weights) if walk.apart else outputs
 
 
 class _Walk:
     """Down two layouts at once, gathering the blocks of their union."""
 
     def __init__(
-        self,
-        blocks: dict[str, tuple[str, Tensor]],
-        kept: Collection[str],
-        penalised: Collection[str],
-        like: Tensor,
+        self, outputs: Outputs, kept: Collection[str], penalised: Collection[str], like: Tensor
     ) -> None:
-        self._blocks, self._kept, self._penalised, self._like = blocks, kept, penalised, like
+        self._blocks = dict(zip(layout.spans(outputs.slots), outputs.constraints, strict=True))
+        self._kept, self._penalised, self._like = kept, penalised, like
         self.found: list[tuple[str, Tensor]] = []
         self.apart: dict[str, Apart] = {}
         self.short: tuple[str, ...] = ()

@@ -34,7 +34,7 @@ def by_sample(outputs: Outputs, names: list[str]) -> dict[str, bool]:
     }
 
 
-def resized_blocks(layouts: list[tuple[layout.Layout, ...]]) -> list[str]:
+def resized_blocks(layouts: list[layout.Slots]) -> list[str]:
     shapes: dict[str, set[layout.Layout]] = {}
     for slots in layouts:
         for name, (_, shape) in layout.spans(slots).items():
@@ -53,13 +53,11 @@ def sizes(names: list[str], point: Iterate, generator: torch.Generator) -> dict[
 
 
 def is_shuffled(
-    name: str, point: Iterate, before: ConstraintRecord, last_step: Tensor | None
+    point: Iterate, before: ConstraintRecord, last_step: Tensor | None, name: str
 ) -> bool:
     """Whether a block's rows bear no relation to the last batch's, at the same weights."""
-    old, (new, (_, shape)) = (
-        layout.spans(before.slots)[name][0],
-        layout.spans(point.values.slots)[name],
-    )
+    old, _ = layout.spans(before.slots)[name]
+    new, (_, shape) = layout.spans(point.values.slots)[name]
     if max(shape) < FEWEST:  # then it counts that the loss has as many samples
         outputs = point.outputs()
         alike = batch_lengths(_blocks(outputs)[name]) & batch_lengths(outputs.loss)
@@ -79,11 +77,8 @@ def split_over_ranks(point: Iterate) -> list[str]:
     outputs, spans = point.outputs(), layout.spans(point.values.slots)
     local = by_sample(outputs, list(spans)), join(constraint_blocks(outputs), point.position).cpu()
     (kinds, first), (_, second), *_ = point.problem.ranks.share(local)
-    return [
-        name
-        for name, (span, leaf) in spans.items()
-        if kinds.get(name) and _unrelated(first[span], second[span], leaf[1])
-    ]
+    blocks = [(name, span, leaf[1]) for name, (span, leaf) in spans.items() if kinds.get(name)]
+    return [name for name, span, shape in blocks if _unrelated(first[span], second[span], shape)]
 
 
 def _unrelated(first: Tensor, second: Tensor, shape: tuple[int, ...]) -> bool:
@@ -120,10 +115,8 @@ def follows_samples(result: Tensor) -> bool:
 def batch_lengths(result: Tensor) -> set[tuple[int, ...]]:
     """The first dimensions of the data, wherever that enters."""
     kinds = {} if result.grad_fn is None else _of_the_weights_alone(result.grad_fn)
-    entries = (
-        node for node, alone in kinds.items() if not alone and all(map(kinds.get, _sources(node)))
-    )
-    return {shape_of(node)[:1] for node in entries}
+    with_data = [node for node, alone in kinds.items() if not alone]
+    return {shape_of(node)[:1] for node in with_data if all(map(kinds.get, _sources(node)))}
 
 
 def _sources(node: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -10,25 +11,18 @@ from torch import Tensor
 from ..autodiff.parameters import Parameters
 from ..curvature.base import is_first_order
 from ..duals.estimator import KalmanEstimator
-from ..duals.penalty import Arrangement, SamplePenalty
+from ..duals.penalty import SamplePenalty, arranged
 from ..options import Options
 from ..problem.iterate import Iterate
-from ..problem.layout import Layout
+from ..problem.layout import Slots
+from ..problem.outputs import Outputs
 from ..problem.problem import Problem
 from ..report import Status
 from ..runtime.change import Change
 from ..steps.model import QuadraticModel
 from ..steps.termination import Termination
-from .scaling import (
-    Scaling,
-    at_start,
-    for_sizes,
-    free_entries,
-    is_layered,
-    lagrangian,
-    on_the_way,
-    violation,
-)
+from . import scaling
+from .scaling import Scaling, for_sizes, free_entries, is_layered
 from .smoothing import FIRST_WIDTH, NARROWING, SOLVED, smoothed
 
 
@@ -40,20 +34,20 @@ class Formulation:
     smoothing: float = 0.0
     penalty: SamplePenalty = SamplePenalty()
 
-    def apply(
-        self, problem: Problem, slots: tuple[Layout, ...], estimator: KalmanEstimator
-    ) -> None:
+    def apply(self, problem: Problem, slots: Slots, estimator: KalmanEstimator) -> None:
         """Have every call's result rewritten, in the last step's layout `slots` where possible."""
-        penalty, width, like = self.penalty, self.smoothing, problem.parameters.position
+        penalty, like = self.penalty, problem.parameters.position
 
+        @cache  # it reads the device, and few calls need it
         def kept() -> set[str]:
             return {name for name in estimator.kept(slots) if not penalty.by_sample.get(name)}
 
-        arrangement, problem.penalises = (
-            Arrangement(slots, kept, penalty.weights),
-            bool(penalty.weights),
-        )
-        problem.reformulate = lambda outputs: arrangement.of(smoothed(outputs, width), like)
+        def reformulate(outputs: Outputs) -> Outputs:
+            outputs = smoothed(outputs, self.smoothing) if self.smoothing else outputs
+            needed = penalty.weights or (outputs.slots != slots and kept())
+            return arranged(outputs, slots, kept(), penalty, like) if needed else outputs
+
+        problem.reformulate, problem.penalises = reformulate, bool(penalty.weights)
 
 
 class Reformulation(NamedTuple):
@@ -66,25 +60,17 @@ class Reformulation(NamedTuple):
 
 
 class Review:
-    """One step's. Units change only if they are `rescalable`: a bound on a step is in the user's."""
+    """One step's. Units change only if they are `free` to: a bound on a step is in the user's."""
 
     def __init__(
-        self,
-        formulation: Formulation,
-        parameters: Parameters,
-        options: Options,
-        step: int,
-        rescalable: bool,
+        self, posed: Formulation, parameters: Parameters, options: Options, step: int, free: bool
     ) -> None:
-        self._formulation, self._parameters, self._step = formulation, parameters, step
-        self.rescalable = rescalable and formulation.scaling.may_change(step)
-        self._due = rescalable and formulation.scaling.is_due(step)
-        self._radius_given, self._hessian = options.radius is not None, options.hessian
-
-    @property
-    def _sizes_suffice(self) -> bool:
-        """A review adds no second derivatives to a network's steps or to a first-order model's."""
-        return is_first_order(self._hessian) or is_layered(self._parameters)
+        self._formulation, self._parameters, self._step = posed, parameters, step
+        self.rescalable = free and posed.scaling.may_change(step)
+        self._due = free and posed.scaling.is_due(step)
+        self._radius_given = options.radius is not None
+        # A review adds no second derivatives to a network's steps or to a first-order model's.
+        self._sizes_suffice = is_first_order(options.hessian) or is_layered(parameters)
 
     def before_call(self) -> Reformulation | None:
         free = free_entries(self._parameters) if self._due and self._sizes_suffice else None
@@ -92,13 +78,9 @@ class Review:
         return None if factors is None else self.rescaled(factors)
 
     def after_call(self, point: Iterate, changed: bool) -> Reformulation | None:
-        if (
-            point.spectral
-            and point.has_inequalities
-            and (changed or not self._formulation.smoothing)
-        ):
-            return self._smoothed(FIRST_WIDTH)
-        return None
+        afresh = changed or not self._formulation.smoothing
+        kinked = point.spectral and point.has_inequalities
+        return self._smoothed(FIRST_WIDTH) if kinked and afresh else None
 
     def better_units(self, model: QuadraticModel, ending: Status | None) -> Tensor | None:
         """Factors on the units, unless they will do. `ending` is a final status, just reached."""
@@ -110,14 +92,14 @@ class Review:
             return None
         point = model.point
         if self._step == 0 and due:
-            return at_start(point, free)
+            return scaling.at_start(point, free)
         if self.rescalable and (factors := for_sizes(point.position, free)) is not None:
             return factors
         # A unit under the user's would loosen the tolerance, just where the run is stuck.
         shrinks = self._formulation.scaling.largest > 1 and ending is not Status.CONVERGED
         least = 1 / self._parameters.scaled_(torch.ones_like(point.position)) if shrinks else None
-        aim = violation(model) if ending is Status.INFEASIBLE else lagrangian(model)
-        return on_the_way(point, aim, free, least)
+        aim = scaling.violation if ending is Status.INFEASIBLE else scaling.lagrangian
+        return scaling.on_the_way(point, aim(model), free, least)
 
     def rescaled(self, factors: Tensor) -> Reformulation:
         units = self._formulation.scaling.times(factors, self._parameters, self._step)

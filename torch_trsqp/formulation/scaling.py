@@ -1,4 +1,4 @@
-"""How far each unknown must move to matter, from products with random vectors.
+"""Units for the unknowns: how far each must move to matter, from products with random vectors.
 
 A function's size is its value plus what its terms add up to, so that it does not vanish where the
 function does. An unknown's length is the move that changes some function by that function's size.
@@ -31,19 +31,15 @@ WIDEST = 2.0**50  # a unit and its inverse, so that a gradient in either can be 
 BAND = 100.0  # a trust region copes with units that are off by this factor, either way
 BLIND_BAND = 1e3  # the same for an unknown at zero, whose size only its length suggests
 TRIED_SHARES = 0.1, 1e-3  # of the lengths. The second is for a function that soon flattens out.
-AGREEMENT = 0.5  # the share of a predicted gain that shows the model to hold over a long move
+AGREEMENT = 0.5  # the share of a predicted reduction that shows the model to hold over a long move
 
 
 class Lengths:
     """At `point`, for its constraints and one more function. Those that nothing bounds are ∞."""
 
     def __init__(self, point: Iterate, value: float, magnitudes: Tensor, hessian: Product) -> None:
-        self._point, self._value, self._magnitudes, self._hessian = (
-            point,
-            value,
-            magnitudes,
-            hessian,
-        )
+        self._point, self._value = point, value
+        self._magnitudes, self._hessian = magnitudes, hessian
         # Its own generator, so that a review which changes nothing leaves no trace.
         self._generator = torch.Generator(point.position.device).manual_seed(0)
 
@@ -77,7 +73,7 @@ class Lengths:
         return 1 / self._typical(jacobian.apply_transpose, counted / nonzero(sizes))
 
     def for_function(self, most: Tensor | None = None) -> Tensor:
-        """Ruiz's (2001) equilibration of the Hessian, within the lengths that the slope allows."""
+        """Ruiz's (2001) equilibration of the Hessian, within the lengths that the gradient allows."""
         x, size = self._point.position, self.size
         linear = (size / self._magnitudes).nan_to_num(torch.inf, torch.inf)
         linear = linear if most is None else linear.minimum(most)
@@ -86,14 +82,13 @@ class Lengths:
             lengths = lengths.where(lengths > 0, linear.nan_to_num(posinf=1.0))
             curvature = self._typical(self._hessian, lengths)
         for _ in range(MOST_SWEEPS):
-            found = (
-                (lengths * size / curvature).sqrt().nan_to_num(torch.inf, torch.inf).minimum(linear)
-            )
-            bounded = found.where(found.isfinite() & (found > 0), lengths)
+            balanced = (lengths * size / curvature).sqrt().nan_to_num(torch.inf, torch.inf)
+            balanced = balanced.minimum(linear)
+            bounded = balanced.where(balanced.isfinite() & (balanced > 0), lengths)
             if largest((bounded / lengths).log()).exp() <= SETTLED:
                 break
             lengths, curvature = bounded, self._typical(self._hessian, bounded)
-        return found.where(found > 0, torch.inf)
+        return balanced.where(balanced > 0, torch.inf)
 
 
 class Aim(NamedTuple):
@@ -230,14 +225,13 @@ def _long_move(point: Iterate, aim: Aim, lengths: Tensor, size: Tensor) -> Tenso
     if not scaled.any():
         return None
     direction = aim.allowed(-lengths * (scaled / largest(scaled)))
-    magnitudes, curvature, reach = to_host(
-        aim.gradient @ direction, direction @ aim.hessian(direction), largest(direction)
-    )
+    derivatives = aim.gradient @ direction, direction @ aim.hessian(direction)
+    descent, curvature, reach = to_host(*derivatives, largest(direction))
     for share in TRIED_SHARES:
-        share = min(share, -magnitudes / curvature) if curvature > 0 else share
-        if not (magnitudes < 0 and share * reach > BAND):
+        share = min(share, -descent / curvature) if curvature > 0 else share
+        if not (descent < 0 and share * reach > BAND):
             return None
-        predicted = share * magnitudes + share**2 * max(curvature, 0.0) / 2
+        predicted = share * descent + share**2 * max(curvature, 0.0) / 2
         needed = AGREEMENT * predicted - MANY_ROUNDINGS * point.precision * size
         if aim.change(point.values_at(share * direction)) < needed:
             return share * direction

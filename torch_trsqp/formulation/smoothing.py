@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.autograd import grad
 
 from ..autodiff.graph_facts import spectra
 from ..problem import layout
@@ -20,8 +21,6 @@ SOLVED = 0.01  # the share of the loss's gradient that may be left when the widt
 
 
 def smoothed(outputs: Outputs, width: float) -> Outputs:
-    if not width:
-        return outputs
     blocks = [
         (name, _smoothed(block, width) if layout.is_inequality(name) else block)
         for name, block in outputs.constraints
@@ -33,19 +32,15 @@ def _smoothed(block: Tensor, width: float) -> Tensor:
     result = block
     for values in spectra(block):
         seeds = torch.zeros_like(block, requires_grad=True)
-        (pulled,) = torch.autograd.grad(block, values, seeds, create_graph=True, allow_unused=True)
+        (pulled,) = grad(block, values, seeds, create_graph=True, allow_unused=True)
         if pulled is None or values.shape[-1] == 1:
             continue
         descending = values.detach().argsort(dim=-1, descending=True, stable=True)
         for sign, order in (1, descending), (-1, descending.flip(-1)):
             extreme, following = order[..., :1], order[..., 1:2]
-            violations = _soft_excess(sign * values, extreme, width)
-            own, other = (
-                torch.autograd.grad(
-                    pulled.gather(-1, at), seeds, sign * violations, create_graph=True
-                )[0]
-                for at in (extreme, following)
-            )
+            excess = sign * _soft_excess(sign * values, extreme, width)
+            (own,) = grad(pulled.gather(-1, extreme), seeds, excess, create_graph=True)
+            (other,) = grad(pulled.gather(-1, following), seeds, excess, create_graph=True)
             # A function that treats both alike, such as their sum, has no kink.
             result = result + (own - other.relu()).relu()
     return result

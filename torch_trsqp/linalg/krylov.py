@@ -1,4 +1,4 @@
-"""Krylov methods: the Lanczos process on a subspace, extreme eigenvalues, and conjugate gradients."""
+"""Krylov methods: Lanczos on a subspace, extreme eigenvalues, and conjugate gradients."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -48,10 +48,8 @@ class Lanczos:
 
     def __iter__(self) -> Iterator[Ritz]:
         """The Ritz pairs of ever larger bases."""
-        tridiagonal, due = (
-            torch.zeros(self.limit + 1, self.limit, dtype=torch.float64, device="cpu"),
-            1.0,
-        )
+        tridiagonal = torch.zeros(self.limit + 1, self.limit, dtype=torch.float64, device="cpu")
+        due = 1.0
         for size in range(1, self.limit + 1):
             diagonal, coupling, start_norm = self._extend(size)
             tridiagonal[size - 1, size - 1], tridiagonal[size, size - 1] = diagonal, coupling
@@ -76,12 +74,10 @@ class Lanczos:
         rest = self._project(image - overlaps @ basis)
         rest = rest - (basis @ rest) @ basis
         self._basis[size] = rest / (length := rest.norm())
-        diagonal, coupling, magnitude, norm = to_host(
-            overlaps[-1], length, image.norm(), self._norm
-        )
-        if not math.isfinite(magnitude):  # no second derivative here: the model stays linear
+        diagonal, coupling, scale, norm = to_host(overlaps[-1], length, image.norm(), self._norm)
+        if not math.isfinite(scale):  # no second derivative here: the model stays linear
             return 0.0, 0.0, norm
-        return diagonal, coupling * (coupling > FEW_ROUNDINGS * epsilon(basis) * magnitude), norm
+        return diagonal, coupling * (coupling > FEW_ROUNDINGS * epsilon(basis) * scale), norm
 
 
 class Spectrum(NamedTuple):
@@ -103,10 +99,8 @@ def extreme_eigenvalues(
     for ritz in (lanczos := Lanczos(product, project, project(project(start)), dimension)):
         tail = ritz.vectors[-1].tolist()
         rounding = FEW_ROUNDINGS * epsilon(start) * ritz.norm
-        settled = all(
-            ritz.coupling * abs(tail[end]) <= accuracy * abs(ritz.values[end]) + rounding
-            for end in (0, -1)
-        )
+        ends = [(ritz.coupling * abs(tail[end]), abs(ritz.values[end])) for end in (0, -1)]
+        settled = all(residual <= accuracy * value + rounding for residual, value in ends)
         if settled and len(tail) >= FEWEST_FOR_SPECTRUM:
             break
     return Spectrum(ritz.values[0], lanczos.combine(ritz.vectors[:, 0]), ritz.norm)

@@ -1,4 +1,4 @@
-"""Damped least squares: min ‖e + A s‖² + shift ‖s‖², for a given shift or for a given radius."""
+"""Damped least squares: min ‖e + A s‖² + damping ‖s‖², for a given damping or radius."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime.device import BLOCK_BYTES, MATRIX_BYTES, Readout, rows_within, to_host
+from ..runtime.device import BLOCK_BYTES, MATRIX_BYTES, rows_within, to_host
 from .krylov import Product, conjugate_gradients
 from .operators import Dense, Operator, gram
 from .outer_rows import OuterRows
@@ -21,16 +21,16 @@ LAST_PIVOTS = 16  # enough for a steady median
 SKETCH_ACCURACY, SKETCH_ITERATIONS = 0.05, 20  # loose, since corrections follow
 
 FIRST_DAMPING = 1e-4  # of the trace: a cautious first step, on the leading directions alone
-LEAST_DAMPING = 0.01  # of the trace's rounding, under which a shift changes nothing
-RECOVERY = 8  # the factor on a shift that was too small to factorise
+LEAST_DAMPING = 0.01  # of the trace's rounding, under which a damping changes nothing
+RECOVERY = 8  # the factor on a damping that was too small to factorise
 SHORTEST, LONGEST = 0.55, 1.4  # of the radius. Coming closer is not worth another factorisation.
 FLATTEST, FARTHEST = 0.02, 14.0  # bounds on a secant's slope and its step, for where length is flat
 PANEL = 256  # columns of an inverse that are computed at once
-ROW_RECOVERY = 4  # the same for a few rows, whose shift is seldom too small by much
+ROW_RECOVERY = 4  # the same for a few rows, whose damping is seldom too small by much
 
 
 def cholesky(matrix: Tensor, damping: float) -> Tensor:
-    """The upper factor of `matrix` + shift I, or NaN where rounding makes that indefinite."""
+    """The upper factor of `matrix` + damping I, or NaN where rounding makes that indefinite."""
     shifted = matrix.clone()
     shifted.diagonal().add_(damping)
     factor, failed = torch.linalg.cholesky_ex(shifted.mT, upper=True)
@@ -45,9 +45,9 @@ def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
 
 
 class DampedSystem(ABC):
-    """The systems (AᵀA + shift I) s = −Aᵀe of one matrix A."""
+    """The systems (AᵀA + damping I) s = −Aᵀe of one matrix A."""
 
-    attempts: int  # how many shifts are worth trying for one radius
+    attempts: int  # how many dampings are worth trying for one radius
 
     def __init__(self, operator: Operator, kernel: Tensor) -> None:
         self.operator, self.kernel = operator, kernel
@@ -68,7 +68,7 @@ class DampedSystem(ABC):
             solver = self.solver(damping)
             step = solver(residuals)
             image = self.operator.apply(step)
-            length, slope, curvature = to_host(step.norm(), residuals @ image, image @ image)
+            length, descent, curvature = to_host(step.norm(), residuals @ image, image @ image)
             if not math.isfinite(length):
                 if damping > self.trace:
                     return Solution(torch.zeros_like(step), 0.0, 0.0)
@@ -80,12 +80,12 @@ class DampedSystem(ABC):
                 break
             damping = max(floor, _next_damping(tried, radius))
         share = min(1.0, radius / (length or radius))
-        change = share * (slope + share * curvature / 2)
+        change = share * (descent + share * curvature / 2)
         return Solution(share * step, min(length, radius), change, damping, solver)
 
 
 def _next_damping(tried: list[tuple[float, float]], radius: float) -> float:
-    """A secant step on log length against log shift, whose slope lies between −1 and 0."""
+    """A secant step on log length against log damping, whose slope lies between −1 and 0."""
     damping, length = tried[-1]
     slope = 0.5
     if len(tried) > 1 and tried[-2][0] != damping:
@@ -102,7 +102,7 @@ def _next_damping(tried: list[tuple[float, float]], radius: float) -> float:
 class DirectSystem(DampedSystem):
     """Cholesky factors of the Gram matrix in the smaller of A's two dimensions."""
 
-    attempts = 8  # a new shift costs only a factorisation
+    attempts = 8  # a new damping costs only a factorisation
 
     def __init__(self, operator: Operator) -> None:
         height, width = operator.height, operator.support.size
@@ -134,11 +134,11 @@ class DirectSystem(DampedSystem):
 class SketchedSystem(DampedSystem):
     """Conjugate gradients, preconditioned by a random sample S of A's rows.
 
-    The sample gives a Nyström approximation of AAᵀ, and (SᵀS + shift I)⁻¹ is applied through
+    The sample gives a Nyström approximation of AAᵀ, and (SᵀS + damping I)⁻¹ is applied through
     the small matrix SSᵀ by the Woodbury identity.
     """
 
-    attempts = 2  # a new shift costs a whole solve
+    attempts = 2  # a new damping costs a whole solve
 
     def __init__(self, operator: Operator, generator: torch.Generator) -> None:
         count = SKETCH_ROWS if operator.costly_rows <= SKETCH_ROWS else COSTLY_SKETCH_ROWS
@@ -148,7 +148,7 @@ class SketchedSystem(DampedSystem):
 
     def solver(self, damping: float) -> Product:
         operator, sample = self.operator, self.sample
-        # The last pivots measure what a row has outside the span of the others. A smaller shift
+        # The last pivots measure what a row has outside the span of the others. A smaller damping
         # in the preconditioner would magnify the directions that the sample missed.
         pivots = cholesky(self.kernel, damping).diagonal()[-LAST_PIVOTS:]
         missed = max(pivots.square().median().item(), damping)
@@ -178,39 +178,39 @@ class Factorisation(NamedTuple):
     unexplained: Tensor
 
 
-class RowSystem:
+class RowSystem(NamedTuple):
     """A is `rows`, each times its weight. `kernel` is `rows` D `rows`ᵀ, without the weights.
 
-    The Gram matrix is rounded at ε times its trace, and a smaller shift is lost in that. So below
-    it the rows are first made nearly orthogonal by the factor at that shift, and then factorised
+    The Gram matrix is rounded at ε times its trace, and a smaller damping is lost in that. So below
+    it the rows are first made nearly orthogonal by the factor at that one, and then factorised
     again, as in shifted CholeskyQR (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020).
     """
 
-    def __init__(self, rows: OuterRows, kernel: Tensor, weights: Tensor, diagonal: Tensor) -> None:
-        self._rows, self.weights, self._unweighted = rows, weights, kernel
-        self._diagonal = diagonal
-        self._trace = Readout((kernel.diagonal() * weights * weights).sum())
-        self._storable = rows.height <= rows_within(MATRIX_BYTES, rows.support.size, kernel)
+    rows: OuterRows
+    kernel: Tensor
+    weights: Tensor
+    diagonal: Tensor  # of D
 
     def factorised(self, damping: float) -> Factorisation:
         """At `damping`, or at the nearest one that rounding allows."""
-        (trace,), precision = self._trace.numbers, epsilon(self.weights)
-        kernel = (self._unweighted * self.weights).mul_(self.weights[:, None])
+        kernel = (self.kernel * self.weights).mul_(self.weights[:, None])
+        (trace,), precision = to_host(kernel.diagonal().sum()), epsilon(kernel)
         damping = min(damping, trace / precision)
         factor, safe = _factor(kernel, max(damping, 2 * precision * trace))
-        if damping >= safe or not self._storable:
+        storable = len(kernel) <= rows_within(MATRIX_BYTES, len(self.diagonal), kernel)
+        if damping >= safe or not storable:
 
             def solve(errors: Tensor) -> Tensor:
                 duals = -self.weights * cholesky_solve(factor, errors)
-                return self._rows.apply_transpose(duals).mul_(self._diagonal)
+                return self.rows.apply_transpose(duals).mul_(self.diagonal)
 
             return Factorisation(safe, solve, safe * _inverse(factor).square_().sum(1))
         return self._refined(factor, safe, max(damping, epsilon(factor) ** 0.5 * safe))
 
     def _refined(self, first: Tensor, safe: float, damping: float) -> Factorisation:
-        """With R the `first` factor and B = R⁻ᵀA√D, ADAᵀ + shift I = Rᵀ(BBᵀ + shift R⁻ᵀR⁻¹)R."""
-        inverse, root = _inverse(first), self._diagonal.sqrt()
-        basis = self._rows.rows().mul_(self.weights[:, None]).mul_(root)
+        """With the `first` factor R and B = R⁻ᵀA√D, ADAᵀ + damping I = Rᵀ(BBᵀ + damping R⁻ᵀR⁻¹)R."""
+        inverse, root = _inverse(first), self.diagonal.sqrt()
+        basis = self.rows.rows().mul_(self.weights[:, None]).mul_(root)
         torch.linalg.solve_triangular(first, basis.T, upper=True, left=False, out=basis.T)
         kernel = gram(basis).add_(gram(inverse.T), alpha=damping)
         second, _ = _factor(kernel, epsilon(kernel))

@@ -1,7 +1,7 @@
 """Matrices that are known by their products, and by rows on request."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -28,12 +28,14 @@ class Support:
     def width(self) -> int:
         return sum(stop - start for start, stop in self.spans)
 
-    def joined(self, other: "Support") -> "Support":
-        spans: list[Span] = []
-        for start, stop in sorted([*self.spans, *other.spans]):
-            first, last = spans.pop() if spans and spans[-1][1] >= start else (start, stop)
-            spans.append((first, max(last, stop)))
-        return Support(tuple(spans), self.size)
+    @classmethod
+    def of(cls, spans: Iterable[Span], size: int) -> "Support":
+        """With spans that touch or overlap made one."""
+        merged: list[Span] = []
+        for start, stop in sorted(spans):
+            first, last = merged.pop() if merged and merged[-1][1] >= start else (start, stop)
+            merged.append((first, max(last, stop)))
+        return cls(tuple(merged), size)
 
     def take(self, full: Tensor) -> Tensor:
         """Keep the supported entries of the last dimension."""
@@ -136,6 +138,23 @@ class Selected(Operator):
         return self.inner.rows(self.index if index is None else self.index[index])
 
 
+class Composed(Operator):
+    """A M, for a symmetric M whose `product` takes a vector or each row of a matrix."""
+
+    def __init__(self, inner: Operator, product: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(inner.height, inner.support, inner.like, inner.costly_rows)
+        self._inner, self._product = inner, product
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return self._inner.apply(self._product(vector))
+
+    def apply_transpose(self, vector: Tensor) -> Tensor:
+        return self._product(self._inner.apply_transpose(vector))
+
+    def rows(self, index: Tensor | None = None) -> Tensor:
+        return self.support.take(self._product(self.support.spread(self._inner.rows(index))))
+
+
 class Stacked(Operator):
     """Operators one above the other."""
 
@@ -194,7 +213,7 @@ def gram(matrix: Tensor, block: int = GRAM_BLOCK) -> Tensor:
 
 
 class Blockwise:
-    """Block i has `sizes[i]` entries, which all equal `factors[i]`."""
+    """A diagonal matrix. Block i has `sizes[i]` entries, which all equal `factors[i]`."""
 
     def __init__(self, factors: Sequence[float], sizes: Sequence[int]) -> None:
         runs = groupby(zip(factors, sizes, strict=True), key=lambda pair: pair[0])
@@ -210,7 +229,7 @@ class Blockwise:
 
     def add_product(self, target: Tensor, vector: Tensor) -> Tensor:
         """Add the product with `vector` to `target`, in place."""
-        blocks = target.split(self._sizes), vector.split(self._sizes)
+        blocks = target.split(self._sizes, -1), vector.split(self._sizes, -1)
         for factor, into, block in zip(self._factors, *blocks, strict=True):
             if factor:
                 into.add_(block, alpha=factor)
@@ -220,21 +239,3 @@ class Blockwise:
         """vᵀ D v."""
         pairs = zip(self._factors, vector.split(self._sizes), strict=True)
         return torch.stack([factor * (block @ block) for factor, block in pairs]).sum()
-
-
-class Stretched(Operator):
-    """A D, for a blockwise D."""
-
-    def __init__(self, inner: Operator, diagonal: Blockwise) -> None:
-        super().__init__(inner.height, inner.support, inner.like, inner.costly_rows)
-        self._inner, self._diagonal = inner, diagonal
-
-    def apply(self, vector: Tensor) -> Tensor:
-        return self._inner.apply(self._diagonal.times(vector))
-
-    def apply_transpose(self, vector: Tensor) -> Tensor:
-        return self._diagonal.times(self._inner.apply_transpose(vector))
-
-    def rows(self, index: Tensor | None = None) -> Tensor:
-        entries = self._diagonal.times(self.like.new_ones(self.support.size))
-        return self._inner.rows(index) * self.support.take(entries)

@@ -46,9 +46,8 @@ class Outer(NamedTuple):
         return self.left.shape[2], self.right.shape[2]
 
     def formed(self) -> Tensor:
-        return (
-            self.left.mT * self.right if self.terms == 1 else self.left.mT @ self.right
-        ).flatten(1)
+        product = torch.mul if self.terms == 1 else torch.matmul
+        return product(self.left.mT, self.right).flatten(1)
 
     def trace(self) -> Tensor:
         """That of the rows' Gram matrix."""
@@ -81,9 +80,8 @@ class Outer(NamedTuple):
                 break
             if len(basis) == MOST_TERMS:
                 return Outer.of(self.formed())
-            basis.append(
-                rest.take_along_dim(pivot[..., None], 1) * (live / nonzero(top))[..., None]
-            )
+            longest = rest.take_along_dim(pivot[..., None], 1)
+            basis.append(longest * (live / nonzero(top))[..., None])
             shares.append(torch.linalg.vecdot(rest, basis[-1]))
             norms = rest.addcmul_(shares[-1][..., None], basis[-1], value=-1).norm(dim=2)
         return Outer(torch.stack(shares, 1) / nonzero(sizes).mT @ self.left, torch.cat(basis, 1))
@@ -95,9 +93,7 @@ Layers = dict[int, Outer]  # the columns of each parameter, by its number
 class OuterRows(Operator):
     """A Jacobian, from `runs` of rows with their heights. `spans` has the parameters' columns."""
 
-    def __init__(
-        self, runs: Sequence[tuple[int, Layers]], spans: Sequence[Span], like: Tensor
-    ) -> None:
+    def __init__(self, runs: list[tuple[int, Layers]], spans: Sequence[Span], like: Tensor) -> None:
         super().__init__(sum(height for height, _ in runs), Support.full(len(like)), like)
         self._spans, self.layers = [slice(*span) for span in spans], Layers()
         for number, some in {n: part for _, run in runs for n, part in run.items()}.items():
@@ -145,10 +141,8 @@ class OuterRows(Operator):
         for number, (left, right) in self.layers.items():
             layer = Outer(left * scales[number].sqrt() if number in scales else left, right)
             (a, b), terms = layer.sides, layer.terms
-            if (
-                terms**2 * (a + b) < (1 + FORMING_COST * terms / self.height) * a * b
-                and min(a, b) > THIN
-            ):
+            cost_if_formed = (1 + FORMING_COST * terms / self.height) * a * b
+            if terms**2 * (a + b) < cost_if_formed and min(a, b) > THIN:
                 _add_half_gram(half, layer)
             else:
                 formed.append(layer.formed())

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from .operators import Dense, Operator, Selected, Weighted
-from .projectors import DenseProjector, GramEstimate, MatrixFreeProjector, Projector, WholeSpace
+from .projectors import (
+    DenseProjector,
+    GramEstimate,
+    MatrixFreeProjector,
+    Projector,
+    Vector,
+    WholeSpace,
+)
 from .rounding import FEW_ROUNDINGS, epsilon, nonzero
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing
@@ -22,7 +29,7 @@ ROUNDS_A_ROW, FEWEST_ROUNDS, MOST_ROUNDS = 3, 24, 224
 
 @dataclass(frozen=True)
 class WorkingSet:
-    """The rows held as equalities (`mask` and `index`, or None for all), and their projector."""
+    """The rows taken as equalities (`mask` and `index`, or None for all), and their projector."""
 
     mask: Tensor | None
     projector: Projector
@@ -31,9 +38,7 @@ class WorkingSet:
     def take(self, per_row: Tensor) -> Tensor:
         return per_row if self.index is None else per_row[self.index]
 
-    def nearest(
-        self, target: Tensor | None, values: Tensor | None, damping: float = 0.0
-    ) -> "Projection":
+    def nearest(self, target: Vector, values: Vector, damping: float = 0.0) -> "Projection":
         values = None if values is None else self.take(values)
         step, multipliers = self.projector.nearest(target, values, damping)
         if self.mask is not None and self.index is not None:
@@ -48,10 +53,9 @@ class Projection(NamedTuple):
 
 
 class Polyhedron:
-    """The steps s for which `offsets + G s` is zero in the first rows and at most zero in the rest.
+    """The steps s for which c + G s is zero in the first rows and at most zero in the rest.
 
-    G is `jacobian` with each row divided by its `scale`. Offsets and multipliers are in those
-    units too.
+    G is `jacobian` with each row divided by its `scale`. Values and multipliers are in those units.
     """
 
     def __init__(
@@ -103,11 +107,11 @@ class Polyhedron:
 
     def project(
         self,
-        target: Tensor | None,
-        values: Tensor | None,
+        target: Vector,
+        values: Vector,
         damping: float = 0.0,
-        candidates: Tensor | None = None,
-        guess: Tensor | None = None,
+        candidates: Vector = None,
+        guess: Vector = None,
     ) -> Projection:
         """The point of the polyhedron nearest to `target`, with its multipliers.
 
@@ -121,11 +125,9 @@ class Polyhedron:
         active = torch.zeros_like(open_rows) if guess is None else guess & open_rows
         dual, settled = torch.zeros_like(self.scale), None
         for count in range(min(FEWEST_ROUNDS + ROUNDS_A_ROW * self.rows.height, MOST_ROUNDS)):
-            step, multipliers, _ = nearest = self.working_set(active).nearest(
-                target, values, damping
-            )
-            wrong = active & (multipliers < 0)
-            if wrong.any():
+            nearest = self.working_set(active).nearest(target, values, damping)
+            step, multipliers, _ = nearest
+            if (wrong := active & (multipliers < 0)).any():
                 if count < BULK_ROUNDS:
                     dual = multipliers.clamp(min=0)
                 else:

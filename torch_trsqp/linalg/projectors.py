@@ -1,11 +1,12 @@
-"""Solves with a set of constraint rows G that are all held as equalities.
+"""Solves with a set of constraint rows G that are all equalities, and estimates of GGᵀ for them.
 
 One factorisation serves the multipliers, the normal step, the projection and the correction,
-because each is the point nearest to some target at which `offsets + G s` vanishes.
+because each is the point nearest to some target at which c + G s vanishes.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ PROBES = 8  # give a norm to within about a quarter, which is enough for a scale
 FITS = 2  # probes for a diagonal, since one alone is near zero in some rows
 NEARLY_DIAGONAL = 1e-2  # an error that corrections remove as fast as that of the linearisation
 TAME = 0.1  # the least singular value, as a share of the largest, for an inverse that is reused
+Vector = Tensor | None  # None stands for zeros
 
 
 class Projector(ABC):
@@ -35,17 +37,12 @@ class Projector(ABC):
     well_conditioned = True
 
     @abstractmethod
-    def nearest(
-        self, target: Tensor | None, values: Tensor | None, damping: float = 0.0
-    ) -> tuple[Tensor, Tensor]:
-        """Minimise damping ‖s − target‖² + ‖offsets + G s‖², in the limit if damping is zero.
-
-        Returns s, and y with s = target − Gᵀy. None stands for a zero vector.
-        """
+    def nearest(self, target: Vector, values: Vector, damping: float) -> tuple[Tensor, Tensor]:
+        """s and y = (GGᵀ + damping I)⁺ (c + G target), with s = target − Gᵀy, for the `values` c."""
 
     def project(self, vector: Tensor) -> Tensor:
         """Project on the null space of G."""
-        return self.nearest(vector, None)[0]
+        return self.nearest(vector, None, 0.0)[0]
 
     def damping_for(self, values: Tensor, radius: float) -> float:
         """The damping that keeps the step to `values` within the radius, if that is known."""
@@ -58,9 +55,7 @@ class WholeSpace(Projector):
     def __init__(self, size: int, like: Tensor) -> None:
         self.dimension, self._like = size, like
 
-    def nearest(
-        self, target: Tensor | None, values: Tensor | None, damping: float = 0.0
-    ) -> tuple[Tensor, Tensor]:
+    def nearest(self, target: Vector, values: Vector, damping: float) -> tuple[Tensor, Tensor]:
         step = self._like.new_zeros(self.dimension) if target is None else target
         return step, step.new_zeros(0)
 
@@ -99,9 +94,7 @@ class DenseProjector(Projector):
         normal = self._support.take(vector) @ self._right.T @ self._right
         return vector - self._support.spread(normal)
 
-    def nearest(
-        self, target: Tensor | None, values: Tensor | None, damping: float = 0.0
-    ) -> tuple[Tensor, Tensor]:
+    def nearest(self, target: Vector, values: Vector, damping: float) -> tuple[Tensor, Tensor]:
         singular = self._singular
         residual = torch.zeros_like(singular)
         if target is not None:
@@ -139,9 +132,7 @@ class MatrixFreeProjector(Projector):
         self._rows, self._precondition, self._trusted = rows, precondition, trusted
         self.dimension = rows.support.size
 
-    def nearest(
-        self, target: Tensor | None, values: Tensor | None, damping: float = 0.0
-    ) -> tuple[Tensor, Tensor]:
+    def nearest(self, target: Vector, values: Vector, damping: float) -> tuple[Tensor, Tensor]:
         rows = self._rows
         residual = rows.like.new_zeros(rows.height) if values is None else values
         if target is not None:
@@ -156,9 +147,8 @@ class MatrixFreeProjector(Projector):
         def product(vector: Tensor) -> Tensor:
             return rows.apply(rows.apply_transpose(vector)) + precision * vector
 
-        solution, solved = conjugate_gradients(
-            product, self._precondition, residual, precision**ACCURACY, MOST_ITERATIONS
-        )
+        budget = precision**ACCURACY, MOST_ITERATIONS
+        solution, solved = conjugate_gradients(product, self._precondition, residual, *budget)
         if not solved:
             self.well_conditioned = False
             if (product(solution) - residual).norm() > SMALL_SINGULAR_VALUE * residual.norm():
@@ -168,15 +158,9 @@ class MatrixFreeProjector(Projector):
 
 @dataclass(frozen=True)
 class GramEstimate:
-    """The norms of G's rows, and the pseudo-inverse of the Gram matrix of the unit rows.
-
-    Without `inverse`, that Gram matrix is taken to be the identity. If `trusted`, the estimate
-    can stand in for a solve; otherwise it is only a preconditioner.
-    """
-
-    norms: Tensor
-    inverse: Tensor | None = None
-    trusted: bool = False
+    norms: Tensor  # of G's rows
+    inverse: Tensor | None = None  # of the unit rows' Gram matrix, unless that is the identity
+    trusted: bool = False  # it can stand in for a solve, and is not only a preconditioner
 
 
 def orthogonal_rows(jacobian: Operator, generator: torch.Generator) -> GramEstimate | None:
@@ -195,14 +179,11 @@ def repeated_rows(jacobian: Operator, generator: torch.Generator) -> GramEstimat
 
     Rows that repeat then share their load equally, which the larger norms stand for.
     """
-    size = jacobian.support.size
-    probes = [
-        jacobian.apply(random_normal(jacobian.like, generator, size)) for _ in range(FITS + 1)
-    ]
-    singular = torch.stack(probes)
+    draw = partial(random_normal, jacobian.like, generator, jacobian.support.size)
+    probes = torch.stack([jacobian.apply(draw()) for _ in range(FITS + 1)])
     images = torch.stack([jacobian.apply(jacobian.apply_transpose(probe)) for probe in probes])
-    squares = (singular[1:] * images[1:]).sum(0) / nonzero(singular[1:].square().sum(0))
-    error = (images[0] - squares * singular[0]).norm()
+    squares = (probes[1:] * images[1:]).sum(0) / nonzero(probes[1:].square().sum(0))
+    error = (images[0] - squares * probes[0]).norm()
     close = error <= NEARLY_DIAGONAL * images[0].norm()
     return GramEstimate(squares.clamp(min=0).sqrt(), trusted=True) if close else None
 
@@ -222,8 +203,8 @@ def factorised(jacobian: Operator) -> GramEstimate | None:
     """The inverse from the stored rows, if it is tame enough to serve at nearby points too."""
     kernel = gram(jacobian.rows())
     norms = kernel.diagonal().sqrt()
-    singular, vectors = torch.linalg.eigh((kernel / norms.outer(norms)).nan_to_num(0.0, 0.0, 0.0))
-    kept = singular > MANY_ROUNDINGS * epsilon(singular) * singular[-1]
-    if (kept & (singular < TAME**2 * singular[-1])).any():
+    values, vectors = torch.linalg.eigh((kernel / norms.outer(norms)).nan_to_num(0.0, 0.0, 0.0))
+    kept = values > MANY_ROUNDINGS * epsilon(values) * values[-1]
+    if (kept & (values < TAME**2 * values[-1])).any():
         return None
-    return GramEstimate(norms, (vectors * (kept / nonzero(singular))) @ vectors.T, trusted=True)
+    return GramEstimate(norms, (vectors * (kept / nonzero(values))) @ vectors.T, trusted=True)

@@ -17,26 +17,21 @@ FEWEST_ON_BOUNDARY = 8  # Lanczos vectors: with fewer, one idle iteration says l
 
 @dataclass(frozen=True)
 class Solution:
-    """A step with (H + shift I) s ≈ −g, and the change in the model that it brings."""
+    """A step with (H + damping I) s ≈ −g, and the change in the model that it brings."""
 
     step: Tensor
     length: float
     change: float
     damping: float = 0.0
-    corrector: Product | None = (
-        None  # of least squares: from an error in the residuals to its remedy
-    )
+    corrector: Product | None = None  # of least squares: from a model error to its remedy
 
 
 def solve_diagonal(
     eigenvalues: Sequence[float], gradient: Sequence[float], radius: float
 ) -> tuple[list[float], float]:
-    """The global minimiser for a diagonal H, and its shift (Moré and Sorensen, 1983)."""
+    """The global minimiser for a diagonal H, and its damping (Moré and Sorensen, 1983)."""
     convexifier = max(0.0, -min(eigenvalues))
-    terms = [
-        (value + convexifier, component)
-        for value, component in zip(eigenvalues, gradient, strict=True)
-    ]
+    terms = list(zip([value + convexifier for value in eigenvalues], gradient, strict=True))
     # From this lower bound, Newton's method on 1/‖s‖ rises to the root without overshooting.
     extra = max(0.0, *(abs(component) / radius - gap for gap, component in terms))
     for _ in range(MOST_ITERATIONS):

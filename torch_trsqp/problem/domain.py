@@ -7,7 +7,7 @@ again at that point, and not at the current one.
 import re
 from dataclasses import dataclass
 
-import torch
+from torch import Tensor
 
 from ..linalg.rounding import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
 from ..report import StepReport
@@ -35,15 +35,13 @@ class Refusals:
 
     count: int = 0
 
-    def after_step(
-        self, error: Exception | None, report: StepReport, position: torch.Tensor
-    ) -> "Refusals":
+    def after_step(self, error: Exception | None, report: StepReport, at: Tensor) -> "Refusals":
         """Raise the `error` that a trial point met, if shorter steps do not avoid it."""
         if report.accepted:
             return Refusals(self.count - 1) if self.count else self
         if error is None:
             return self
-        rounding = MANY_ROUNDINGS * epsilon(position) * max(position.norm().item(), SMALL_WEIGHTS)
+        rounding = MANY_ROUNDINGS * epsilon(at) * max(at.norm().item(), SMALL_WEIGHTS)
         if self.count + 1 < MOST_REFUSALS and report.radius > rounding:
             return Refusals(self.count + 1)
         error.add_note(

@@ -18,25 +18,18 @@ from ..linalg.rounding import SINGLE
 from .outputs import Outputs, constraint_blocks, join, residual_blocks
 
 Blocks = Callable[[Outputs], list[Tensor]]
+Rerun = Callable[[Tensor], AbstractContextManager[Outputs]]  # repeats the call, a step away
 NOT_TWICE = "Compiled code and fused attention have no double backward."
 
 
 class Graph:
-    """`rerun(step)` repeats the call, and holds the weights `step` away while it is open.
-
-    If the call was `fused`, the step can be repeated without.
-    """
+    """If its call was `fused`, the step can be repeated without compiled code."""
 
     def __init__(
-        self,
-        outputs: Outputs,
-        parameters: Parameters,
-        rerun: Callable[[Tensor], AbstractContextManager[Outputs]],
-        differences: Differences,
-        fused: bool,
+        self, outputs: Outputs, parameters: Parameters, rerun: Rerun, way: Differences, fused: bool
     ) -> None:
         self.outputs, self._parameters = outputs, parameters
-        self._rerun, self._differences, self._fused = rerun, differences, fused
+        self._rerun, self._differences, self._fused = rerun, way, fused
         self._everything = parameters.subset()
         self.loss_facts = inspect_graph([outputs.loss], parameters)
         self.constraint_facts = inspect_graph(constraint_blocks(outputs), parameters)
@@ -70,11 +63,8 @@ class Graph:
         """The names of the constraints whose gradient is not finite."""
         for name, block in self.outputs.constraints:
             jacobian = AutogradJacobian([block], self._everything, reentrant=self._reentrant)
-            if (
-                not jacobian.apply_transpose(jacobian.like.new_ones(jacobian.height))
-                .isfinite()
-                .all()
-            ):
+            total = jacobian.apply_transpose(jacobian.like.new_ones(jacobian.height))
+            if not total.isfinite().all():
                 yield name
 
     def _lagrangian_gradient(
@@ -86,25 +76,20 @@ class Graph:
             blocks = constraint_blocks(outputs)
             roots += blocks
             weights += multipliers.split([as_real(block).numel() for block in blocks])
-        inputs = self._everything.tensors
-        return pull_back(
-            roots, weights, inputs, create_graph=create_graph, reentrant=self._reentrant
-        )
+        inputs, reentrant = self._everything.tensors, self._reentrant
+        return pull_back(roots, weights, inputs, create_graph=create_graph, reentrant=reentrant)
 
     def gradient(self, multipliers: Tensor | None = None) -> Tensor:
         """∇f + Gᵀ multipliers."""
-        return self._everything.flatten(
-            self._lagrangian_gradient(self.outputs, multipliers, False, False)
-        )
+        gradients = self._lagrangian_gradient(self.outputs, multipliers, False, False)
+        return self._everything.flatten(gradients)
 
     def last_gradient(self) -> Tensor:
         """∇f. This frees the loss's graph, unless the constraints need a part of it."""
         apart = self.loss_facts.nodes.isdisjoint(self.constraint_facts.nodes)
-        loss, everything = self.outputs.loss, self._everything
-        seeds, reentrant = [torch.ones_like(loss)], self._reentrant
-        return everything.flatten(
-            pull_back([loss], seeds, everything.tensors, reentrant=reentrant, last=apart)
-        )
+        loss, inputs, reentrant = self.outputs.loss, self._everything.tensors, self._reentrant
+        parts = pull_back([loss], [torch.ones_like(loss)], inputs, reentrant=reentrant, last=apart)
+        return self._everything.flatten(parts)
 
     def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
         """Products with ∇²f + Σ multiplierᵢ ∇²cᵢ. `rest_only` leaves the squares out of f."""
@@ -115,15 +100,13 @@ class Graph:
             return densified(self._lagrangian_gradient(self.outputs, multipliers, rest_only, True))
 
         def exact(vector: Tensor) -> Tensor:
-            return everything.flatten(
-                pull_back(first(), everything.unflatten(vector), everything.tensors)
-            )
+            parts = pull_back(first(), everything.unflatten(vector), everything.tensors)
+            return everything.flatten(parts)
 
         def displaced(step: Tensor) -> Tensor:
             with self._rerun(step) as outputs:
-                return everything.flatten(
-                    self._lagrangian_gradient(outputs, multipliers, rest_only, False)
-                )
+                parts = self._lagrangian_gradient(outputs, multipliers, rest_only, False)
+                return everything.flatten(parts)
 
         facts = [self.loss_facts, self.constraint_facts]
         return partial(self._derivative, "hessian", facts, displaced, exact)
@@ -170,11 +153,7 @@ class Graph:
         if self._fused and facts.fused:
             raise NotImplementedError(NOT_TWICE)
         parts = [by_autograd(slice(number, number + 1)) for number in range(len(blocks))]
-        return stack(
-            [
-                point_jacobian(recipe, part, parameters, facts.precision, verify)
-                if recipe
-                else part
-                for recipe, part in zip(recipes, parts, strict=True)
-            ]
-        )
+        for n, recipe in enumerate(recipes):
+            if recipe:
+                parts[n] = point_jacobian(recipe, parts[n], parameters, facts.precision, verify)
+        return stack(parts)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..runtime.change import OTHER_CONSTRAINTS, OTHER_UNKNOWNS, Change, Part
-from .layout import Expand, Layout, by_slot, rebuild
+from .layout import Expand, Slots, by_slot, rebuild
 
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
 
@@ -57,6 +58,12 @@ class Endpoint(Part):
     def comparable(self) -> bool:
         return self.loss is not None or self.checksum is not None
 
+    def is_at(self, position: Tensor) -> Tensor:
+        """Whether the weights are still there, as far as a checksum can tell."""
+        if self.position is not None:
+            return position.eq(self.position).all()
+        return position.sum().eq(torch.nan if self.checksum is None else self.checksum)
+
     def after(self, change: Change) -> "Endpoint":
         """If the user has moved the weights, the last step did not lead to them."""
         endpoint = super().after(change)
@@ -69,7 +76,7 @@ class ConstraintRecord(Part):
 
     reset_by = OTHER_CONSTRAINTS
 
-    slots: tuple[Layout, ...] = ()
+    slots: Slots = ()
     values: Tensor | None = None
     violations: Tensor | None = None
     multipliers: Tensor | None = None

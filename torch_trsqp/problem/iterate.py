@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..autodiff.graph_facts import activation_bytes
 from ..linalg.krylov import Product
-from ..linalg.operators import Operator, Stretched
+from ..linalg.operators import Composed, Operator
 from ..linalg.rounding import largest
 from ..runtime.device import Readout
 from . import layout
@@ -78,9 +78,8 @@ class Iterate:
         if not math.isfinite(sum(self._sizes.numbers[::2])):
             named = list(layout.named(self.values.slots, self.values.constraints))
             named += [(n, c.relu()) for n, (_, c) in self.tally.rows.items()] if self.tally else []
-            raise NotFiniteError(
-                next((name for name, c in named if not c.isfinite().all()), "the loss")
-            )
+            culprits = (name for name, values in named if not values.isfinite().all())
+            raise NotFiniteError(next(culprits, "the loss"))
         return self
 
     @cached_property
@@ -154,9 +153,8 @@ class Iterate:
 
     def last_gradient(self) -> Tensor:
         """The loss's, as a tensor of the caller's own. No derivative of the loss can follow it."""
-        return self.problem.for_steps(
-            self._mean(graph.last_gradient() for graph in self._graphs()), self.position
-        )
+        gradient = self._mean(graph.last_gradient() for graph in self._graphs())
+        return self.problem.for_steps(gradient, self.position)
 
     @property
     def sample_count(self) -> int | None:
@@ -199,7 +197,7 @@ class Iterate:
         if not self._alone:
             costly_rows = max(self._ranks.share(height * jacobian.costly_rows // jacobian.height))
             jacobian = PooledJacobian(placed, height, self.position, self._ranks, costly_rows)
-        return jacobian if rates is None else Stretched(jacobian, rates)
+        return jacobian if rates is None else Composed(jacobian, rates.times)
 
     def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
         """The values `step` away, by default on the same batch and draws. They may be NaN."""

@@ -14,14 +14,15 @@ from ..runtime.device import to_host
 # ("apart", name) stands for rows that are a penalty in the loss, and ("largest", (), name) for such
 # inequalities, whose largest is a row too.
 Layout = tuple[Any, ...]
+Slots = tuple[Layout, ...]  # of the equalities and the inequalities, if the closure returns them
 Expand = Callable[[str, Tensor], Any]  # from those, by their name and their rows, to the closure's
 NONE: Layout = ("none",)
 SLOT_NAMES = ("equalities", "inequalities")
 _LEAVES, _CONTAINERS = ("real", "complex", "largest"), ("list", "tuple", "dict")
 
 
-def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout:
-    """The layout of one constraint slot. Its tensors are appended to `found` with their names."""
+def describe(slot: object, name: str, blocks: list[tuple[str, Tensor]]) -> Layout:
+    """The layout of one constraint slot. Its tensors are appended to `blocks` with their names."""
     if slot is None:
         return NONE
     if isinstance(slot, Tensor):
@@ -30,7 +31,7 @@ def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout
                 f"{name} has dtype {slot.dtype}. Return the floating-point quantity that must be "
                 "zero (or at most zero), such as `norm - 1` rather than `norm == 1`."
             )
-        found.append((name, slot if slot.layout == torch.strided else slot.to_dense()))
+        blocks.append((name, slot if slot.layout == torch.strided else slot.to_dense()))
         return ("complex" if slot.is_complex() else "real", tuple(slot.shape))
     if isinstance(slot, Mapping):
         kind, items = "dict", list(slot.items())
@@ -45,7 +46,7 @@ def describe(slot: object, name: str, found: list[tuple[str, Tensor]]) -> Layout
     if len(set(keys)) < len(keys):  # they print alike, as two layers may
         keys = tuple(f"{key} #{n}" if key in keys[:n] else key for n, key in enumerate(keys))
     pairs = zip(keys, items, strict=True)
-    return kind, keys, tuple(describe(own, within(name, key), found) for key, (_, own) in pairs)
+    return kind, keys, tuple(describe(own, within(name, key), blocks) for key, (_, own) in pairs)
 
 
 def _plain(key: object) -> object:
@@ -92,44 +93,38 @@ def leaves(layout: Layout, name: str) -> Iterator[tuple[str, Layout]]:
         yield from leaves(child, within(name, key))
 
 
-def spans(slots: tuple[Layout, ...]) -> dict[str, tuple[slice, Layout]]:
+def spans(slots: Slots) -> dict[str, tuple[slice, Layout]]:
     """Where each of those tensors stands among the rows."""
-    found, start = {}, 0
+    blocks, start = {}, 0
     for slot, slot_name in zip(slots, SLOT_NAMES, strict=False):
         for name, leaf in leaves(slot, slot_name):
-            found[name] = slice(start, start := start + size(leaf)), leaf
-    return found
+            blocks[name] = slice(start, start := start + size(leaf)), leaf
+    return blocks
 
 
-def marked(slots: tuple[Layout, ...], marks: Tensor) -> list[str]:
+def marked(slots: Slots, marks: Tensor) -> list[str]:
     """The names of the tensors that have a marked row."""
     places = spans(slots)
     return list(compress(places, to_host(*(marks[span].any() for span, _ in places.values()))))
 
 
-def moved(old: tuple[Layout, ...], new: tuple[Layout, ...], rows: Tensor, dim: int = -1) -> Tensor:
+def moved(old: Slots, new: Slots, rows: Tensor, dim: int = -1) -> Tensor:
     """`rows` in a new layout. A tensor with a new name or shape gets zeros."""
-    before, height = spans(old), rows.shape[dim]
-    index = [
-        row
-        for name, (_, leaf) in spans(new).items()
-        for row in (
-            range(height)[before[name][0]]
-            if name in before and before[name][1] == leaf
-            else [height] * size(leaf)
-        )
-    ]
+    before, height, index = spans(old), rows.shape[dim], list[int]()
+    for name, (_, leaf) in spans(new).items():
+        span, earlier = before.get(name, (slice(0), None))
+        index += range(height)[span] if earlier == leaf else [height] * size(leaf)
     rows = rows.movedim(dim, 0)
     padded = torch.cat([rows, rows.new_zeros(1, *rows.shape[1:])])
     return padded[rows.new_tensor(index, dtype=torch.long)].movedim(0, dim)
 
 
-def added(old: tuple[Layout, ...], new: tuple[Layout, ...], like: Tensor) -> Tensor:
+def added(old: Slots, new: Slots, like: Tensor) -> Tensor:
     """Marks the rows that `moved` fills with zeros."""
     return ~moved(old, new, like.new_ones(sum(map(size, old)), dtype=torch.bool))
 
 
-def stand_ins(slots: tuple[Layout, ...], like: Tensor) -> Tensor:
+def stand_ins(slots: Slots, like: Tensor) -> Tensor:
     """Marks the rows that are the largest of some inequalities."""
     marks = like.new_zeros(sum(map(size, slots)), dtype=torch.bool)
     for span, leaf in spans(slots).values():
@@ -137,7 +132,7 @@ def stand_ins(slots: tuple[Layout, ...], like: Tensor) -> Tensor:
     return marks
 
 
-def union(layouts: list[tuple[Layout, ...]]) -> tuple[Layout, ...]:
+def union(layouts: list[Slots]) -> Slots:
     """With every name that any of them has."""
 
     def joined(*alike: Layout) -> Layout:
@@ -162,30 +157,26 @@ def rebuild(layout: Layout, rows: Tensor, apart: Expand) -> Any:
         return rows.reshape(layout[1]).clone()
     if kind == "complex":
         return torch.complex(rows[0::2], rows[1::2]).reshape(layout[1])
-    parts = [rebuild(child, piece, apart) for child, piece in _children(layout, rows)]
+    parts = [rebuild(child, piece, apart) for child, piece in by_slot(layout[2], rows)]
     if kind == "dict":
         return dict(zip(layout[1], parts, strict=True))
     return parts if kind == "list" else tuple(parts)
 
 
-def named(slots: tuple[Layout, ...], rows: Tensor) -> Iterator[tuple[str, Tensor]]:
+def named(slots: Slots, rows: Tensor) -> Iterator[tuple[str, Tensor]]:
     """The rows of each non-empty tensor, under a name like `equalities/unit rows`."""
 
     def descend(layout: Layout, rows: Tensor, name: str) -> Iterator[tuple[str, Tensor]]:
         if layout[0] in _LEAVES and len(rows):
             yield name, rows
         elif len(rows):
-            for key, child in zip(layout[1], _children(layout, rows), strict=True):
+            for key, child in zip(layout[1], by_slot(layout[2], rows), strict=True):
                 yield from descend(*child, f"{name}/{key}")
 
     for name, slot in zip(SLOT_NAMES, by_slot(slots, rows), strict=False):
         yield from descend(*slot, name)
 
 
-def by_slot(slots: tuple[Layout, ...], rows: Tensor) -> list[tuple[Layout, Tensor]]:
+def by_slot(slots: Slots, rows: Tensor) -> list[tuple[Layout, Tensor]]:
     """Pair each slot that the closure returned with its rows."""
     return list(zip(slots, rows.split(list(map(size, slots))), strict=True)) if slots else []
-
-
-def _children(layout: Layout, rows: Tensor) -> list[tuple[Layout, Tensor]]:
-    return by_slot(layout[2], rows)

@@ -1,4 +1,4 @@
-"""Losses that are sums of squares."""
+"""What the closure returns: a loss, which may be a sum of squares, and the constraint slots."""
 
 import copy
 import math
@@ -93,21 +93,17 @@ class Apart(NamedTuple):
 
 @dataclass(frozen=True)
 class Outputs:
-    """The loss is ½ Σ ‖scale r‖² over `squares`, plus `rest`, if it came as a `MeanSquare`.
-
-    If some constraints are set `apart`, the closure's `own_loss` is without their penalty. The
-    blocks named in `short` lacked some of their rows.
-    """
+    """The loss is ½ Σ ‖scale r‖² over `squares`, plus `rest`, if it came as a `MeanSquare`."""
 
     loss: Tensor
     samples: Tensor | None
     squares: list[tuple[float, Tensor]]
     rest: Tensor | None
     constraints: list[tuple[str, Tensor]]
-    slots: tuple[layout.Layout, ...]
+    slots: layout.Slots
     apart: dict[str, Apart] = field(default_factory=dict)
-    own_loss: Tensor | None = None
-    short: tuple[str, ...] = ()
+    own_loss: Tensor | None = None  # without the penalty on those
+    short: tuple[str, ...] = ()  # the blocks that lacked some of their rows
 
 
 def constraint_blocks(outputs: Outputs) -> list[Tensor]:
@@ -123,7 +119,7 @@ class Returned(NamedTuple):
 
     loss: object
     constraints: list[tuple[str, Tensor]]
-    slots: tuple[layout.Layout, ...]
+    slots: layout.Slots
 
 
 def items_of(result: object) -> tuple[object, tuple[object, ...]]:
@@ -138,14 +134,14 @@ def items_of(result: object) -> tuple[object, tuple[object, ...]]:
 
 
 def take_apart(loss: object, given: tuple[object, ...]) -> Returned:
-    found: list[tuple[str, Tensor]] = []
+    blocks: list[tuple[str, Tensor]] = []
     slots = []
     for name, slot in zip(layout.SLOT_NAMES, given, strict=False):
-        start = len(found)
-        slots.append(layout.describe(slot, name, found))
-        if name == "inequalities" and any(block.is_complex() for _, block in found[start:]):
+        start = len(blocks)
+        slots.append(layout.describe(slot, name, blocks))
+        if name == "inequalities" and any(block.is_complex() for _, block in blocks[start:]):
             raise TypeError("An inequality is complex. Bound its real part or magnitude instead.")
-    return Returned(loss, [(name, block) for name, block in found if block.numel()], tuple(slots))
+    return Returned(loss, [(name, block) for name, block in blocks if block.numel()], tuple(slots))
 
 
 def parse(returned: Returned) -> Outputs:
@@ -195,8 +191,8 @@ def leaves(slot: object) -> Iterator[object]:
 
 
 def only_functions(slots: object) -> bool:
-    found = list(leaves(slots))
-    return bool(found) and all(map(callable, found))
+    blocks = list(leaves(slots))
+    return bool(blocks) and all(map(callable, blocks))
 
 
 def called(slot: Any) -> Any:

@@ -7,7 +7,7 @@ of its weight.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,36 +16,31 @@ from ..autodiff.parameters import as_real
 from ..linalg.operators import Operator, Support, within
 from ..linalg.rounding import largest
 from ..runtime.device import to_host
+from ..runtime.internals import tree_map_only
 from ..runtime.ranks import Ranks
-from .layout import Layout, moved, size, violations
+from .layout import Layout, Slots, moved, size, violations
 from .outputs import Outputs, constraint_blocks, freed, join
+
+Placed = Callable[[], Iterator[tuple[Operator, float, int]]]
 
 
 @dataclass(frozen=True)
 class Values:
-    """The loss, the constraints (equalities first) and, for a `MeanSquare`, its residuals.
-
-    `samples` holds per-sample losses, and `starts` the first residual of each local piece.
-    """
-
     loss: Tensor
-    constraints: Tensor
-    slots: tuple[Layout, ...]
-    residuals: Tensor | None = None
-    samples: Tensor | None = None
-    starts: tuple[int, ...] = (0,)
+    constraints: Tensor  # the equalities first
+    slots: Slots
+    residuals: Tensor | None = None  # those of a `MeanSquare`
+    samples: Tensor | None = None  # the losses of single samples
+    starts: tuple[int, ...] = (0,)  # the first residual of each local piece
 
-    def laid_out(self, slots: tuple[Layout, ...]) -> "Values":
+    def laid_out(self, slots: Slots) -> "Values":
         if slots == self.slots:
             return self
         return replace(self, constraints=moved(self.slots, slots, self.constraints), slots=slots)
 
     def undefined(self) -> "Values":
         """NaN in the same shapes."""
-        numbers: dict[str, Any] = {
-            name: own * torch.nan for name, own in vars(self).items() if isinstance(own, Tensor)
-        }
-        return replace(self, **numbers)
+        return Values(**tree_map_only(Tensor, lambda tensor: tensor * torch.nan, vars(self)))
 
 
 def values_of(outputs: Outputs, like: Tensor) -> Values:
@@ -54,17 +49,13 @@ def values_of(outputs: Outputs, like: Tensor) -> Values:
     if len(outputs.slots) > 1:
         first = size(outputs.slots[0])
         constraints[first:] = freed(constraints[first:])
-    return Values(
-        outputs.loss.detach().to(like, copy=True),
-        constraints,
-        outputs.slots,
-        join(scaled, like) if scaled else None,
-        None if outputs.samples is None else join([outputs.samples], like),
-    )
+    loss = outputs.loss.detach().to(like, copy=True)
+    samples = None if outputs.samples is None else join([outputs.samples], like)
+    return Values(loss, constraints, outputs.slots, join(scaled, like) if scaled else None, samples)
 
 
 class LayoutsDifferError(ValueError):
-    def __init__(self, layouts: list[tuple[Layout, ...]]) -> None:
+    def __init__(self, layouts: list[Slots]) -> None:
         super().__init__(layouts)
         self.layouts = layouts
 
@@ -86,11 +77,8 @@ def pool(parts: list[Values], weights: list[float], ranks: Ranks) -> Values:
     layouts = [slots for local, _, _ in shared for slots in local]
     if any(slots != layouts[0] for slots in layouts):
         raise LayoutsDifferError(layouts)
-    means = ranks.total(
-        torch.stack([w * torch.cat([part.loss[None], part.constraints]) for w, part in pairs]).sum(
-            0
-        )
-    )
+    weighted = [w * torch.cat([part.loss[None], part.constraints]) for w, part in pairs]
+    means = ranks.total(torch.stack(weighted).sum(0))
 
     def gather(local: list[Tensor], lengths: list[list[int]]) -> Tensor | None:
         spaces = [like.new_zeros(sum(counts)) for counts in lengths]
@@ -100,28 +88,15 @@ def pool(parts: list[Values], weights: list[float], ranks: Ranks) -> Values:
 
     heights = [entry[1] for entry in shared]
     starts = accumulate(heights[ranks.index], initial=sum(map(sum, heights[: ranks.index])))
-    return Values(
-        means[0],
-        means[1:],
-        parts[0].slots,
-        gather(residuals, heights),
-        gather(samples, [entry[2] for entry in shared]),
-        tuple(starts),
-    )
+    stacked = gather(residuals, heights), gather(samples, [entry[2] for entry in shared])
+    return Values(means[0], means[1:], parts[0].slots, *stacked, tuple(starts))
 
 
 class PooledJacobian(Operator):
     """The sum of the pieces' Jacobians, each times its weight and placed at its first row."""
 
-    def __init__(
-        self,
-        parts: Callable[[], Iterator[tuple[Operator, float, int]]],
-        height: int,
-        like: Tensor,
-        ranks: Ranks,
-        costly_rows: int,
-    ) -> None:
-        super().__init__(height, Support.full(len(like)), like, costly_rows)
+    def __init__(self, parts: Placed, height: int, like: Tensor, ranks: Ranks, costly: int) -> None:
+        super().__init__(height, Support.full(len(like)), like, costly)
         self._parts, self._ranks = parts, ranks
 
     def apply(self, vector: Tensor) -> Tensor:
@@ -147,15 +122,11 @@ class PooledJacobian(Operator):
 
 
 class BlockSummary(NamedTuple):
-    """The `share` of its `rows` that are violated, the mean squares of the violations and of the
-    rows' values, and the `worst` violation.
-    """
-
     rows: int
-    share: float
-    violation: float
-    size: float
-    worst: float
+    share: float  # of them that are violated
+    violation: float  # the mean square
+    size: float  # that of the rows' values
+    worst: float  # the largest violation
 
 
 class Tally:
@@ -171,13 +142,11 @@ class Tally:
         self.loss += weight * own.item()
         for name, (shape, block) in outputs.apart.items():
             values = as_real(block.detach()).flatten().to(like, copy=True)
-            violated, finite = (
-                violations(name, values),
-                values.nan_to_num(torch.nan, torch.inf, 0.0),
-            )
+            violated = violations(name, values)
+            finite = values.nan_to_num(torch.nan, torch.inf, 0.0)
             means = ((violated != 0).to(like), violated.square(), finite.square())
-            *found, worst = to_host(*(weight * own.mean() for own in means), largest(violated))
-            self._include(name, BlockSummary(len(values), found[0], found[1], found[2], worst))
+            numbers = to_host(*(weight * part.mean() for part in means), largest(violated))
+            self._include(name, BlockSummary(len(values), *numbers))
             if name in self.rows:
                 values = torch.cat([self.rows[name][1], values])
                 shape = "real", tuple(values.shape)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -17,7 +17,7 @@ from ..autodiff.products import DerivativeChecks, Differences
 from ..runtime.device import batched_reads
 from ..runtime.frameworks import Closure
 from ..runtime.internals import graph_clock
-from ..runtime.modes import whole_float32, without_fusion
+from ..runtime.modes import for_a_step, without_fusion
 from ..runtime.ranks import Ranks
 from ..runtime.replay import ClosureTraits, Draws, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
@@ -25,7 +25,7 @@ from . import domain, outputs
 from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from .domain import NotFiniteError
 from .graph import Graph
-from .layout import Layout
+from .layout import Slots
 from .outputs import Outputs, Returned, constraint_blocks, items_of, parse, take_apart
 from .pooling import Values, pool, values_of
 
@@ -79,11 +79,8 @@ class Problem:
         closure may run compiled code and fused attention.
         """
         self.differences = Differences(checks, self.parameters.position)
-        self.verify, self.fused, self._threaded = (
-            verify,
-            fused,
-            self._traits.other_threads and not verify,
-        )
+        self.verify, self.fused = verify, fused
+        self._threaded = self._traits.other_threads and not verify
         parameters, draws = self.parameters, Draws(self._device)
         start, sampler_state = parameters.position, saved_state(self.sampler)
         gradients = [parameter.grad for parameter in parameters.tensors]
@@ -94,7 +91,8 @@ class Problem:
         # The generators' state, which serves for the first call unless a sampler has drawn by then.
         self._untouched, succeeded = draws if self.sampler is None else None, False
         try:
-            with self._modes(), self.ranks.together(), batched_reads():
+            allow_hooks_on_compiled_modules()
+            with for_a_step(self._device, fused), self.ranks.together(), batched_reads():
                 yield
             succeeded = self.committed
         finally:
@@ -107,17 +105,6 @@ class Problem:
                 parameters.write(start)
                 draws.restore()
                 restore_state(self.sampler, sampler_state)
-
-    def _modes(self) -> ExitStack:
-        allow_hooks_on_compiled_modules()
-        stack = ExitStack()
-        stack.enter_context(torch.enable_grad())
-        if not self.fused:
-            stack.enter_context(without_fusion())
-        stack.enter_context(whole_float32(self._device))
-        if self._autocast:  # it is for the closure, and would ruin the linear algebra
-            stack.enter_context(torch.autocast(self._device.type, enabled=False))
-        return stack
 
     def batch(self, size: int, chunk_size: int | None) -> Batch:
         """A new batch from the sampler. Without one, the closure brings its own data."""
@@ -177,9 +164,9 @@ class Problem:
         return not self._threaded
 
     def values(
-        self, batch: Batch, place: Place | None = None, slots: tuple[Layout, ...] | None = None
+        self, batch: Batch, place: Place | None = None, slots: Slots | None = None
     ) -> Values:
-        """Wherever `place` holds the weights, in the layout `slots`. Outside the domain they are NaN."""
+        """Where `place` holds the weights, in the layout `slots`. Outside the domain, NaN."""
         parameters = self.parameters
 
         def local() -> tuple[list[Values], Tensor | None]:
@@ -218,7 +205,7 @@ class Problem:
         return compute(), False
 
     def is_outside(self, error: Exception) -> bool:
-        """Whether a `Iterate` failed because the weights are outside the closure's domain."""
+        """Whether an `Iterate` failed because the weights are outside the closure's domain."""
         if isinstance(error, NotFiniteError):
             return True
         # The other ranks, which may not have raised, are waiting to pool their values.

@@ -30,30 +30,24 @@ class Scatter:
         least = MANY_ROUNDINGS * precision
         return max(least, SPREAD * self.loss), max(least, SPREAD * self.rows)
 
-    def may_explain(
-        self, change: Difference, precision: float, fall: float, expected: bool
-    ) -> bool:
+    def may_explain(self, change: Difference, epsilon: float, fall: float, expected: bool) -> bool:
         """Whether a change beyond the limits is worth repeated calls.
 
         The loss's terms are as large as it was before its `fall`. A change that is `expected`
         gets no calls unless they have scattered before.
         """
-        most = [REORDERING * precision * fall, REORDERING * precision]
+        most = [REORDERING * epsilon * fall, REORDERING * epsilon]
         most = list(map(min, most, (FAR * self.loss, FAR * self.rows))) if expected else most
-        return any(a < b <= c for a, b, c in zip(self.limits(precision), change, most, strict=True))
+        return any(a < b <= c for a, b, c in zip(self.limits(epsilon), change, most, strict=True))
 
     def is_outdated_by(self, change: Difference) -> bool:
         """Relative to a loss that had all but vanished, it says nothing of a new one."""
         return 0 < FAR * self.loss < change[0]
 
-    def measured(
-        self, repeat: Callable[[], Difference], precision: float, fall: float
-    ) -> "Scatter":
+    def measured(self, repeat: Callable[[], Difference], epsilon: float, fall: float) -> "Scatter":
         loss, rows = map(max, zip(*(repeat() for _ in range(REPEATS)), strict=True))
-        most = REORDERING * precision
-        return Scatter(
-            loss if loss <= most * fall else 0.0, rows if rows <= most else 0.0, self.jitter
-        )
+        loss = loss if loss <= REORDERING * epsilon * fall else 0.0
+        return Scatter(loss, rows if rows <= REORDERING * epsilon else 0.0, self.jitter)
 
     def with_jitter(self, point: Iterate, negligible: float) -> "Scatter":
         """Call the closure again at `point`. A difference up to `negligible` is no noise."""

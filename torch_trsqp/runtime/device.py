@@ -1,10 +1,10 @@
-"""Reading a device's numbers on the host, where branches are decided.
+"""Living with a device: reading its numbers on the host, and budgets for its memory.
 
 Each read makes the host wait until the device has done all its work. So within `batched_reads`
 they are queued, and the first look at any of them transfers them all.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -55,6 +55,10 @@ def to_host(*scalars: Tensor) -> list[float]:
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy without waiting. CUDA stages the host's memory at once; MPS would read it too late."""
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
+
+
+def rows_of(tensors: Iterable[Tensor], index: Tensor) -> tuple[Tensor, ...]:
+    return tuple(tensor.index_select(0, to_device(index, tensor.device)) for tensor in tensors)
 
 
 def rows_within(budget: int, width: int, like: Tensor) -> int:

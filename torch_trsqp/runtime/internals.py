@@ -1,6 +1,6 @@
 """All that the package uses of torch without torch's promise to keep it.
 
-`tests/runtime/test_internals.py` has a test for each entry, which is where a new release fails first.
+`tests/runtime/test_internals.py` tests each entry, so that is where a new release fails first.
 """
 
 from collections.abc import Callable, Iterable, MutableMapping
@@ -103,9 +103,8 @@ def blames_fusion(error: Exception) -> bool:
 def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, (torch.OutOfMemoryError, MemoryError)):
         return True
-    return isinstance(error, RuntimeError) and any(
-        text in str(error).lower() for text in _NO_MEMORY
-    )
+    message = str(error).lower() if isinstance(error, RuntimeError) else ""
+    return any(text in message for text in _NO_MEMORY)
 
 
 class _NoScaler:

@@ -16,10 +16,9 @@ _SHORT = "tf32", "bf16"
 
 
 def whole_float32(device: torch.device) -> ExitStack:
-    """torch has an older set of switches, and from 2.9 a newer one.
+    """torch has an older set of switches, and from 2.9 a newer one. Both move together.
 
-    Reading an older switch raises while the two disagree, as `cudnn.flags` does in a closure, so both
-    sets move together.
+    Reading an older switch raises while the two disagree, as `cudnn.flags` does in a closure.
     """
     backends: Any = torch.backends
     cuda, stack = device.type == "cuda", ExitStack()
@@ -64,4 +63,13 @@ def without_fusion() -> ExitStack:
     stack = ExitStack()
     stack.enter_context(sdpa_kernel(SDPBackend.MATH))
     stack.enter_context(torch.compiler.set_stance("force_eager"))
+    return stack
+
+
+def for_a_step(device: torch.device, fused: bool) -> ExitStack:
+    stack = ExitStack() if fused else without_fusion()
+    stack.enter_context(torch.enable_grad())
+    stack.enter_context(whole_float32(device))
+    if torch.is_autocast_enabled(device.type):  # it is for the closure, not the linear algebra
+        stack.enter_context(torch.autocast(device.type, enabled=False))
     return stack

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakSet
 
@@ -56,18 +57,13 @@ class Draws:
 _HOOK_KEY = -1
 
 
+@dataclass
 class ClosureTraits:
-    """What is too dear to find out about the closure in every step. None is not yet known.
+    """What is too dear to find out about the closure in every step. None is not yet known."""
 
-    hidden: the modules with buffers that its compiled code calls, where no hook fires.
-    random_slots: whether the functions in its constraint slots draw random numbers.
-    other_threads: whether it makes a part of its graph on other threads.
-    """
-
-    def __init__(self) -> None:
-        self.hidden: WeakSet[nn.Module] | None = None
-        self.random_slots: bool | None = None
-        self.other_threads: bool | None = None
+    hidden: WeakSet[nn.Module] | None = None  # modules with buffers in compiled code, unhooked
+    random_slots: bool | None = None  # the functions in its constraint slots draw random numbers
+    other_threads: bool | None = None  # it makes a part of its graph on other threads
 
 
 class Modules:
@@ -166,9 +162,8 @@ def _copy(buffer: Tensor | None) -> Tensor | None:
 
 def _writable(buffer: Tensor, value: Tensor) -> bool:
     """False for a sparse, resized or expanded buffer, none of which is updated in place."""
-    return (
-        buffer.layout == torch.strided and buffer.shape == value.shape and 0 not in buffer.stride()
-    )
+    dense = buffer.layout == torch.strided
+    return dense and buffer.shape == value.shape and 0 not in buffer.stride()
 
 
 def allow_hooks_on_compiled_modules() -> None:

@@ -1,7 +1,8 @@
-"""What the driver and a solver know of each other."""
+"""What the driver and a solver know of each other, and what the solvers on all rows share."""
 
 import math
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ..groups import UNBOUNDED, Schedule
 from ..options import Options
 from ..problem.batch import Batch, population
 from ..problem.iterate import Iterate
-from ..problem.layout import Layout
+from ..problem.layout import Slots
 from ..problem.problem import Problem
 from ..report import Status
 from ..state import State
@@ -36,15 +37,12 @@ class Choice(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """Whether all is the `same` as at the last step's end.
-
-    If not, the user may have `moved` the weights, or the loss or these `rows` have `changed`.
-    """
+    """The step's first call, beside the last step's end."""
 
     same: bool
-    moved: bool = False
-    changed: bool = False
-    rows: Tensor | None = None
+    moved: bool = False  # the user has moved the weights
+    changed: bool = False  # at the same weights, the loss or a constraint has another value
+    rows: Tensor | None = None  # marks such constraints
 
 
 class Assessment(NamedTuple):
@@ -52,7 +50,7 @@ class Assessment(NamedTuple):
 
     loss: Tensor
     reported_loss: float
-    slots: tuple[Layout, ...]
+    slots: Slots
     violations: Tensor
     violation: float
     kkt: float
@@ -81,56 +79,35 @@ class Switch(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The `step` to take, if any, with the `loss` and `constraints` at its end, where known.
-
-    If it is `frugal`, the driver may overwrite the step, and keeps no copy of the weights.
-    """
+    """The `step` to take, if any, with the `loss` and `constraints` at its end, where known."""
 
     step: Tensor | None
     loss: float | None
     constraints: Tensor | None
     multipliers: Tensor
-    accepted: bool
-    kind: str
-    radius: float
-    corrected: bool
+    radius: float = 0.0
+    kind: str = "none"
+    accepted: bool = False
+    corrected: bool = False
     method: str = "composite"
     curvature: float | None = None
-    frugal: bool = False
+    frugal: bool = False  # the driver may overwrite the step, and keeps no copy of the weights
 
     @classmethod
-    def of(
-        cls, model: QuadraticModel, trial: Trial | None, accepted: bool, radius: float
-    ) -> "Move":
-        """After a `trial` on all rows. `radius` is reported if there was none."""
-        end = trial if trial and accepted else model.point
-        return cls(
-            trial.step if trial and accepted else None,
-            end.loss,
-            end.values.constraints,
-            model.user_multipliers,
-            accepted,
-            trial.proposal.kind if trial else "none",
-            trial.proposal.radius if trial else radius,
-            trial is not None and trial.corrected,
-        )
+    def staying(cls, point: Iterate, multipliers: Tensor, radius: float = 0.0) -> "Move":
+        return cls(None, point.loss, point.values.constraints, multipliers, radius)
 
-
-class Solver(Protocol):
-    """It lasts one attempt at a step, and leaves the parts' next values in the iteration's state."""
-
-    def assess(self, choice: Choice) -> Assessment | Switch:
-        """Estimate the derivatives and the multipliers where the weights stand."""
-
-    def advance(self, assessment: Assessment) -> Move:
-        """Compute a trial step, and accept or reject it."""
-
-    def retreat(self, error: Exception) -> bool:
-        """Take back the last step, which was this solver's, if its end explains the `error`."""
+    def after(self, trial: Trial, accepted: bool) -> "Move":
+        move = self._replace(radius=trial.proposal.radius, kind=trial.proposal.kind)
+        if accepted:
+            move = move._replace(
+                step=trial.step, loss=trial.loss, constraints=trial.values.constraints
+            )
+        return move._replace(accepted=accepted, corrected=trial.corrected)
 
 
 class Iteration:
-    """`point` is the first call on all rows, and `comparison` says what that shows has changed."""
+    """One attempt at a step. `point` is its first call on all rows, if that has been made."""
 
     def __init__(
         self,
@@ -144,9 +121,8 @@ class Iteration:
         self.point: Iterate | None = None
         self.comparison = Comparison(same=False)
         self.bounded = schedule.longest < UNBOUNDED  # by `lr`, which is in the user's units
-        self.longest_step = schedule.longest / (
-            state.formulation.scaling.largest if self.bounded else 1
-        )
+        unit = state.formulation.scaling.largest if self.bounded else 1
+        self.longest_step = schedule.longest / unit
         self.schedule = schedule._replace(longest=self.longest_step)
         state.reschedule(schedule.share)
         sizes = options.batch_size, options.max_batch_size, options.chunk_size
@@ -189,11 +165,9 @@ class Iteration:
         asked = "composite" if self.options.solver == "projected" else self.options.method
         if asked == "auto" and not self.longest_step:  # the choice can wait for a step that moves
             asked = "composite"
-        choice = state.method_choice.given(
-            constraints, asked, state.clock.step, self.problem.verify
-        )
-        state.method_choice = choice
-        if choice.stabilized != stabilized:
+        step, verify = state.clock.step, self.problem.verify
+        state.method_choice = state.method_choice.given(constraints, asked, step, verify)
+        if state.method_choice.stabilized != stabilized:
             state.average = state.average.recentred(None)  # the two average different gradients
             reason = "it was given" if asked == "stabilized" else ILL_CONDITIONED
             self.events.append(f"Method 'stabilized', because {reason}.")
@@ -204,13 +178,31 @@ class Iteration:
 
     def assessed(self, model: QuadraticModel, stagnation: Stagnation) -> Assessment:
         """With the termination test."""
-        state, options = self.state, self.options
-        test = Stationarity(
-            model, state.scales, options.tolerance, state.method_choice.ill_conditioned
-        )
+        state, options, ill = self.state, self.options, self.state.method_choice.ill_conditioned
+        test = Stationarity(model, state.scales, options.tolerance, ill)
         state.scales, settled = test.scales, self.comparison.same and not self.noisy
         state.progress, termination = termination_test(
             test, state.progress, settled, stagnation, options.order, self.generator
         )
         assessment = Assessment.at(model.point, test.residuals.violation, test.residuals.kkt)
         return assessment._replace(test=(model, termination))
+
+
+class Solver(ABC):
+    """It lasts one attempt at a step, and leaves the parts' next values in the state."""
+
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration, self._state, self._problem = iteration, iteration.state, iteration.problem
+        self._options, self._parameters = iteration.options, iteration.problem.parameters
+
+    @abstractmethod
+    def assess(self, choice: Choice) -> Assessment | Switch:
+        """Estimate the derivatives and the multipliers where the weights stand."""
+
+    @abstractmethod
+    def advance(self, assessment: Assessment) -> Move:
+        """Compute a trial step, and accept or reject it."""
+
+    def retreat(self, error: Exception) -> bool:
+        """Take back the last step, which was this solver's, if its end explains the `error`."""
+        return False

@@ -15,59 +15,42 @@ from ..acceptance.probe import probe_is_due
 from ..curvature.kronecker import Kronecker
 from ..linalg.rounding import largest
 from ..problem.iterate import Iterate
-from ..runtime.device import Readout
+from ..runtime.device import Readout, to_host
 from ..steps.model import Dual
 from ..steps.restoration import ProjectedState, restore_feasibility
 from ..steps.retraction import CoupledManifold, Manifold, Retraction, retract_
 from ..steps.separable import Separability, SeparableManifold
-from .base import ILL_CONDITIONED, Assessment, Choice, Iteration, Move, Switch
+from .base import ILL_CONDITIONED, Assessment, Choice, Move, Solver, Switch
 
 MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has grown stale
 
 
-class Projected:
-    def __init__(self, iteration: Iteration) -> None:
-        self._iteration, self._state, self._parameters = (
-            iteration,
-            iteration.state,
-            iteration.problem.parameters,
-        )
-        self._manifold: Manifold | None = None
+class Projected(Solver):
+    _manifold: Manifold | None = None
 
     def retreat(self, error: Exception) -> bool:
         """No call has tried the last step's end, so it is taken back as if it had been rejected."""
         iteration, state, parameters = self._iteration, self._state, self._parameters
-        step, checksum = state.endpoint.coarse_step, state.endpoint.checksum
-        if (
-            step is None
-            or parameters.position.sum() != checksum
-            or not iteration.problem.is_outside(error)
-        ):
+        step, unmoved = state.endpoint.coarse_step, state.endpoint.is_at(parameters.position)
+        if step is None or not (unmoved and self._problem.is_outside(error)):
             return False
         iteration.events.append("The last step left the closure's domain, so it is taken back.")
         parameters.stand_at(parameters.after(-step.to(parameters.dtype)))
         state.probed_radius = state.probed_radius.after_failure(iteration.reach())
-        iteration.problem.start_again()
+        self._problem.start_again()
         iteration.point, self._manifold = None, None
         return True
 
     def assess(self, choice: Choice) -> Assessment | Switch:
         iteration, state, start = self._iteration, self._state, self._iteration.start
-        self._point, self._separability, self._reach = (
-            start,
-            state.projection.separability,
-            iteration.reach(),
-        )
+        self._point, self._reach = start, iteration.reach()
+        self._separability = state.projection.separability
         constrained, self._manifold = bool(len(start.values.constraints)), None
-        unchecked = (
-            state.endpoint.checksum is None
-            or iteration.comparison.moved
-            or state.constraints.values is None
-        )
+        continues = state.endpoint.checksum is not None and state.constraints.values is not None
+        unchecked = iteration.comparison.moved or not continues
         if constrained and unchecked and iteration.longest_step and not self._restore():
-            state.projection = ProjectedState(
-                pause=state.projection.pause.after_failure(state.clock.step)
-            )
+            pause = state.projection.pause.after_failure(state.clock.step)
+            state.projection = ProjectedState(pause=pause)
             return self._decline("no point that meets the constraints was found within reach")
         if constrained:
             self._manifold = self._tangent_space(unchecked)
@@ -76,7 +59,7 @@ class Projected:
         violations = start.violations(start.values.constraints)
         sizes = Readout(largest(violations), vector_norm(violations))
         whole, norm, reported = self._project_gradient()
-        if self._may_end(whole, norm) and iteration.options.solver == "auto":
+        if self._may_end(whole, norm) and self._options.solver == "auto":
             return self._decline("the run may be at its end")
         violation, violation_norm = sizes.numbers
         return Assessment.at(start, violation, math.hypot(reported, violation_norm))
@@ -87,34 +70,32 @@ class Projected:
         self._parameters.stand_at(start.position)
         self._point, self._manifold = start, None
         start.release()
-        iteration.point = Iterate(iteration.problem, start.batch).checked()
+        iteration.point = Iterate(self._problem, start.batch).checked()
         return Switch(reason)
 
     def _restore(self) -> bool:
-        """Go to the constraints, and say whether they were reached."""
-        iteration, start = self._iteration, self._iteration.start
-        given = self._reach.longest, iteration.options.tolerance, iteration.generator
-        if (restored := restore_feasibility(start, self._separability, *given)) is None:
+        """Go to the constraints, and say whether they were reached within the longest step."""
+        start, given = self._iteration.start, (self._options.tolerance, self._iteration.generator)
+        end, self._separability = restore_feasibility(start, self._separability, *given)
+        if end is None:
             return False
-        self._point, self._separability, distance = restored
-        self._reach = self._reach._replace(longest=self._reach.longest - distance)
-        if self._point is not start:
+        distance = self._parameters.in_own_units(end.position - start.position).norm().item()
+        if distance > (longest := self._reach.longest):
+            return False
+        self._point, self._reach = end, self._reach._replace(longest=longest - distance)
+        if end is not start:
             start.release()
-        if self._point.batch is not start.batch:  # it is without the loss
-            self._point = Iterate(iteration.problem, start.batch).checked()
+        if end.batch is not start.batch:  # it is without the loss
+            self._point = Iterate(self._problem, start.batch).checked()
         return True
 
     def _tangent_space(self, unchecked: bool) -> Manifold:
-        iteration, state, point, active = (
-            self._iteration,
-            self._state,
-            self._point,
-            self._state.projection.active,
-        )
+        iteration, state, point = self._iteration, self._state, self._point
         # Weights that start at zero show their rows only after the first step.
-        check = not self._separability.known or iteration.problem.verify or state.average.steps == 1
+        check = not self._separability.known or self._problem.verify or state.average.steps == 1
+        active, probe = state.projection.active, iteration.generator if check else None
         self._separability, rows = self._separability.manifold(
-            point, active, iteration.options.tolerance, iteration.generator if check else None
+            point, active, self._options.tolerance, probe
         )
         if rows is None:
             constraints = iteration.linearize(point, preconditioned=True, estimated=False)
@@ -129,41 +110,30 @@ class Projected:
         state, parameters, manifold = self._state, self._parameters, self._manifold
         self._gradient = gradient = self._point.last_gradient()
         whole = vector_norm(parameters.in_own_units(gradient))
-        self._latest = multipliers = (
-            manifold.tangent_(gradient) if manifold else self._point.values.constraints
-        )
+        self._latest = multipliers = self._point.values.constraints  # empty without a manifold
         if manifold is not None:
+            self._latest = multipliers = manifold.tangent_(gradient)
             if (before := state.constraints.multipliers) is not None:
                 multipliers = before.lerp(multipliers, state.average.weight(Kronecker.averaging))
             multipliers = manifold.release(multipliers)
         self._multipliers, norm = multipliers, vector_norm(parameters.in_own_units(gradient))
         reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
-        norms = Readout(whole, norm, reported)
-        return norms.numbers
+        return to_host(whole, norm, reported)
 
     def _may_end(self, whole: float, norm: float) -> bool:
         state, point, mean = self._state, self._point, self._state.average.mean
         if not math.isfinite(norm):
             point.require_finite(self._gradient, self._multipliers)
         state.scales = state.scales.including(point.loss, point.position_norm, whole)
-        small = self._iteration.options.tolerance or state.scales.small_gradient(point, whole)
+        small = self._options.tolerance or state.scales.small_gradient(point, whole)
         stationary = norm <= small and (mean is None or mean.norm().item() <= small)
         return stationary or state.scales.unbounded(point)
 
     def advance(self, assessment: Assessment) -> Move:
         iteration, state, point = self._iteration, self._state, self._point
         if not iteration.longest_step:
-            return Move(
-                None,
-                point.loss,
-                point.values.constraints,
-                self._multipliers,
-                False,
-                "none",
-                0.0,
-                False,
-            )
-        state.probed_radius = state.probed_radius.started(iteration.options.radius, point)
+            return Move.staying(point, self._multipliers)
+        state.probed_radius = state.probed_radius.started(self._options.radius, point)
         test = ProbeTest(state, state.average, iteration.limits, self._reach)
         test.review(self._gradient, state.endpoint.coarse_step)
         step = self._direction(radius := test.tangential_radius())
@@ -172,31 +142,19 @@ class Projected:
         self._manifold = None  # it is as large as the weights, and a probe needs the room
         end = self._accepted(test, step, end)
         state.average = state.average.absorbing(self._gradient, Kronecker.averaging)
-        state.projection, restored = (
-            ProjectedState(self._separability, active),
-            point is not iteration.start,
-        )
-        return Move(
-            step=step if end else None,
-            loss=end.loss if end else point.loss,
-            constraints=(end or point).values.constraints,
-            multipliers=self._multipliers,
-            accepted=end is not None or restored,
-            kind="restoration" if restored and not end else "gradient",
-            radius=radius,
-            corrected=end is not None and end.corrections > 0,
-            frugal=True,
-        )
+        state.projection = ProjectedState(self._separability, active)
+        move = Move.staying(point, self._multipliers, radius)._replace(kind="gradient", frugal=True)
+        if end is not None:
+            move = move._replace(step=step, loss=end.loss, constraints=end.values.constraints)
+            return move._replace(accepted=True, corrected=end.corrections > 0)
+        restored = point is not iteration.start
+        return move._replace(kind="restoration", accepted=True) if restored else move
 
     def _direction(self, radius: float) -> Tensor:
-        state, shapes = self._state, self._parameters.shapes
-        factors = state.hessian.get(Kronecker.name, Kronecker.state).including(
-            self._gradient, shapes
-        )
+        state, shapes, gradient = self._state, self._parameters.shapes, self._gradient
+        factors = state.hessian.get(Kronecker.name, Kronecker.state).including(gradient, shapes)
         state.hessian = {Kronecker.name: factors}
-        direction = factors.direction_(
-            state.average.preview(self._gradient, Kronecker.averaging), shapes
-        )
+        direction = factors.direction_(state.average.preview(gradient, Kronecker.averaging), shapes)
         length = vector_norm(direction).clamp_(min=len(direction) ** 0.5)
         return direction.div_(length.div_(-radius))
 
@@ -205,9 +163,8 @@ class Projected:
         state, point, manifold = self._state, self._point, self._manifold
         if manifold is None:
             return Retraction(point.values, None, 0)
-        end = retract_(
-            step, manifold, point.batch.for_constraints() or few_samples(point, state.average.steps)
-        )
+        batch = point.batch.for_constraints() or few_samples(point, state.average.steps)
+        end = retract_(step, manifold, batch)
         if end is None or end.corrections > MANY_CORRECTIONS:
             state.jacobian = state.jacobian.without_gram()
         if end is None:

@@ -9,13 +9,7 @@ from functools import partial
 
 from torch import Tensor
 
-from ..acceptance.criteria import (
-    AveragingTest,
-    FreshBatchTest,
-    NextBatchTest,
-    ProbeTest,
-    RatioTest,
-)
+from ..acceptance.criteria import AveragingTest, FreshBatchTest, NextBatchTest, ProbeTest, RatioTest
 from ..acceptance.probe import StepLimit, ending
 from ..acceptance.radius import escape_radius
 from ..curvature.base import MODELS, GradientAverage, Preconditioner, Site
@@ -28,32 +22,28 @@ from ..steps.linearization import JacobianMemory
 from ..steps.model import SLACK, QuadraticModel
 from ..steps.stabilized import Circumstances, Stabilized
 from ..steps.termination import Stagnation, Termination
-from .base import Assessment, Choice, Comparison, Iteration, Move
+from .base import Assessment, Choice, Comparison, Move, Solver
 
 LOOSEST_ACCURACY = 0.1  # of a subproblem's solution (Nocedal and Wright, section 7.1)
 BACK_OFF = 1 / 16  # of the last step: off a singularity, with nearly all of its reduction kept
 NOTICEABLE = 0.4  # the power of ε by which a restoration must lower the violation: over rounding
 
 
-class SQP:
-    def __init__(self, iteration: Iteration) -> None:
-        self._iteration, self._state = iteration, iteration.state
-
+class SQP(Solver):
     def retreat(self, error: Exception) -> bool:
         """The last step may have ended where the gradient is infinite, as that of sqrt is at 0."""
         iteration, step = self._iteration, self._state.endpoint.step
         if not (isinstance(error, NotFiniteError) and iteration.comparison.same) or step is None:
             return False
         iteration.events.append("The gradient is not finite here, so the last step is shortened.")
-        parameters = iteration.problem.parameters
-        parameters.stand_at(parameters.after(-BACK_OFF * step))
+        self._parameters.stand_at(self._parameters.after(-BACK_OFF * step))
         self._state.jacobian, iteration.comparison = JacobianMemory(), Comparison(same=False)
-        iteration.point = Iterate(iteration.problem, iteration.start.batch).checked()
+        iteration.point = Iterate(self._problem, iteration.start.batch).checked()
         return True
 
     def assess(self, choice: Choice) -> Assessment:
         iteration, state, point = self._iteration, self._state, self._iteration.start
-        radius = state.trust_radius.started(iteration.options.radius, point, state.share)
+        radius = state.trust_radius.started(self._options.radius, point, state.share)
         state.trust_radius, self._radius = radius, radius.under(iteration.longest_step, point)
         self._test = self._acceptance_test(choice.acceptance)
         self._model = tested = self._quadratic_model(choice.hessian)
@@ -72,30 +62,22 @@ class SQP:
 
     def _acceptance_test(self, name: str) -> RatioTest:
         iteration, state, point = self._iteration, self._state, self._iteration.start
-        given, limits, average = iteration.options.radius, iteration.limits, state.average
+        given, limits, steps = self._options.radius, iteration.limits, state.average.steps
         if name == "probe":
             state.probed_radius = state.probed_radius.started(given, point)
-            return ProbeTest(state, average, limits, iteration.reach())
+            return ProbeTest(state, state.average, limits, iteration.reach())
         if name == "average":
-            state.noise_radius = state.noise_radius.started(
-                average.steps, given, point, state.share
-            )
-            # A batch that can grow comes to rest by that.
-            fades = point.batch.size is None and iteration.noisy
+            state.noise_radius = state.noise_radius.started(steps, given, point, state.share)
+            fades = point.batch.size is None and iteration.noisy  # else the batch's growth ends it
             reach = StepLimit(ending(iteration.schedule) if fades else 1.0, iteration.longest_step)
-            return AveragingTest(state, average, limits, reach)
+            return AveragingTest(state, state.average, limits, reach)
         if name == "fresh batch":
             return FreshBatchTest(state, iteration.draw, state.estimator.rows is not None)
         return NextBatchTest(state) if name == "next batch" else RatioTest(state)
 
     def _quadratic_model(self, hessian: str) -> QuadraticModel:
-        iteration, state, point, test = (
-            self._iteration,
-            self._state,
-            self._iteration.start,
-            self._test,
-        )
-        kind, last = MODELS[hessian], state.endpoint.step
+        iteration, state, point = self._iteration, self._state, self._iteration.start
+        test, kind, last = self._test, MODELS[hessian], state.endpoint.step
         anonymous = state.method_choice.ill_conditioned and state.formulation.penalty.leaves_samples
         estimated = state.estimator.rows is not None and test.averages_constraints and not anonymous
         constraints = iteration.linearize(point, issubclass(kind, Preconditioner), estimated)
@@ -110,44 +92,31 @@ class SQP:
             latest = reviewed = dual.gradient
         test.review(reviewed, last)
         # Solving more closely as the residual falls gives fast local convergence.
-        accuracy = min(
-            LOOSEST_ACCURACY, math.inf if iteration.noisy else state.progress.best_residual**0.5
-        )
-        multipliers, reach = (
-            dual.multipliers / constraints.polyhedron.scale,
-            test.tangential_radius() or 1.0,
-        )
+        forcing = math.inf if iteration.noisy else state.progress.best_residual**0.5
+        accuracy, reach = min(LOOSEST_ACCURACY, forcing), test.tangential_radius() or 1.0
+        multipliers = dual.multipliers / constraints.polyhedron.scale
         gradients, generator = (latest, dual.gradient), iteration.generator
         site = Site(point, multipliers, *gradients, last, generator, accuracy, reach)
-        return QuadraticModel(
-            point, constraints, gradient, *dual, iteration.curvature(hessian, site)
-        )
+        curvature = iteration.curvature(hessian, site)
+        return QuadraticModel(point, constraints, gradient, *dual, curvature)
 
     def advance(self, assessment: Assessment) -> Move:
         assert assessment.test is not None
         state, model, (tested, termination) = self._state, self._model, assessment.test
         if termination.residuals.feasible:
             state.method_choice = state.method_choice.after_feasible()
-        trial, accepted = None, False
+        move = Move.staying(tested.point, tested.user_multipliers, self._radius)
         if termination.status is Status.RUNNING and self._iteration.longest_step > 0:
             escape = termination.escape
-            trial, accepted = (
-                self._descend(termination) if escape is None else self._restore(escape)
-            )
+            outcome = self._descend(termination) if escape is None else self._restore(escape)
+            move = move.after(*outcome)
         state.hessian = {model.curvature.name: model.curvature.state}
-        move = Move.of(tested, trial, accepted, self._radius)
         return move._replace(method=state.method.name, curvature=termination.curvature)
 
     def _descend(self, termination: Termination) -> tuple[Trial, bool]:
-        state, test, point, residuals = (
-            self._state,
-            self._test,
-            self._model.point,
-            termination.residuals,
-        )
-        proposal = state.method.propose(
-            self._model, termination, self._radius, test.tangential_radius()
-        )
+        state, test, model, residuals = self._state, self._test, self._model, termination.residuals
+        point, step = model.point, state.clock.step
+        proposal = state.method.propose(model, termination, self._radius, test.tangential_radius())
         merit = state.method.merit(proposal, residuals)
         slack = merit.slack + SLACK * state.scatter.loss * abs(point.loss)
         if test.expects_jitter and point.problem.verify:
@@ -163,9 +132,7 @@ class SQP:
         state.method = state.method.after_trial(trial, merit, accepted)
         if test.uses_merit:
             state.progress = state.progress.after_prediction(-merit.predicted <= merit.slack)
-            state.model_choice = state.model_choice.after_trial(
-                trial, accepted, merit.predicted, state.clock.step
-            )
+            state.model_choice = state.model_choice.after_trial(trial, accepted, merit, step)
         if proposal.mostly_normal or not accepted:
             state.jacobian = state.jacobian.without_gram()
         return trial, accepted

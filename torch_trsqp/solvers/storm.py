@@ -16,7 +16,7 @@ from ..steps.model import QuadraticModel
 from ..steps.optimality import least_squares_multipliers
 from ..steps.storm import SPECTRUM_ACCURACY, trial_step
 from ..steps.termination import Stagnation, Termination, reduced_spectrum
-from .base import Assessment, Choice, Iteration, Move
+from .base import Assessment, Choice, Iteration, Move, Solver
 
 ACCURACY = 1e-3  # of a subproblem's solution. The paper asks only for the Cauchy decrease.
 
@@ -29,28 +29,21 @@ def gradient_samples(iteration: Iteration) -> int:
 
 
 def _radius(iteration: Iteration) -> float:
-    return min(
-        iteration.state.storm.radius or iteration.options.radius or 1.0, iteration.longest_step
-    )
+    radius = iteration.state.storm.radius or iteration.options.radius or 1.0
+    return min(radius, iteration.longest_step)
 
 
 def _samples(iteration: Iteration, constant: float, probability: float, accuracy: float) -> int:
     return iteration.state.batch.for_accuracy(iteration.limits, constant, probability, accuracy)
 
 
-class Storm:
-    def __init__(self, iteration: Iteration) -> None:
-        self._iteration, self._state, self._problem = iteration, iteration.state, iteration.problem
-        self._alpha = iteration.options.order - 1
-
-    def retreat(self, error: Exception) -> bool:
-        return False
-
+class Storm(Solver):
     def assess(self, choice: Choice) -> Assessment:
         """Step 1: estimate the gradient, the multipliers and the Hessian."""
         iteration, state, point = self._iteration, self._state, self._iteration.start
         self._constants = constants = StormConstants(**iteration.options.constants or {})
         self._radius, generator = _radius(iteration), iteration.generator
+        self._alpha = self._options.order - 1
         if point.has_inequalities:
             raise ValueError(
                 "rules='storm' is the paper's method, which has no inequalities. "
@@ -61,40 +54,37 @@ class Storm:
         point.require_finite(point.gradient, linear.estimate.norms)
         dual, source = least_squares_multipliers(constraints, point.gradient, None), point
         if self._problem.sampler is not None and choice.hessian in ("exact", "averaged"):
-            size = _samples(
-                iteration, constants.c_h, constants.p_h, constants.kappa_h * self._radius
-            )
+            accuracy = constants.kappa_h * self._radius
+            size = _samples(iteration, constants.c_h, constants.p_h, accuracy)
             source = Iterate(self._problem, iteration.draw(size if self._alpha else 1)).checked()
         gradient, last = dual.gradient, state.endpoint.step
         site = Site(source, dual.multipliers, gradient, gradient, last, generator, ACCURACY)
-        model = QuadraticModel(
-            point, constraints, point.gradient, *dual, iteration.curvature(choice.hessian, site)
-        )
+        curvature = iteration.curvature(choice.hessian, site)
+        model = QuadraticModel(point, constraints, point.gradient, *dual, curvature)
         return iteration.assessed(model, Stagnation(state.storm.radius))
 
     def advance(self, assessment: Assessment) -> Move:
         assert assessment.test is not None
-        iteration, state, (model, termination) = self._iteration, self._state, assessment.test
-        running, spectrum, trial, accepted = termination.status is Status.RUNNING, None, None, False
+        state, constants, (model, termination) = self._state, self._constants, assessment.test
+        generator, longest = self._iteration.generator, self._iteration.longest_step
+        running, spectrum = termination.status is Status.RUNNING, None
+        move = Move.staying(model.point, model.user_multipliers, self._radius)
         if self._alpha and running:
             spectrum = reduced_spectrum(
-                model, model.curvature.product, SPECTRUM_ACCURACY, iteration.generator
+                model, model.curvature.product, SPECTRUM_ACCURACY, generator
             )
-        if running and iteration.longest_step > 0:
-            proposal, predicted = self._propose(model, termination, spectrum), 0.0
-            if proposal is not None:
+        if running and longest > 0:
+            reduction = None
+            if proposal := self._propose(model, termination, spectrum):
                 trial, predicted = self._measure(proposal)
-                accepted = not trial.ratio < self._constants.eta
-                if proposal.kind == "restoration" and not accepted:
-                    state.progress = state.progress.after_failed_escape()
+                move = move.after(trial, accepted=not trial.ratio < constants.eta)
+                reduction = -predicted if move.accepted else None
+            if move.kind == "restoration" and not move.accepted:
+                state.progress = state.progress.after_failed_escape()
             # Step 4: update Δ and ε.
-            reduction = -predicted if accepted else None
-            state.storm = state.storm.after_trial(
-                self._radius, reduction, self._constants, iteration.longest_step
-            )
+            state.storm = state.storm.after_trial(self._radius, reduction, constants, longest)
         state.hessian = {model.curvature.name: model.curvature.state}
-        curvature = spectrum.smallest if spectrum else termination.curvature
-        return Move.of(model, trial, accepted, self._radius)._replace(curvature=curvature)
+        return move._replace(curvature=spectrum.smallest if spectrum else termination.curvature)
 
     def _propose(
         self, model: QuadraticModel, termination: Termination, spectrum: Spectrum | None
@@ -104,10 +94,9 @@ class Storm:
         if termination.escape is not None:  # G has lost rank, which the paper rules out
             return restoration_step(model, radius, radius * termination.escape)
         proposed = trial_step(model, termination.residuals, spectrum, radius, constants, generator)
-        if proposed is None:
-            return None
-        self._state.storm = self._state.storm.raised(*proposed, constants)
-        return proposed[0]
+        if proposed is not None:
+            self._state.storm = self._state.storm.raised(*proposed, constants)
+        return proposed and proposed[0]
 
     def _measure(self, proposal: CompositeStep) -> tuple[Trial, float]:
         """Step 3: the ratio of Ared to Pred, with a second-order correction if needed, and Pred."""
@@ -120,10 +109,11 @@ class Storm:
             trial = attempt(proposal, step, point.values_at(step, batch))
             if trial.finite and proposal.kind == "restoration":
                 return replace(trial, ratio=float(trial.constraint_change < 0))
-            if not (trial.finite and predicted < 0):
-                return trial
-            return replace(
-                trial, ratio=(trial.loss - start + mu * trial.constraint_change) / predicted
+            actual = trial.loss - start + mu * trial.constraint_change
+            return (
+                replace(trial, ratio=actual / predicted)
+                if trial.finite and predicted < 0
+                else trial
             )
 
         trial = trial_at(proposal.step)
@@ -140,8 +130,7 @@ class Storm:
         if self._problem.sampler is None:
             return point.batch, point.loss
         bound = constants.kappa_fcd * constants.eta**3 / (16 * max(1.0, iteration.longest_step))
-        accuracy = min(
-            (constants.kappa_f or bound) * self._radius ** (self._alpha + 2), reliability
-        )
-        batch = iteration.draw(_samples(iteration, constants.c_f, constants.p_f, accuracy))
+        accuracy = (constants.kappa_f or bound) * self._radius ** (self._alpha + 2)
+        size = _samples(iteration, constants.c_f, constants.p_f, min(accuracy, reliability))
+        batch = iteration.draw(size)
         return batch, self._problem.values(batch).loss.item()

@@ -1,10 +1,11 @@
-"""The tangential step under inequalities: gradient projection, then Newton steps on faces.
+"""The tangential step under inequalities: gradient projection, then Newton steps on working sets.
 
 Projections change many rows of the working set at once, as in Lin and Moré's TRON (1999).
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +17,12 @@ from ..linalg.trust_region import Solution, clip, fraction_to_boundary
 from ..runtime.device import to_host
 from .model import QuadraticModel
 
-# Faces that one step tries. Beyond `MANY_WEIGHTS` each costs a long Lanczos run, so it tries fewer.
-MOST_FACES, MOST_LARGE_FACES, MANY_WEIGHTS = 12, 3, 256
+# Working sets that a step tries. Beyond `MANY_WEIGHTS` each costs a long Lanczos run.
+MOST_SETS, MOST_LARGE_SETS, MANY_WEIGHTS = 12, 3, 256
 
 
 def _slack(model: QuadraticModel, normal: Tensor) -> Tensor:
-    """Offsets for a tangential step, which may use up slack but not add to any violation."""
+    """Constraint values for a tangential step, which may use up slack but not add to any violation."""
     reached = model.constraints.linear(normal)
     return reached - model.constraints.polyhedron.violations(reached)
 
@@ -31,23 +32,20 @@ def pull_inside(model: QuadraticModel, normal: Tensor, tangential: Tensor, room:
     return clip(model.constraints.polyhedron.project(tangential, _slack(model, normal)).step, room)
 
 
-@dataclass(frozen=True)
-class _Iterate:
+class _Iterate(NamedTuple):
     step: Tensor
     gradient: Tensor
     change: Tensor
 
 
 class _Search:
-    """Minimises slopeᵀt + ½ tᵀHt over the polyhedron and the ball, never going uphill."""
+    """Minimises gᵀt + ½ tᵀHt over the polyhedron and the ball, never going uphill."""
 
-    def __init__(
-        self, model: QuadraticModel, normal: Tensor, gradient: Tensor, room: float
-    ) -> None:
+    def __init__(self, model: QuadraticModel, normal: Tensor, linear: Tensor, room: float) -> None:
         self.model, self.polyhedron = model, model.constraints.polyhedron
-        self.normal, self.gradient, self.room = normal, gradient, room
+        self.normal, self.gradient, self.room = normal, linear, room
         self.slack = _slack(model, normal)
-        self.best = _Iterate(torch.zeros_like(gradient), gradient, gradient.new_zeros(()))
+        self.best = _Iterate(torch.zeros_like(linear), linear, linear.new_zeros(()))
 
     def levels(self, step: Tensor) -> Tensor:
         return self.slack + self.polyhedron.rows.apply(step)
@@ -67,9 +65,8 @@ class _Search:
             reach = fraction_to_boundary(start.step, direction, self.room)
             fraction = reach.minimum(-descent / curvature).clamp(min=0).where(curvature > 0, reach)
         change = start.change + fraction * (descent + fraction * curvature / 2)
-        return _Iterate(
-            start.step + fraction * direction, start.gradient + fraction * image, change
-        )
+        step, gradient = start.step + fraction * direction, start.gradient + fraction * image
+        return _Iterate(step, gradient, change)
 
     def keep(self, candidate: _Iterate) -> bool:
         """Take it unless it is higher than the best, and say whether it was taken."""
@@ -83,15 +80,13 @@ class _Search:
         tight = self.slack >= -self.margin(self.best.step)
         along = self.polyhedron.project(-self.gradient, None, candidates=tight, guess=guess).step
         length, curvature = to_host(along.norm(), along @ self.model.curvature.product(along))
-        rate = min(
-            self.room / length if length else 0.0,
-            length**2 / curvature if curvature > 0 else math.inf,
-        )
+        longest = self.room / length if length else 0.0
+        rate = min(longest, length**2 / curvature) if curvature > 0 else longest
         if not rate:
             return self.polyhedron.working_set(guess)
-        found = self.polyhedron.project(-rate * self.gradient, self.slack, guess=guess)
-        self.keep(self.toward(found.step))
-        return found.working_set
+        step, _, rows = self.polyhedron.project(-rate * self.gradient, self.slack, guess=guess)
+        self.keep(self.toward(step))
+        return rows
 
     def newton(self, rows: WorkingSet) -> Solution | None:
         """The minimiser with `rows` on their bounds, or None if the ball does not reach them."""
@@ -100,10 +95,9 @@ class _Search:
         if left < 0:
             return None
         gradient = self.gradient + self.model.curvature.product(base).nan_to_num(0.0, 0.0, 0.0)
-        found = self.model.curvature.minimize(
-            gradient, self.normal + base, rows.projector, math.sqrt(left)
-        )
-        return replace(found, step=base + found.step)
+        origin, radius = self.normal + base, math.sqrt(left)
+        solution = self.model.curvature.minimize(gradient, origin, rows.projector, radius)
+        return replace(solution, step=base + solution.step)
 
     def advance(self, target: Tensor) -> bool:
         """Move as far toward `target` as the inequalities allow, and say if it was reached."""
@@ -125,7 +119,7 @@ def tangential_within_bounds(
     search = _Search(model, normal, gradient, room)
     polyhedron, rows = search.polyhedron, search.cauchy()
     tried: list[Tensor] = []
-    for _ in range(MOST_FACES if len(gradient) <= MANY_WEIGHTS else MOST_LARGE_FACES):
+    for _ in range(MOST_SETS if len(gradient) <= MANY_WEIGHTS else MOST_LARGE_SETS):
         assert rows.mask is not None
         if any(map(rows.mask.equal, tried)):
             break

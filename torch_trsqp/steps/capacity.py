@@ -31,11 +31,9 @@ class Capacity:
     def exhausted(self) -> bool:
         return self.stalls > PATIENCE
 
-    def after_stall(
-        self, loss: float, violation: float, penalty: float, distance: float
-    ) -> "Capacity":
+    def after_stall(self, loss: float, violation: float, rho: float, distance: float) -> "Capacity":
         """`distance` is the step that would meet a typical row, as a share of the weights' norm."""
-        share = penalty * violation**2 / 2 / abs(loss) if loss else math.inf
+        share = rho * violation**2 / 2 / abs(loss) if loss else math.inf
         if distance > NEARLY or share <= max(COSTLY_SHARE, self.share):
             return Capacity(share)
         if abs(loss) * violation > (1 - SETTLED) * self.product:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from ..linalg.projectors import MatrixFreeProjector
 from ..runtime.change import Change, Part
 from .correction import Trial
-from .model import Constraints
+from .model import Constraints, Merit
 
 CREEPING = 1e-6  # of the loss. Gauss-Newton gains so little where residuals or λ stay large.
 ROUGH_RADIUS = 1e-4  # of the weights' norm: below it, kinks decide the ratio
@@ -25,12 +25,10 @@ class ModelChoice(Part):
     prefer_exact: bool = False
     rough_until: int = 0
 
-    def after_trial(
-        self, trial: Trial, accepted: bool, predicted: float, step: int
-    ) -> "ModelChoice":
-        """Note the signs, in a step judged by its ratio, that another model would do better."""
+    def after_trial(self, trial: Trial, accepted: bool, merit: Merit, step: int) -> "ModelChoice":
+        """Note the signs, in a step under the ratio test, that another model would do better."""
         proposal, point = trial.proposal, trial.proposal.model.point
-        creeping = proposal.method == "composite" and -predicted < CREEPING * abs(point.loss)
+        creeping = proposal.method == "composite" and -merit.predicted < CREEPING * abs(point.loss)
         tiny = proposal.radius < ROUGH_RADIUS * point.position_norm
         rough = point.kinked and tiny and not accepted and trial.reached_boundary
         until = 2 * step + ROUGH_STEPS if rough else self.rough_until

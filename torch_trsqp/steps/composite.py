@@ -1,4 +1,7 @@
-"""Composite steps: a normal step toward feasibility, and a tangential step for the loss."""
+"""The composite step (Byrd and Omojokun): a normal step toward feasibility, then a tangential one.
+
+The merit function is f + μ‖c‖, and corrections bring a trial point back to the constraints.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -9,7 +12,7 @@ from torch import Tensor
 from ..curvature.base import Averaging, GradientAverage, Preconditioner
 from ..curvature.gauss_newton import GaussNewton
 from ..linalg.corrections import Anderson, corrections
-from ..linalg.krylov import Product, Spectrum
+from ..linalg.krylov import Product
 from ..linalg.polyhedron import MOST_ACTIVE_SETS, WorkingSet
 from ..linalg.trust_region import clip
 from ..problem.iterate import Iterate
@@ -28,43 +31,37 @@ from .correction import (
 )
 from .model import SLACK, Constraints, Dual, Merit, Proposal, QuadraticModel
 from .optimality import Residuals, least_squares_multipliers
-from .termination import Termination
+from .termination import Saddle, Termination
 
 EASING = 10  # of a damping that proves needless for its rows. At zero, the others would return.
 NORMAL_SHARE = 0.8  # of the radius (Byrd and Omojokun)
-REDUCTION_SHARE = (
-    0.3  # of Pred that must come from the constraints (as in Nocedal and Wright, ch. 18)
-)
+REDUCTION_SHARE = 0.3  # of Pred that must come from the constraints (Nocedal and Wright, ch. 18)
 OVER_MULTIPLIERS = 1.1  # the merit function is exact only if μ > ‖λ‖
 LEAST_PENALTY = 1e-100  # so that the violation counts even where there is no loss
 REACHABLE = 0.999  # of the violation: a step that would remove so much was not cut short
-FAIR = 0.5  # a normal step that gains this share of its prediction has done its job
+FAIR = 0.5  # a normal step that achieves this share of its prediction has done its job
 INCIDENTAL = 0.1  # of the normal step: so short a tangential one is not what the ratio measures
 
 
 class CompositeStep(Proposal):
     """`loss_change` is gᵀs + ½ sᵀHs, `violation` is ‖c‖, and `reduction` is ‖c‖ − ‖c + G s‖."""
 
-    method = "composite"
+    kind, method = "gradient", "composite"
 
     def __init__(
         self,
-        kind: str,
         model: QuadraticModel,
         radius: float,
         normal: Tensor,
         step: Tensor,
         loss_change: Tensor,
         working_set: WorkingSet,
-        corrector: Product | None = None,
         linear: Tensor | None = None,
     ) -> None:
-        constraints = model.constraints
-        super().__init__(
-            model, radius, step, constraints.linear(step) if linear is None else linear
-        )
-        self.kind, self.working_set, self.corrector = kind, working_set, corrector
-        self._violation, remaining = map(constraints.violation, (constraints.values, self.linear))
+        constraints, self.working_set = model.constraints, working_set
+        linear = constraints.linear(step) if linear is None else linear
+        super().__init__(model, radius, step, linear)
+        self._violation, remaining = map(constraints.violation, (constraints.values, linear))
         lengths = normal.norm(), (step - normal).norm()
         scalars = to_host(loss_change, self._violation, *lengths, remaining)
         self.loss_change, self.violation, self.normal_length, self.tangential_length, left = scalars
@@ -103,16 +100,16 @@ def normal_step(model: QuadraticModel, radius: float, damped: bool = True) -> tu
     Without `damped` the shortest step to feasibility is only cut short, as in the paper.
     """
     polyhedron, values = model.constraints.polyhedron, model.constraints.values
-    found = polyhedron.project(None, values)
-    length, damping = found.step.norm().item(), 0.0
+    nearest = polyhedron.project(None, values)
+    length, damping = nearest.step.norm().item(), 0.0
     if damped and length > radius > 0:
         for _ in range(MOST_ACTIVE_SETS if polyhedron.has_inequalities else 1):
-            rows, previous = found.working_set, damping
+            rows, previous = nearest.working_set, damping
             damping = rows.projector.damping_for(rows.take(values), radius) or previous / EASING
             if damping == previous:
                 break
-            found = polyhedron.project(None, values, damping=damping, guess=rows.mask)
-    return clip(found.step, radius), min(length, radius)
+            nearest = polyhedron.project(None, values, damping=damping, guess=rows.mask)
+    return clip(nearest.step, radius), min(length, radius)
 
 
 def _after(model: QuadraticModel, normal: Tensor, product: Product) -> tuple[Tensor, Tensor]:
@@ -138,21 +135,17 @@ def gradient_step(
         working_set = model.constraints.polyhedron.working_set()
         tangential = model.curvature.minimize(gradient, normal, working_set.projector, room)
     step, change = normal + tangential.step, change + tangential.change
-    return CompositeStep(
-        "gradient", model, radius, normal, step, change, working_set, tangential.corrector
-    )
+    proposal = CompositeStep(model, radius, normal, step, change, working_set)
+    proposal.corrector = tangential.corrector
+    return proposal
 
 
 def eigen_step(
-    model: QuadraticModel,
-    radius: float,
-    normal: Tensor,
-    room: float,
-    spectrum: Spectrum,
-    product: Product,
+    model: QuadraticModel, radius: float, normal: Tensor, room: float, saddle: Saddle
 ) -> CompositeStep:
     """Follow the direction of negative curvature, downhill, for the length `room`."""
     assert model.working_set is not None
+    spectrum, product = saddle
     gradient, change = _after(model, normal, product)
     tangential = spectrum.direction * torch.where(gradient @ spectrum.direction > 0, -room, room)
     curvature = spectrum.smallest * room**2
@@ -161,15 +154,14 @@ def eigen_step(
         tangential = min(ways, key=lambda way: ((gradient + product(way) / 2) @ way).item())
         curvature = (tangential @ product(tangential)).item()
     change = change + gradient @ tangential + curvature / 2
-    return CompositeStep(
-        "eigen", model, radius, normal, normal + tangential, change, model.working_set
-    )
+    step = normal + tangential
+    return CompositeStep(model, radius, normal, step, change, model.working_set).called("eigen")
 
 
 def scaled_gradient_step(
     model: QuadraticModel, radius: float, normal: Tensor | None, room: float
 ) -> CompositeStep:
-    """The shape's Newton step, projected on the linearised constraints.
+    """The preconditioned gradient step, projected on the linearised constraints.
 
     From a feasible point `normal` is None, and one projection does for both parts.
     """
@@ -183,31 +175,26 @@ def scaled_gradient_step(
     # Rows with a multiplier stay on their bound, or noise would release them at every other step.
     step = rows.nearest(target, values).step
     if rows.mask is not None:
-        found = polyhedron.project(step, values)
-        step, active = found.step, found.multipliers > 0
-        rows = polyhedron.working_set(rows.mask | active)
+        step, multipliers, _ = polyhedron.project(step, values)
+        rows = polyhedron.working_set(rows.mask | (multipliers > 0))
     if constraints.noisy is not None:  # a faded row would send the step far to reach its bound
         step = clip(step, room)
     change = model.lagrangian_gradient @ step / 2
     if normal is not None:
-        return CompositeStep(
-            "gradient", model, radius, normal, clip(normal + step, radius), change, rows
-        )
+        return CompositeStep(model, radius, normal, clip(normal + step, radius), change, rows)
     linear = None if polyhedron.has_inequalities else torch.zeros_like(values)
-    return CompositeStep(
-        "gradient", model, radius, torch.zeros_like(step), step, change, rows, linear=linear
-    )
+    return CompositeStep(model, radius, torch.zeros_like(step), step, change, rows, linear)
 
 
 def restoration_step(model: QuadraticModel, radius: float, step: Tensor) -> CompositeStep:
     """A step that only tries to leave a stationary point of the violation."""
-    working_set = model.constraints.polyhedron.working_set(model.constraints.values > 0)
-    return CompositeStep("restoration", model, radius, step, step, step.new_zeros(()), working_set)
+    rows = model.constraints.polyhedron.working_set(model.constraints.values > 0)
+    return CompositeStep(model, radius, step, step, step.new_zeros(()), rows).called("restoration")
 
 
 @dataclass(frozen=True)
 class Composite(Part):
-    """μ, and the rows that the last accepted step held on their bounds."""
+    """μ, and the working set of the last accepted step."""
 
     name, reset_by = "composite", OTHER_CONSTRAINTS
     penalty: float | None = None
@@ -221,7 +208,7 @@ class Composite(Part):
     ) -> tuple[GradientAverage, Dual, Tensor, Tensor]:
         """`dual` for the averaged gradient, given the `last` multipliers.
 
-        Also what this batch added to the average, and its Lagrangian gradient. Here the two are one:
+        Also what this batch added to the average, and its Lagrangian gradient. Here they are one:
         averaging the Lagrangian's gradient, not the loss's, carries it along the constraints.
         """
         polyhedron, latest = constraints.polyhedron, point.lagrangian_gradient(last)
@@ -243,21 +230,20 @@ class Composite(Part):
         scaled = isinstance(model.curvature, Preconditioner) and not saddle
         if scaled and feasible and model.constraints.noisy is None:
             room = min(radius, tangential)
-            proposal = scaled_gradient_step(model, room, None, room)
+            return scaled_gradient_step(model, room, None, room)
+        # An estimate deserves no longer a step than the noisy loss does.
+        estimated = feasible and model.constraints.noisy is not None
+        most = min(NORMAL_SHARE * radius, tangential if estimated else radius)
+        normal, length = normal_step(model, most)
+        room = min(tangential, (radius**2 - length**2) ** 0.5)
+        if saddle:
+            proposal = eigen_step(model, radius, normal, room, saddle)
+        elif scaled:
+            proposal = scaled_gradient_step(model, radius, normal, room)
         else:
-            # An estimate deserves no longer a step than the noisy loss does.
-            estimated = feasible and model.constraints.noisy is not None
-            most = min(NORMAL_SHARE * radius, tangential if estimated else radius)
-            normal, length = normal_step(model, most)
-            room = min(tangential, (radius**2 - length**2) ** 0.5)
-            if saddle:
-                proposal = eigen_step(model, radius, normal, room, *saddle)
-            elif scaled:
-                proposal = scaled_gradient_step(model, radius, normal, room)
-            else:
-                negligible = feasible and length <= model.point.precision**0.5 * room
-                proposal = gradient_step(model, radius, normal, room, negligible)
-            proposal.radius = min(radius, proposal.normal_length + room) or radius
+            negligible = feasible and length <= model.point.precision**0.5 * room
+            proposal = gradient_step(model, radius, normal, room, negligible)
+        proposal.radius = min(radius, proposal.normal_length + room) or radius
         return proposal
 
     def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
@@ -265,12 +251,10 @@ class Composite(Part):
         assert isinstance(proposal, CompositeStep)
         point, penalty = proposal.model.point, self.penalty or 0.0
         if len(proposal.linear):
-            needed = 0.0
+            penalty = max(OVER_MULTIPLIERS * residuals.multiplier_norm, penalty / 2, LEAST_PENALTY)
             if proposal.reduction > 0 and not residuals.feasible:
                 needed = proposal.loss_change / ((1 - REDUCTION_SHARE) * proposal.reduction)
-            penalty = max(
-                needed, OVER_MULTIPLIERS * residuals.multiplier_norm, penalty / 2, LEAST_PENALTY
-            )
+                penalty = max(needed, penalty)
         terms = penalty * (proposal.violation + point.position_norm)
         slack = SLACK * (point.precision * abs(point.loss) + point.constraint_precision * terms)
         return Merit(penalty, proposal.loss_change - penalty * proposal.reduction, slack)
@@ -290,9 +274,8 @@ class Composite(Part):
 
     def after_trial(self, trial: Trial, merit: Merit, accepted: bool) -> "Composite":
         assert isinstance(trial.proposal, CompositeStep)
-        return Composite(
-            merit.penalty, trial.proposal.working_set.mask if accepted else self.active
-        )
+        active = trial.proposal.working_set.mask if accepted else self.active
+        return Composite(merit.penalty, active)
 
 
 def _with_credit(trial: Trial) -> Trial:

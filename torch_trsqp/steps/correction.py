@@ -23,24 +23,20 @@ CORRECTIONS_MIXED, RESTORATIONS_MIXED = 4, 3  # older iterates are from too far 
 
 @dataclass(frozen=True)
 class Trial:
-    """A step that has been tried. Where the closure is not finite, `ratio` is −∞.
-
-    `overshoot` and `infeasibility` are the largest violation as a multiple of the goal and of
-    what is allowed. If `normal_was_good`, a poor ratio is the tangential step's fault.
-    """
+    """A step that has been tried. Where the closure is not finite, `ratio` is −∞."""
 
     proposal: Proposal
     step: Tensor
     values: Values
     loss: float
     violation: float
-    overshoot: float
-    infeasibility: float
+    overshoot: float  # the largest violation, as a multiple of the goal
+    infeasibility: float  # and of what is allowed
     length: float
     constraint_change: float
     ratio: float
     corrected: bool = False
-    normal_was_good: bool = False
+    normal_was_good: bool = False  # so that a poor ratio is the tangential step's fault
 
     @property
     def finite(self) -> bool:
@@ -57,23 +53,14 @@ Measure = Callable[[Tensor], Trial]
 
 def attempt(proposal: Proposal, step: Tensor, end: Values) -> Trial:
     """The trial with a ratio of zero for an acceptance test to fill in, or −∞ if not finite."""
-    constraints = proposal.model.constraints
-    values = proposal.values(end)
-    violations = constraints.polyhedron.violations(values)
-    exact = violations if constraints.noisy is None else violations * ~constraints.noisy
-    loss, violation, overshoot, infeasibility, length, change, magnitude = to_host(
-        end.loss,
-        violations.norm(),
-        largest(exact / constraints.goal),
-        largest(exact / constraints.allowed),
-        step.norm(),
-        proposal.constraint_change(values),
-        largest(end.constraints),
-    )
-    ratio = 0.0 if math.isfinite(loss + length + change + magnitude) else -math.inf
-    return Trial(
-        proposal, step, end, loss, violation, overshoot, infeasibility, length, change, ratio
-    )
+    (polyhedron, _, goal, allowed, noisy), values = proposal.model.constraints, proposal.values(end)
+    violations, change = polyhedron.violations(values), proposal.constraint_change(values)
+    exact = violations if noisy is None else violations * ~noisy
+    sizes = violations.norm(), largest(exact / goal), largest(exact / allowed)
+    *numbers, magnitude = to_host(end.loss, *sizes, step.norm(), change, largest(end.constraints))
+    loss, violation, overshoot, excess, length, rise = numbers
+    ratio = 0.0 if math.isfinite(loss + length + rise + magnitude) else -math.inf
+    return Trial(proposal, step, end, loss, violation, overshoot, excess, length, rise, ratio)
 
 
 def correct(first: Trial, measure: Measure) -> Trial:

@@ -12,16 +12,11 @@ CLOSER = 0.9  # of the least violation so far: a step that gets there may cost a
 
 @dataclass(frozen=True)
 class DivergenceMonitor:
-    """The `loss` and `violation` to expect, and the `least` violation so far.
-
-    For the last `steps`, one of them has been at least `onset` times its bound.
-    """
-
-    loss: float = 0.0
-    violation: float = 0.0
-    least: float = math.inf
-    steps: int = 0
-    onset: float = 0.0
+    loss: float = 0.0  # the one to expect
+    violation: float = 0.0  # the same
+    least: float = math.inf  # violation so far
+    steps: int = 0  # for so many, one of the two has been
+    onset: float = 0.0  # at least so many times its bound
     warned: bool = False
 
     @property
@@ -32,22 +27,18 @@ class DivergenceMonitor:
     def diverged(self) -> bool:
         return self.steps >= LASTING
 
-    def starting(
-        self, report: StepReport, length: float, steepest_row: float
-    ) -> "DivergenceMonitor":
-        """Allow what a step as long as the weights could do to either."""
+    def starting(self, report: StepReport, length: float, steepest: float) -> "DivergenceMonitor":
+        """Allow what a step of the weights' `length` could do, along the `steepest` constraint."""
         loss = abs(report.loss) + report.kkt * length
-        return DivergenceMonitor(loss, report.violation + steepest_row * length, warned=self.warned)
+        return DivergenceMonitor(loss, report.violation + steepest * length, warned=self.warned)
 
     def after_step(self, report: StepReport) -> "DivergenceMonitor":
         loss, least = self.loss, self.least
         if report.violation < CLOSER * least:
             loss, least = max(loss, report.loss), report.violation
         # A run that starts at a solution expects next to nothing, so values under 1 never count.
-        size = max(
-            report.loss / max(1.0, EXPLODED * loss),
-            report.violation / max(1.0, EXPLODED * self.violation),
-        )
+        bounds = max(1.0, EXPLODED * loss), max(1.0, EXPLODED * self.violation)
+        size = max(report.loss / bounds[0], report.violation / bounds[1])
         if size <= 1:
             return DivergenceMonitor(loss, self.violation, least, warned=self.warned)
         recovering = size < self.onset / 2

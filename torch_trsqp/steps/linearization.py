@@ -1,4 +1,4 @@
-"""How the constraint Jacobian is held, and how its rows are scaled."""
+"""How the constraint Jacobian is stored, and how its rows are scaled."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..linalg.operators import Dense, Operator, Stretched
+from ..linalg.operators import Composed, Dense, Operator
 from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
 from ..linalg.projectors import (
     GramEstimate,
@@ -38,21 +38,12 @@ class Tolerances(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        point: Iterate,
-        norms: Tensor,
-        scale: Tensor | None,
-        chosen: float | None,
-        weights: Tensor | None = None,
-    ) -> "Tolerances":
-        """For rows of these `norms`, unless the user has `chosen` a looser tolerance.
-
-        `weights` has the norm of each row's own weights, if they are known.
-        """
-        precision, unit = point.constraint_precision, nonzero(norms) if scale is None else scale
+        cls, point: Iterate, norms: Tensor, chosen: float | None, length: Tensor, unit: Tensor
+    ) -> Self:
+        """For rows of these `norms` on weights of this `length`, unless the user's is looser."""
         # Absolute for a constraint in large units, and relative for one in small units.
-        wanted = precision**FEASIBLE * unit.clamp(max=1)
-        rounding = 2 * precision * (point.length if weights is None else weights) * norms
+        wanted = point.constraint_precision**FEASIBLE * nonzero(unit).clamp(max=1)
+        rounding = 2 * point.constraint_precision * length * norms
         return cls(GOAL_SHARE * wanted, wanted.maximum(rounding).clamp(min=chosen or 0))
 
 
@@ -60,9 +51,8 @@ def own_norms(point: Iterate) -> Tensor:
     """Roughly the rows' norms, as they would be if no group had a shorter step."""
     jacobian, rates = point.constraint_jacobian, point.problem.parameters.rates
     generator = torch.Generator(point.position.device).manual_seed(0)
-    return probed_norms(
-        Stretched(jacobian, rates.inverse()) if rates else jacobian, generator
-    ).norms
+    jacobian = Composed(jacobian, rates.inverse().times) if rates else jacobian
+    return probed_norms(jacobian, generator).norms
 
 
 class Linearization(NamedTuple):
@@ -77,14 +67,12 @@ class Linearization(NamedTuple):
         """Divide each row by its `known` scale, if it has one."""
         norms = self.estimate.norms
         scale = torch.ones_like(norms) if known is None else known.where(known > 0, 1)
+        unit = norms if known is None else scale
         if point.problem.parameters.rates and len(norms):
-            goal, allowed = Tolerances.of(point, own_norms(point), None, tolerance)
-        else:
-            goal, allowed = Tolerances.of(point, norms, None if known is None else scale, tolerance)
-        polyhedron = Polyhedron(self.jacobian, point.equalities, scale, self.estimate)
-        return Constraints(
-            polyhedron, self.values / scale, goal / scale, allowed / scale, self.noisy
-        )
+            unit = norms = own_norms(point)
+        goal, allowed = Tolerances.of(point, norms, tolerance, point.length, unit)
+        rows = Polyhedron(self.jacobian, point.equalities, scale, self.estimate)
+        return Constraints(rows, self.values / scale, goal / scale, allowed / scale, self.noisy)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from torch import Tensor
 
@@ -52,10 +52,7 @@ class QuadraticModel:
         """Products with the Hessian of ½‖c‖², for the violations c of the scaled constraints."""
         polyhedron, rows = self.constraints.polyhedron, self.constraints.polyhedron.rows
         violations = polyhedron.violations(self.constraints.values)
-        with_loss, of_loss = (
-            self.point.hessian(violations / polyhedron.scale),
-            self.point.hessian(None),
-        )
+        with_loss, of_loss = map(self.point.hessian, (violations / polyhedron.scale, None))
         counted = polyhedron.is_equality | (violations > 0)
         return lambda v: rows.apply_transpose(counted * rows.apply(v)) + with_loss(v) - of_loss(v)
 
@@ -82,14 +79,16 @@ class Proposal(ABC):
 
     kind: str
     method: str
-    corrector: (
-        Product | None
-    )  # for a sum of squares: the step that cancels an error in its residuals
+    corrector: Product | None = None  # for a sum of squares, from a model error to its remedy
     tangential_length: float  # the part of the step that is spent on the loss
     normal_length = 0.0  # and the part that only seeks feasibility
 
     def __init__(self, model: QuadraticModel, radius: float, step: Tensor, linear: Tensor) -> None:
         self.model, self.radius, self.step, self.linear = model, radius, step, linear
+
+    def called(self, kind: str) -> Self:
+        self.kind = kind
+        return self
 
     @property
     def mostly_normal(self) -> bool:
@@ -107,4 +106,4 @@ class Proposal(ABC):
 
     @abstractmethod
     def correction(self, end: Values) -> Tensor | None:
-        """A further step that cancels what the model missed at a trial point, if it has one."""
+        """A further step that cancels the model error at a trial point, if it has one."""

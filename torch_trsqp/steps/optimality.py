@@ -27,10 +27,8 @@ def least_squares_multipliers(
     if polyhedron.has_inequalities:
         near = constraints.values >= -PLAIN * constraints.allowed
         near = near if active is None else near | active
-    step, multipliers, working_set = polyhedron.project(
-        -gradient, None, candidates=near, guess=active
-    )
-    return Dual(multipliers, -step, working_set)
+    step, multipliers, rows = polyhedron.project(-gradient, None, candidates=near, guess=active)
+    return Dual(multipliers, -step, rows)
 
 
 @dataclass(frozen=True)
@@ -52,21 +50,12 @@ class Residuals:
         multiples = violations / polyhedron.scale / constraints.allowed
         exact = multiples if constraints.noisy is None else multiples * ~constraints.noisy
         slack = constraints.values - polyhedron.violations(constraints.values)
-        parameters = model.point.problem.parameters
-        own_units = parameters.in_own_units
-        optimality = own_units(model.lagrangian_gradient).norm()
-        scalars = to_host(
-            largest(violations),
-            violations.norm(),
-            largest(multiples),
-            largest(exact),
-            optimality,
-            parameters.as_reported(model.lagrangian_gradient).norm(),
-            (model.multipliers * slack).norm(),
-            optimality if model.gradient is None else own_units(model.gradient).norm(),
-            model.multipliers.norm(),
-        )
-        return cls(*scalars)
+        primal = largest(violations), violations.norm(), largest(multiples), largest(exact)
+        parameters, lagrangian = model.point.problem.parameters, model.lagrangian_gradient
+        dual = parameters.in_own_units(lagrangian), parameters.as_reported(lagrangian)
+        gradient = dual[0] if model.gradient is None else parameters.in_own_units(model.gradient)
+        vectors = *dual, model.multipliers * slack, gradient, model.multipliers
+        return cls(*to_host(*primal, *map(Tensor.norm, vectors)))
 
     @property
     def stationarity(self) -> float:
@@ -99,9 +88,8 @@ class Scales:
 
     def small_gradient(self, point: Iterate, gradient: float) -> float:
         """About the default tolerance, where the loss's gradient has this norm."""
-        return min(point.precision, SINGLE) ** STATIONARY * max(
-            gradient, min(1.0, self.peak_gradient)
-        )
+        unit = max(gradient, min(1.0, self.peak_gradient))
+        return min(point.precision, SINGLE) ** STATIONARY * unit
 
     def vanished(self, point: Iterate) -> bool:
         return self.start is not None and abs(point.loss) < point.precision**0.5 * self.start[0]
@@ -135,9 +123,8 @@ class Stationarity:
         cancellation = self.precision * residuals.multiplier_norm
         self._readable = cancellation <= max(chosen or 0.0, self.precision**0.5 * unit) < math.inf
         self.tolerance = chosen or max(self._relative * unit, cancellation)
-        self.distance = (
-            residuals.stationarity / (unit or 1.0) + residuals.infeasibility * self._relative
-        )
+        primal = residuals.infeasibility * self._relative
+        self.distance = residuals.stationarity / (unit or 1.0) + primal
 
     def _unit(self, curvature: float) -> float:
         seen = max(self.scales.peak_gradient, curvature)
@@ -165,7 +152,6 @@ class Stationarity:
 
     def curves_down(self, smallest: float, size: float) -> bool:
         """A gradient of δ goes with a curvature of √δ (Nesterov and Polyak, 2006)."""
-        allowed = self._chosen or self._relative**0.5 * min(
-            1.0, max(self.scales.peak_gradient, size)
-        )
+        unit = min(1.0, max(self.scales.peak_gradient, size))
+        allowed = self._chosen or self._relative**0.5 * unit
         return smallest < -allowed - MANY_ROUNDINGS * self.model.point.precision * size

@@ -5,12 +5,11 @@ These are Gauss-Newton steps on the violation, in a trust region of their own.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linalg.krylov import conjugate_gradients
+from ..linalg.krylov import conjugate_gradients, identity
 from ..linalg.rounding import largest, nonzero
 from ..linalg.trust_region import clip
 from ..problem.iterate import Iterate
@@ -26,35 +25,21 @@ SLOW, MOST_SLOW = 0.9, 6  # so many trials that leave this share of the violatio
 SHRINKAGE = 4  # of a step that made the violation no smaller
 
 
-class Restored(NamedTuple):
-    """A feasible `point`, which may be without the loss, and its distance from the start."""
-
-    point: Iterate
-    separability: Separability
-    distance: float
-
-
 def restore_feasibility(
-    start: Iterate,
-    separability: Separability,
-    longest: float,
-    tolerance: float | None,
-    generator: torch.Generator,
-) -> Restored | None:
-    """The weights are left at the result. If there is none within `longest`, they are anywhere."""
+    start: Iterate, separability: Separability, tolerance: float | None, generator: torch.Generator
+) -> tuple[Iterate | None, Separability]:
+    """The weights are left at the result, which may be without the loss, or else anywhere."""
     separability, rows = separability.manifold(start, None, tolerance, generator)
     norms = rows.norms if rows else own_norms(start)
     point, scale, radius, slow = start, nonzero(norms), math.inf, 0
     parameters, batch = start.problem.parameters, start.batch.for_constraints() or start.batch
     for _ in range(MOST_TRIALS):
-        tolerances = rows.tolerances if rows else Tolerances.of(point, norms, None, tolerance)
+        given = point, norms, tolerance, point.length, norms
+        _, most = rows.tolerances if rows else Tolerances.of(*given)
         violations = point.violations(point.values.constraints)
-        violation, infeasibility = to_host(
-            (violations / scale).norm(), largest(violations / tolerances.allowed)
-        )
+        violation, infeasibility = to_host((violations / scale).norm(), largest(violations / most))
         if infeasibility <= 1:
-            distance = parameters.in_own_units(point.position - start.position).norm().item()
-            return Restored(point, separability, distance) if distance <= longest else None
+            return point, separability
         if rows:
             step = torch.zeros_like(point.position)
             rows.place_(step)
@@ -62,7 +47,7 @@ def restore_feasibility(
             step = _gauss_newton(point, violations, scale)
         length = step.norm().item()
         if slow >= MOST_SLOW or not 0 < length < math.inf:
-            return None
+            break
         parameters.stand_at(parameters.after(step if length <= radius else clip(step, radius)))
         del step
         try:
@@ -82,7 +67,7 @@ def restore_feasibility(
         else:
             parameters.stand_at(point.position)
             radius = min(length, radius) / (2 if rows else SHRINKAGE)
-    return None
+    return None, separability
 
 
 def _gauss_newton(point: Iterate, violations: Tensor, scale: Tensor) -> Tensor:
@@ -94,7 +79,7 @@ def _gauss_newton(point: Iterate, violations: Tensor, scale: Tensor) -> Tensor:
         return jacobian.apply_transpose(weights * jacobian.apply(vector))
 
     target = -jacobian.apply_transpose(weights * violations)
-    return conjugate_gradients(product, lambda same: same, target, ACCURACY, MOST_ITERATIONS)[0]
+    return conjugate_gradients(product, identity, target, ACCURACY, MOST_ITERATIONS)[0]
 
 
 @dataclass(frozen=True)

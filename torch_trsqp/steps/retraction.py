@@ -1,4 +1,4 @@
-"""The feasible set near a point, and the way back to it from a trial point."""
+"""The feasible manifold near a point, and the retraction to it from a trial point."""
 
 import math
 from abc import ABC, abstractmethod
@@ -31,13 +31,11 @@ class Manifold(ABC):
         self.point, self.tolerances, self.active = point, tolerances, active
         if point.has_inequalities:
             near = point.values.constraints >= -PLAIN * tolerances.allowed
-            self.active = (
-                point.is_equality if active is None else point.is_equality | (active & near)
-            )
+            self.active = point.is_equality | (False if active is None else active & near)
 
     @abstractmethod
     def tangent_(self, gradient: Tensor) -> Tensor:
-        """Make the loss's gradient the Lagrangian's, and return the held rows' multipliers."""
+        """Make the loss's gradient the Lagrangian's, and return the working set's multipliers."""
 
     def release(self, multipliers: Tensor) -> Tensor:
         """Drop the inequalities whose averaged `multipliers` are not positive, and zero those."""
@@ -48,7 +46,7 @@ class Manifold(ABC):
 
     @abstractmethod
     def place_(self, step: Tensor) -> None:
-        """Move the step to where the constraints should hold, and hold the rows that stop it."""
+        """Move the step to where the constraints should hold, and activate those that stop it."""
 
     @abstractmethod
     def correct_(self, step: Tensor, values: Tensor) -> None:
@@ -98,9 +96,9 @@ class CoupledManifold(Manifold):
         super().__init__(point, tolerances, active)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
-        found = self._polyhedron.working_set(self.active).nearest(gradient, None)
-        gradient.copy_(found.step)
-        return -found.multipliers / self._scale
+        tangent, multipliers, _ = self._polyhedron.working_set(self.active).nearest(gradient, None)
+        gradient.copy_(tangent)
+        return -multipliers / self._scale
 
     def place_(self, step: Tensor) -> None:
         step.copy_(self._nearest(step, self._values))
@@ -109,7 +107,7 @@ class CoupledManifold(Manifold):
         step.copy_(self._mixer.advance(step, self._nearest(None, values / self._scale)))
 
     def _nearest(self, target: Tensor | None, values: Tensor) -> Tensor:
-        """Held rows stay on their bound, and any other that would cross its own joins them."""
+        """Active rows stay on their bound, and any other that would cross its own joins them."""
         polyhedron, active = self._polyhedron, self.active
         for _ in range(JOINING_ROUNDS):
             step = polyhedron.working_set(self.active).nearest(target, values).step
@@ -119,6 +117,6 @@ class CoupledManifold(Manifold):
             if not crossed.any():
                 return step
             self.active = self.active | crossed
-        found = polyhedron.project(target, values, guess=active)
-        self.active = self.point.is_equality | (found.multipliers > 0)
-        return found.step
+        step, multipliers, _ = polyhedron.project(target, values, guess=active)
+        self.active = self.point.is_equality | (multipliers > 0)
+        return step

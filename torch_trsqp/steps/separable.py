@@ -8,8 +8,7 @@ learnt from the trial points. The model is exact for a squared norm, so the firs
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..autodiff.parameters import Parameters
 from ..linalg.operators import Operator
@@ -22,9 +21,9 @@ BASE = 4096  # of the digits in which rows' numbers are read. float32 resolves t
 
 # For each parameter, the rows of its entries in a shape that broadcasts, or None if it has none.
 Owners = tuple[Tensor | None, ...]
-LEAST_SLOPE = 0.1  # of a row's slope at the point, for where its model has no root or a flat one
+LEAST_DERIVATIVE = 0.1  # of that at the point, for where a row's model has no root or a flat one
 ROUNDINGS = 4  # of a row's own weights, by which a sum over them may be off
-LONGEST_TANGENT = 0.25  # of the radius of a row's bend. Beyond all of it, no normal leads back.
+LONGEST_TANGENT = 0.25  # of a row's radius of curvature. Beyond all of it, no normal leads back.
 
 
 class Owned:
@@ -74,10 +73,8 @@ def find_owners(jacobian: Operator, normals: Tensor, parameters: Parameters) -> 
                 lower = owners[number]
                 owners[number] = part if lower is None else part + lower
         place *= BASE
-    return tuple(
-        None if owner is None else owner.clamp(max=jacobian.height - 1).contiguous()
-        for owner in owners
-    )
+    last = jacobian.height - 1
+    return tuple(None if owner is None else owner.clamp(max=last).contiguous() for owner in owners)
 
 
 def _collapsed(digits: Tensor) -> Tensor:
@@ -89,7 +86,7 @@ def _collapsed(digits: Tensor) -> Tensor:
     return digits
 
 
-def explains(owned: Owned, jacobian: Operator, normals: Tensor, generator: torch.Generator) -> bool:
+def explains(owned: Owned, jacobian: Operator, normals: Tensor, generator: Generator) -> bool:
     probe = random_normal(normals, generator, jacobian.height)
     image = jacobian.apply_transpose(probe)
     size = image.norm()
@@ -107,11 +104,7 @@ class Separability:
     tightly_curved: bool = False  # some constraint has been, for its part of a step
 
     def manifold(
-        self,
-        point: Iterate,
-        active: Tensor | None,
-        tolerance: float | None,
-        probe: torch.Generator | None,
+        self, point: Iterate, active: Tensor | None, chosen: float | None, probe: Generator | None
     ) -> tuple["Separability", "SeparableManifold | None"]:
         """Given a generator to `probe` with, what is known is checked. The first call needs one."""
         if self.known and self.owners is None:
@@ -122,9 +115,9 @@ class Separability:
         owned = Owned(owners, parameters, jacobian.height)
         if probe is None or explains(owned, jacobian, normals, probe):
             known = replace(self, known=True, owners=owners)
-            return known, SeparableManifold(point, owned, normals, known, active, tolerance)
+            return known, SeparableManifold(point, owned, normals, known, active, chosen)
         if self.known:  # a weight whose derivative was zero may have been given to the wrong row
-            return Separability().manifold(point, active, tolerance, probe)
+            return Separability().manifold(point, active, chosen, probe)
         return Separability(known=True), None
 
     def after(self, manifold: "SeparableManifold") -> "Separability":
@@ -139,17 +132,15 @@ class SeparableManifold(Manifold):
         normals: Tensor,
         known: Separability,
         active: Tensor | None,
-        tolerance: float | None,
+        chosen: float | None,
     ) -> None:
         self._owned, self._normals = owned, owned.blocks(normals)
         parameters, squares = point.problem.parameters, owned.squares(normals)
         unrated = owned.squares(parameters.in_own_units(normals)) if parameters.rates else squares
         self._squares, self.norms = nonzero(squares), unrated.sqrt()
         self.sizes = owned.squares(point.position).sqrt()  # the norms of each constraint's weights
-        tolerances = Tolerances.of(point, self.norms, None, tolerance, ROUNDINGS * self.sizes)
-        self.curvatures = (
-            torch.zeros_like(self.norms) if known.curvatures is None else known.curvatures
-        )
+        tolerances = Tolerances.of(point, self.norms, chosen, ROUNDINGS * self.sizes, self.norms)
+        self.curvatures = 0 * self.sizes if known.curvatures is None else known.curvatures
         self.tightly_curved, self.learnt = known.tightly_curved, False
         super().__init__(point, tolerances, active)
 
@@ -175,41 +166,41 @@ class SeparableManifold(Manifold):
             wanted, self._tangents = shares * wanted, shares.square() * self._tangents
         # The root nearest to zero, in the form that does not cancel.
         level = values.addcmul(curvatures, self._tangents).div_(squares)
-        steepness = (1 - 4 * curvatures * level).clamp_(min=LEAST_SLOPE**2).sqrt_()
+        steepness = (1 - 4 * curvatures * level).clamp_(min=LEAST_DERIVATIVE**2).sqrt_()
         self._normal = level.mul_(-2).div_(steepness.add_(1))
         if self.active is not None:
             self._normal = self._normal.where(self.active, wanted)
         owned.add_(blocks, self._normals, self._normal - wanted)
 
     def _room(self) -> Tensor:
-        """How many times its tangent step each row could take. ‖N‖ / 2κ is its bend's radius."""
+        """How many times its tangent step each row could take. Its radius is ‖N‖ / 2κ."""
         radii = self._squares.sqrt() / (2 * self.curvatures.abs())
         room = LONGEST_TANGENT * radii / self._tangents.sqrt()
         return room if self.active is None else room.masked_fill(~self.active, 1)
 
     def learn(self, values: Tensor) -> None:
-        """Fit the bends to the `values` at the placed step, as far as those are above rounding."""
+        """Fit κ to the `values` at the placed step, as far as those are above rounding."""
         rise = self._normal * self._squares
         linear = self.point.values.constraints + rise
         lengths = self._tangents.addcmul(rise, self._normal)
-        missed = values - linear.addcmul_(self.curvatures, lengths)
+        error = values - linear.addcmul_(self.curvatures, lengths)
         noise = self.point.constraint_precision * self.sizes.square()
-        self.curvatures = self.curvatures + missed / nonzero(lengths + noise)
-        # A step that overshot a tight bend understates it. A sphere's is then the better guess.
+        self.curvatures = self.curvatures + error / nonzero(lengths + noise)
+        # A step that overshot a tight curve understates κ. A sphere's is then the better guess.
         tight = self._room() < 1
         sphere = self._squares.sqrt() / (2 * nonzero(self.sizes))
         self.curvatures = self.curvatures.abs().maximum(sphere * tight).copysign(self.curvatures)
         self.tightly_curved, self.learnt = self.tightly_curved or bool(tight.any()), True
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
-        """The first correction learns the bends, and places the step again."""
+        """The first correction learns κ, and places the step again."""
         if self.active is not None:
             self.active = self.active | (values > 0)
         if not self.learnt:
             self.learn(values)
             self.place_(step)
             return
-        steepness = (1 + 2 * self.curvatures * self._normal).clamp_(min=LEAST_SLOPE)
+        steepness = (1 + 2 * self.curvatures * self._normal).clamp_(min=LEAST_DERIVATIVE)
         change = -values / (self._squares * steepness)
         change = change if self.active is None else change * self.active
         self._normal = self._normal + change

@@ -5,6 +5,7 @@ is the SQP step with its multipliers regularised by 1/ρ (Wright, 1998).
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import fmean
 from typing import NamedTuple
 
@@ -13,7 +14,6 @@ from torch import Tensor
 
 from ..curvature.base import Averaging, GradientAverage, Squares
 from ..curvature.gauss_newton import GaussNewton
-from ..linalg.krylov import Product, Spectrum
 from ..linalg.operators import Selected, Weighted
 from ..linalg.polyhedron import MOST_ACTIVE_SETS
 from ..linalg.rounding import SINGLE, largest, nonzero
@@ -29,7 +29,7 @@ from .optimality import Residuals, Scales, least_squares_multipliers
 from .termination import Termination
 
 # A subproblem is done when its merit falls by less than this share from one window to the next,
-# or when a full step gains less than this share of what the violation costs.
+# or when a full step reduces it by less than this share of what the violation costs.
 STALL = 0.05
 WINDOW, SLOW_WINDOW, NOISY_WINDOW = 5, 15, 30  # steps: least squares need fewest to show progress
 GROWTH = 3.0  # faster would freeze a network before it is rich enough to meet the constraints
@@ -44,8 +44,7 @@ IDLE_STEPS, COLLAPSED = 2, 1e3
 VAIN_STALLS = 5  # in a row that no larger ρ can cure: by then that is no accident
 
 
-@dataclass(frozen=True)
-class AugmentedTerm:
+class AugmentedTerm(NamedTuple):
     """The term ρ/2 ‖c + λ/ρ‖², in which an inequality counts only while it is positive."""
 
     constraints: Constraints
@@ -60,19 +59,15 @@ class AugmentedTerm:
         """The change from the model's point, without the cancellation of a plain difference."""
         start = self.constraints.values
         before, after = self.estimate(start), self.estimate(values)
-        rise = torch.where(
-            (before != 0) & (after != 0), values - start, (after - before) / self.penalty
-        )
+        rise = (values - start).where((before != 0) & (after != 0), (after - before) / self.penalty)
         return rise @ (before + after) / 2
 
     def active(self, values: Tensor) -> Tensor | None:
         """The rows that count, or None if all always do."""
         polyhedron = self.constraints.polyhedron
-        return (
-            polyhedron.is_equality | (self.estimate(values) > 0)
-            if polyhedron.has_inequalities
-            else None
-        )
+        if not polyhedron.has_inequalities:
+            return None
+        return polyhedron.is_equality | (self.estimate(values) > 0)
 
     def squares(self, active: Tensor | None) -> Squares:
         rows, values = self.constraints.polyhedron.rows, self.constraints.values
@@ -105,24 +100,24 @@ class StabilizedStep(Proposal):
         if active is not None:  # the subproblem counted a fixed set of rows, whatever their sign
             before = term.residuals(model.constraints.values, active)
             after = term.residuals(self.linear, active)
-            self.predicted += (
-                term.change(self.linear) - (after - before) @ (after + before) / 2
-            ).item()
-        self._expected: Tensor | None = None
+            counted = (after - before) @ (after + before) / 2
+            self.predicted += (term.change(self.linear) - counted).item()
 
     def constraint_change(self, values: Tensor) -> Tensor:
         return self.term.change(values)
 
     def correction(self, end: Values) -> Tensor | None:
-        """Refit what the linear model missed, in the residuals as well as the constraints."""
+        """Cancel the linear model's error, in the residuals as well as the constraints."""
         if self.corrector is None or end.residuals is None:
             return None
-        if self._expected is None:
-            assert isinstance(self.model.curvature, GaussNewton)
-            self._expected = self.model.curvature.linear(self.step)
         error = self.term.penalty**0.5 * (self.values(end) - self.linear)
         error = error if self._active is None else error[self._active]
         return self.corrector(torch.cat([end.residuals - self._expected, error]))
+
+    @cached_property
+    def _expected(self) -> Tensor:
+        assert isinstance(self.model.curvature, GaussNewton)
+        return self.model.curvature.linear(self.step)
 
 
 def stabilized_step(model: QuadraticModel, radius: float, term: AugmentedTerm) -> StabilizedStep:
@@ -141,18 +136,6 @@ def stabilized_step(model: QuadraticModel, radius: float, term: AugmentedTerm) -
             break
         active = following
     return min(steps, key=lambda step: step.predicted)
-
-
-def stabilized_eigen_step(
-    model: QuadraticModel, radius: float, term: AugmentedTerm, spectrum: Spectrum, product: Product
-) -> StabilizedStep:
-    """Follow negative curvature along the constraints, where the penalty adds none."""
-    gradient = model.lagrangian_gradient
-    step = spectrum.direction * torch.where(gradient @ spectrum.direction > 0, -radius, radius)
-    solution = Solution(step, radius, ((gradient + product(step) / 2) @ step).item())
-    proposal = StabilizedStep(model, radius, term, term.active(model.constraints.values), solution)
-    proposal.kind = "eigen"
-    return proposal
 
 
 class Circumstances(NamedTuple):
@@ -183,9 +166,6 @@ class Stabilized(Part):
     def futile(self) -> bool:
         return self.vain_stalls >= VAIN_STALLS
 
-    def starting_at(self, penalty: float) -> "Stabilized":
-        return replace(self, penalty=penalty)
-
     def after(self, change: Change) -> "Stabilized":
         method = super().after(change)
         if Change.PROBLEM in change:
@@ -193,15 +173,14 @@ class Stabilized(Part):
         return replace(method, vain_stalls=0) if change and method.vain_stalls else method
 
     def _term(self, constraints: Constraints) -> AugmentedTerm:
-        if self.multipliers is None:
-            return AugmentedTerm(constraints, torch.zeros_like(constraints.values), self.penalty)
-        return AugmentedTerm(constraints, self.multipliers, self.penalty)
+        zeros = torch.zeros_like(constraints.values)
+        known = zeros if self.multipliers is None else self.multipliers
+        return AugmentedTerm(constraints, known, self.penalty)
 
     def dual(self, constraints: Constraints, gradient: Tensor) -> Dual:
         estimate = self._term(constraints).estimate(constraints.values)
-        return Dual(
-            estimate, gradient + constraints.polyhedron.rows.apply_transpose(estimate), None
-        )
+        of_constraints = constraints.polyhedron.rows.apply_transpose(estimate)
+        return Dual(estimate, gradient + of_constraints, None)
 
     def averaged(
         self, point: Iterate, constraints: Constraints, average: Averaging, last: Tensor | None
@@ -219,15 +198,12 @@ class Stabilized(Part):
         constraints, point, noisy = model.constraints, model.point, circumstances.noisy
         polyhedron, squares = constraints.polyhedron, model.curvature.least_squares
         violations = polyhedron.violations(constraints.values)
-        curvature, trace, gradient, estimate, stored, infeasibility, violation = to_host(
-            model.curvature.size() if squares or not self.penalty else violations.new_zeros(()),
-            (polyhedron.estimate.norms / polyhedron.scale).square().sum(),
-            model.lagrangian_gradient.norm(),
-            model.multipliers.norm(),
-            self._term(constraints).multipliers.norm(),
-            largest(violations / constraints.allowed),
-            violations.norm(),
-        )
+        size = model.curvature.size() if squares or not self.penalty else violations.new_zeros(())
+        of_rows = (polyhedron.estimate.norms / polyhedron.scale).square().sum()
+        vectors = model.lagrangian_gradient, model.multipliers, self._term(constraints).multipliers
+        sizes = size, of_rows, largest(violations / constraints.allowed), violations.norm()
+        numbers = to_host(*sizes, *map(Tensor.norm, vectors))
+        curvature, trace, infeasibility, violation, gradient, estimate, stored = numbers
         # The constraints get at least as much curvature in the model as the loss has.
         balanced = curvature / (trace or 1.0)
         if not self.penalty:
@@ -247,34 +223,33 @@ class Stabilized(Part):
             method = method._next_subproblem(model, circumstances, balanced, trace, violation)
         estimated = method._term(constraints).estimate(constraints.values)
         change = polyhedron.rows.apply_transpose(estimated - model.multipliers)
-        model = replace(
-            model, multipliers=estimated, lagrangian_gradient=model.lagrangian_gradient + change
-        )
-        return method, model, model if infeasibility > 1 else _by_least_squares(model)
+        lagrangian = model.lagrangian_gradient + change
+        model = replace(model, multipliers=estimated, lagrangian_gradient=lagrangian)
+        if infeasibility > 1 or model.gradient is None:
+            return method, model, model
+        # λ + ρc magnifies the rounding of c, so a feasible point is tested with other multipliers.
+        dual = least_squares_multipliers(constraints, model.gradient, estimated > 0)
+        tested = QuadraticModel(point, constraints, model.gradient, *dual, model.curvature)
+        return method, model, tested
 
     def _next_subproblem(
-        self,
-        model: QuadraticModel,
-        run: Circumstances,
-        balanced: float,
-        trace: float,
-        violation: float,
+        self, model: QuadraticModel, run: Circumstances, balanced: float, trace: float, norm: float
     ) -> "Stabilized":
-        """Update λ and raise ρ, where either can help. `trace` is that of GᵀG."""
+        """Update λ and raise ρ, where either can help. `trace` is that of GᵀG, and `norm` ‖c‖."""
         point, ill, scales = model.point, run.ill_conditioned, run.scales
         capacity, vain_stalls = Capacity(), self.vain_stalls
         if ill and not scales.vanished(point):  # such a loss has no fit to keep
             distance = _distance(model)
-            capacity = self.capacity.after_stall(point.loss, violation, self.penalty, distance)
+            capacity = self.capacity.after_stall(point.loss, norm, self.penalty, distance)
         may_raise = model.gradient is not None or self.raises < MOST_NOISY_RAISES
         if ill and may_raise:
             # Once the damping is down to the rounding of ρGᵀG, a larger ρ drowns the loss. In
             # float64 that comes late enough to be harmless for a loss that does not vanish.
-            costly = self.penalty * violation**2 > COSTLY * abs(point.loss)
+            costly = self.penalty * norm**2 > COSTLY * abs(point.loss)
             rounded = model.curvature.damped_below(point.precision * self.penalty * trace)
             drowning = rounded and (costly or point.precision >= SINGLE)
             vain_stalls = vain_stalls + 1 if drowning else 0
-            may_raise = not (drowning or costly and violation < point.precision**ALL_BUT_MET)
+            may_raise = not (drowning or costly and norm < point.precision**ALL_BUT_MET)
         method = replace(self, solved=False, merits=(), vain_stalls=vain_stalls, capacity=capacity)
         if capacity.reached:
             return method
@@ -289,9 +264,14 @@ class Stabilized(Part):
         self, model: QuadraticModel, termination: Termination, radius: float, tangential: float
     ) -> Proposal:
         term, radius = self._term(model.constraints), min(radius, tangential)
-        if termination.saddle:
-            return stabilized_eigen_step(model, radius, term, *termination.saddle)
-        return stabilized_step(model, radius, term)
+        if not termination.saddle:
+            return stabilized_step(model, radius, term)
+        # Follow negative curvature along the constraints, where the penalty adds none.
+        (spectrum, product), gradient = termination.saddle, model.lagrangian_gradient
+        step = spectrum.direction * torch.where(gradient @ spectrum.direction > 0, -radius, radius)
+        solution = Solution(step, radius, ((gradient + product(step) / 2) @ step).item())
+        active = term.active(model.constraints.values)
+        return StabilizedStep(model, radius, term, active, solution).called("eigen")
 
     def merit(self, proposal: Proposal, residuals: Residuals) -> Merit:
         assert isinstance(proposal, StabilizedStep)
@@ -302,8 +282,8 @@ class Stabilized(Part):
 
     def after_trial(self, trial: Trial, merit: Merit, accepted: bool) -> "Stabilized":
         full = trial.proposal.model.gradient is not None and not trial.reached_boundary
-        gains_little = -merit.predicted < STALL * self.penalty * trial.violation**2
-        return replace(self, solved=full and trial.ratio > POOR and gains_little)
+        slight = -merit.predicted < STALL * self.penalty * trial.violation**2
+        return replace(self, solved=full and trial.ratio > POOR and slight)
 
 
 def _stalled(merits: tuple[float, ...], window: int, loss: float) -> bool:
@@ -319,11 +299,3 @@ def _distance(model: QuadraticModel) -> float:
     violations = polyhedron.violations(model.constraints.values)
     steps = violations * polyhedron.scale / nonzero(polyhedron.estimate.norms)
     return steps.square().mean().sqrt().item() / max(1.0, model.point.position_norm)
-
-
-def _by_least_squares(model: QuadraticModel) -> QuadraticModel:
-    """λ + ρc magnifies the rounding of c, so a feasible point is judged by other multipliers."""
-    if model.gradient is None:
-        return model
-    dual = least_squares_multipliers(model.constraints, model.gradient, model.multipliers > 0)
-    return QuadraticModel(model.point, model.constraints, model.gradient, *dual, model.curvature)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from ..runtime.change import Change, Part
 from .composite import CompositeStep, eigen_step, gradient_step, normal_step
 from .model import QuadraticModel
 from .optimality import Residuals
+from .termination import Saddle
 
 SPECTRUM_ACCURACY = 1e-6  # the paper takes its norms and eigenvalues to be exact
 SMALLEST_RADIUS = 1e-30  # so that a long run does not underflow
@@ -31,17 +33,13 @@ class StormState(Part):
     def started(self, constants: StormConstants) -> tuple[float, float]:
         return self.penalty or constants.mu_0, self.reliability or constants.epsilon_0
 
-    def raised(
-        self, proposal: CompositeStep, required: float, constants: StormConstants
-    ) -> "StormState":
-        """μ ← ρμ until Pred ≤ −required, in closed form.
-
-        At a point that is feasible to rounding, μ has only noise to act on, and is left alone.
-        """
+    def raised(self, proposal: CompositeStep, required: float, constants: StormConstants) -> Self:
+        """μ ← ρμ until Pred ≤ −required, in closed form."""
         point, (penalty, _) = proposal.model.point, self.started(constants)
         shortfall = proposal.loss_change + required * (1 - MANY_ROUNDINGS * point.precision)
         norms = proposal.model.constraints.polyhedron.estimate.norms
         terms = norms.norm().item() * (point.position_norm + proposal.radius)
+        # At a point that is feasible to rounding, μ has only noise to act on, and is left alone.
         noise = FEW_ROUNDINGS * point.constraint_precision * (proposal.violation + terms)
         if proposal.reduction > noise and shortfall > penalty * proposal.reduction:
             powers = math.log(shortfall / (penalty * proposal.reduction), constants.rho)
@@ -51,25 +49,17 @@ class StormState(Part):
     def after_trial(
         self, used: float, reduction: float | None, constants: StormConstants, longest: float
     ) -> "StormState":
-        """For a step with the radius `used`. `reduction` is its −Pred, or None if it was rejected."""
+        """For a step with the radius `used`. `reduction` is −Pred, or None if it was rejected."""
         (_, old), gamma = self.started(constants), constants.gamma
-        radius = (
-            max(used / gamma, SMALLEST_RADIUS) if reduction is None else min(gamma * used, longest)
-        )
+        smaller, larger = max(used / gamma, SMALLEST_RADIUS), min(gamma * used, longest)
         reliability = old * gamma if (reduction or 0.0) >= old else max(old / gamma, TINY)
-        return StormState(radius, self.penalty, reliability)
+        return StormState(smaller if reduction is None else larger, self.penalty, reliability)
 
     def after(self, change: Change) -> "StormState":
         return replace(self, radius=None) if Change.PROBLEM in change else self
 
     def rescheduled(self, factor: float) -> "StormState":
         return replace(self, radius=self.radius and factor * self.radius)
-
-
-def split_radius(radius: float, feasibility: float, optimality: float) -> tuple[float, float]:
-    """Share the radius between the normal and tangential steps by their rescaled residuals."""
-    total = math.hypot(feasibility, optimality)
-    return (radius * feasibility / total, radius * optimality / total) if total else (0.0, 0.0)
 
 
 def trial_step(
@@ -80,7 +70,7 @@ def trial_step(
     constants: StormConstants,
     generator: torch.Generator,
 ) -> tuple[CompositeStep, float] | None:
-    """The step and the gain that Pred must show, or None if the residuals are too small for one."""
+    """The step and the reduction that Pred must show, or None if the residuals are too small."""
     kkt, violation, product = residuals.kkt, residuals.violation_norm, model.curvature.product
     hessian_norm = _norm(product, model.point.position, generator)
     negative = max(0.0, -spectrum.smallest) if spectrum else 0.0
@@ -94,15 +84,15 @@ def trial_step(
     by_curvature = negative * radius * (radius + violation)
     eigen = by_gradient < by_curvature
     jacobian_norm = _jacobian_norm(model, generator) if violation else 0.0
-    normal_radius, room = split_radius(
-        radius,
-        violation / jacobian_norm if jacobian_norm else 0.0,
-        (negative if eigen else residuals.optimality) / hessian_norm,
-    )
-    normal, _ = normal_step(model, normal_radius, damped=False)
+    # The normal and tangential steps share the radius by their rescaled residuals.
+    feasibility = violation / jacobian_norm if jacobian_norm else 0.0
+    optimality = (negative if eigen else residuals.optimality) / hessian_norm
+    total = math.hypot(feasibility, optimality) or 1.0
+    normal, _ = normal_step(model, radius * feasibility / total, damped=False)
+    room = radius * optimality / total
     required = constants.kappa_fcd / 2 * max(by_gradient, by_curvature)
     if spectrum and eigen:
-        return eigen_step(model, radius, normal, room, spectrum, product), required
+        return eigen_step(model, radius, normal, room, Saddle(spectrum, product)), required
     return gradient_step(model, radius, normal, room), required
 
 
@@ -112,10 +102,8 @@ def _norm(product: Product, like: Tensor, generator: torch.Generator) -> float:
 
 
 def _jacobian_norm(model: QuadraticModel, generator: torch.Generator) -> float:
-    rows, projector = (
-        model.constraints.polyhedron.rows,
-        model.working_set and model.working_set.projector,
-    )
+    rows = model.constraints.polyhedron.rows
+    projector = model.working_set and model.working_set.projector
     if isinstance(projector, DenseProjector):
         return max(projector.singular_values, default=0.0)
     square = _norm(lambda v: rows.apply_transpose(rows.apply(v)), model.point.position, generator)

@@ -17,11 +17,11 @@ from .model import QuadraticModel
 from .optimality import PLAIN, Residuals, Stationarity
 
 STATIONARY_STEPS = 10  # stationary batches in a row that are no longer luck
-IDLE_STEPS = 12  # in a row whose predicted gain is rounding, and that bring no `PROGRESS`
+IDLE_STEPS = 12  # in a row whose predicted reduction is rounding, and that bring no `PROGRESS`
 PROGRESS = 0.9  # a residual under this share of the best so far is not rounding's doing
 ESCAPES = 8  # tries to leave a stationary violation, at radii that span four orders of magnitude
 SIGN_ACCURACY = 0.01  # of the smallest eigenvalue, whose sign is what matters
-FLAT, FLAT_IF_STUCK = 0.4, 0.2  # powers of ε. A slope under √ε is lost in the values' rounding.
+FLAT, FLAT_IF_STUCK = 0.4, 0.2  # powers of ε. A gradient under √ε is lost in the values' rounding.
 ESCAPE_ACCURACY = 0.1  # of the eigenvalue: any direction that curves down will do
 
 
@@ -51,9 +51,6 @@ class Progress(Part):
 
     def after_failed_escape(self) -> "Progress":
         return replace(self, failed_escapes=self.failed_escapes + 1)
-
-    def after_move(self) -> "Progress":
-        return self if self.curvature is None else replace(self, curvature=None)
 
 
 class Stagnation(NamedTuple):
@@ -98,46 +95,45 @@ def termination_test(
     stationary = test.within(test.tolerance)
     stationary_steps = progress.stationary_steps + 1 if stationary else 0
 
-    found = Termination(Status.RUNNING, residuals, progress.curvature)
+    result = Termination(Status.RUNNING, residuals, progress.curvature)
     at_capacity = stagnation.capacity.exhausted or (stuck and stagnation.capacity.reached)
     # A final status stands while nothing changes. One loss can come with two gradients, though.
     if settled and progress.ended and (stationary or stuck or status is not Status.CONVERGED):
-        found = found._replace(status=status)
+        result = result._replace(status=status)
     elif residuals.feasible and test.scales.unbounded(point):
-        found = found._replace(status=Status.UNBOUNDED)
+        result = result._replace(status=Status.UNBOUNDED)
     elif at_capacity and settled and not residuals.feasible:
-        found = found._replace(status=Status.NEARLY_FEASIBLE)
+        result = result._replace(status=Status.NEARLY_FEASIBLE)
     elif _violation_is_stationary(test, stuck):
         if progress.failed_escapes < ESCAPES:
-            found = found._replace(escape=escape_direction(test.model, generator))
+            result = result._replace(escape=escape_direction(test.model, generator))
         else:
-            found = found._replace(status=Status.INFEASIBLE)
+            result = result._replace(status=Status.INFEASIBLE)
     elif stationary or stuck:
-        size, found = _with_curvature(test, found, order, stuck, generator)
+        size, result = _with_curvature(test, result, order, stuck, generator)
         stationary |= stuck and test.within_rounding(size)
-        if stationary and not found.saddle and (settled or stationary_steps >= STATIONARY_STEPS):
-            found = found._replace(status=Status.CONVERGED)
+        if stationary and not result.saddle and (settled or stationary_steps >= STATIONARY_STEPS):
+            result = result._replace(status=Status.CONVERGED)
         elif stuck:
             status = Status.PRECISION_LIMIT if test.precision == SINGLE else Status.STALLED
-            found = found._replace(status=status, saddle=None)
+            result = result._replace(status=status, saddle=None)
     counts = idle_steps, stationary_steps, progress.failed_escapes
-    return Progress(found.status.value, best, *counts, found.curvature), found
+    return Progress(result.status.value, best, *counts, result.curvature), result
 
 
 def _with_curvature(
-    test: Stationarity, found: Termination, order: int, stuck: bool, generator: torch.Generator
+    test: Stationarity, result: Termination, order: int, stuck: bool, generator: torch.Generator
 ) -> tuple[float, Termination]:
     """The norm of the exact reduced Hessian if it is needed, and what that Hessian shows."""
     if order == 1 and not stuck:
-        return math.inf, found
+        return math.inf, result
     product = test.model.point.hessian(test.model.user_multipliers)
     spectrum = reduced_spectrum(test.model, product, SIGN_ACCURACY, generator)
     if spectrum is None or order == 1:
-        return spectrum.norm if spectrum else math.inf, found
-    saddle = (
-        Saddle(spectrum, product) if test.curves_down(spectrum.smallest, spectrum.norm) else None
-    )
-    return spectrum.norm, found._replace(curvature=spectrum.smallest, saddle=saddle)
+        return spectrum.norm if spectrum else math.inf, result
+    curves_down = test.curves_down(spectrum.smallest, spectrum.norm)
+    saddle = Saddle(spectrum, product) if curves_down else None
+    return spectrum.norm, result._replace(curvature=spectrum.smallest, saddle=saddle)
 
 
 def _violation_is_stationary(test: Stationarity, stuck: bool) -> bool:
@@ -146,9 +142,8 @@ def _violation_is_stationary(test: Stationarity, stuck: bool) -> bool:
         return False
     constraints, length = test.model.constraints, max(1.0, test.model.point.position_norm)
     violations = constraints.polyhedron.violations(constraints.values)
-    gradient, size = to_host(
-        constraints.polyhedron.rows.apply_transpose(violations).norm(), violations.norm()
-    )
+    descent = constraints.polyhedron.rows.apply_transpose(violations)
+    gradient, size = to_host(descent.norm(), violations.norm())
     flatness = test.precision ** (FLAT_IF_STUCK if stuck else FLAT)
 
     return gradient <= flatness * size * min(1.0, size / length)
@@ -159,12 +154,10 @@ def reduced_spectrum(
 ) -> Spectrum | None:
     """The ends of the spectrum along the binding constraints, unless those leave no direction."""
     rows = model.working_set or model.constraints.polyhedron.working_set(model.multipliers > 0)
-    if not rows.projector.dimension:
+    if not (dimension := rows.projector.dimension):
         return None
     start = random_normal(model.point.position, generator)
-    return extreme_eigenvalues(
-        product, rows.projector.project, start, rows.projector.dimension, accuracy
-    )
+    return extreme_eigenvalues(product, rows.projector.project, start, dimension, accuracy)
 
 
 def escape_direction(model: QuadraticModel, generator: torch.Generator) -> Tensor:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -19,8 +19,9 @@ from ..problem.batch import Piece
 from ..problem.graph import Graph
 from ..problem.outputs import MeanSquare, Outputs, Returned, parse
 from ..problem.problem import Problem
+from ..runtime.device import rows_of
 from ..runtime.internals import graph_clock, is_out_of_memory
-from .terms import LOSS, Block, Term, blocks_of, identified, joined
+from .terms import LOSS, Term, blocks_of, identified, joined
 
 # With fewer weights an exact step, solved in their space, is as fast until the Jacobian is large.
 MANY_WEIGHTS, MANY_POINTS, LARGE_JACOBIAN = 1500, 256, 800_000
@@ -28,11 +29,17 @@ FEWEST_WEIGHTS = 200  # a sample has at least so many rows, which then cost more
 FEW_CONSTRAINTS = 256  # rows that every step can afford to take
 FEW_PLAIN_ROWS = 100  # each takes a backward pass
 PROBED_POINTS = 32  # enough to show a coupling or a poor conditioning, and cheap
+Probes = dict[int, Tensor | None]  # each large call's result on a few points, unless that failed
+GraphOf = Callable[[Outputs], Graph]
 
 NEEDS_ALL_POINTS = (
     "The function given to per_point does not give the same rows on a part of its points, so every "
     "step uses all of them, which is slow. Pass each tensor that has a row a point as an argument "
     "of per_point, and draw no random numbers in the function."
+)
+SLOW_TERMS = (
+    "Steps are slowed by {}: a plain tensor takes a backward pass a row. If each row belongs to "
+    "one point, use per_point, as in per_point(lambda net, z, u: net(z) - u, model, edge, values)."
 )
 
 
@@ -68,14 +75,14 @@ def scout(problem: Problem, piece: Piece, many: int, options: Options) -> Graph 
 
     If it does, only a few of them are evaluated, to find its terms or why it does not suit.
     """
-    probes: dict[int, Tensor | None] = {}
+    probes: Probes = {}
 
     def some_rows(call: Call) -> Tensor | None:
         if call.count < many:
             return None
         points = torch.arange(PROBED_POINTS, device="cpu") * call.count // PROBED_POINTS
         try:
-            probes[call.number] = evaluate(call.function, call.model, call.at(points))
+            probes[call.number] = evaluate(call.function, call.model, rows_of(call.tensors, points))
         except (RuntimeError, ValueError, IndexError) as error:
             if is_out_of_memory(error):
                 raise
@@ -88,9 +95,7 @@ def scout(problem: Problem, piece: Piece, many: int, options: Options) -> Graph 
         returned = problem.call(piece)
         if not any(problem.ranks.share(bool(probes))):
             return graph_of(problem.reformulate(parse(returned)))
-        findings = _examine(
-            returned, blocks_of(returned, calls), probes, graph_of, options.solver == "auto"
-        )
+        findings = _examine(returned, calls, probes, graph_of, options.solver == "auto")
         del returned
     everyone = problem.ranks.share(findings)
     if reasons := [reason for reason in everyone if isinstance(reason, str)]:
@@ -102,13 +107,10 @@ def scout(problem: Problem, piece: Piece, many: int, options: Options) -> Graph 
 
 
 def _examine(
-    returned: Returned,
-    blocks: list[Block],
-    probes: dict[int, Tensor | None],
-    graph_of: Callable[[Outputs], Graph],
-    selective: bool,
+    returned: Returned, calls: Calls, probes: Probes, graph_of: GraphOf, selective: bool
 ) -> Findings | str:
-    """Put the closure, cut down to the probed points, through an ordinary step's checks."""
+    """Put the closure, cut down to the probed points, through the checks of a step on all rows."""
+    blocks = blocks_of(returned, calls)
     probed = [probes[b.call.number] for b in blocks if b.call and b.call.number in probes]
     if any(probe is None for probe in probed):
         warnings.warn(NEEDS_ALL_POINTS, stacklevel=2)
@@ -116,9 +118,7 @@ def _examine(
     if not probed:
         return "the loss is not all MeanSquare, or no result of per_point is returned untouched"
     small = [probes.get(b.call.number, b.tensor) if b.call else ordinary(b.tensor) for b in blocks]
-    pairs = [
-        (block, tensor) for block, tensor in zip(blocks, small, strict=True) if tensor is not None
-    ]
+    pairs = [(b, tensor) for b, tensor in zip(blocks, small, strict=True) if tensor is not None]
     loss = copy.copy(returned.loss)
     assert isinstance(loss, MeanSquare)
     loss.squares = [(block.scale**2, tensor) for block, tensor in pairs if block.role == LOSS]
@@ -139,34 +139,17 @@ def _examine(
     independent = rows > 0 and (few or all_plain) and _independent(jacobian)
     if independent and not few and selective:  # norms, bounds and the like
         return "a projection meets these many independent constraints exactly"
-    slow = [
-        block.name
-        for block, term in plain
-        if term.rows > FEW_PLAIN_ROWS and (block.role == LOSS or not independent)
-    ]
+    large = [block for block, term in plain if term.rows > FEW_PLAIN_ROWS]
+    slow = [block.name for block in large if block.role == LOSS or not independent]
     return Findings(terms, independent and few, precision, slow)
 
 
 def _independent(jacobian: Operator) -> bool:
-    """Whether the rows are well conditioned, apart from any that repeat.
-
-    A few rows of a boundary show that it is not, and spare a wide network an SVD of them all.
-    """
-    counts = {min(jacobian.height, most) for most in (PROBED_POINTS, FEW_CONSTRAINTS)}
-    return all(_well_conditioned(jacobian, count) for count in sorted(counts))
-
-
-def _well_conditioned(jacobian: Operator, count: int) -> bool:
-    rows = jacobian.rows(jacobian.row_numbers()[:count] * jacobian.height // count)
-    rows = rows / nonzero(rows.norm(dim=1, keepdim=True))
-    return DenseProjector(rows, jacobian.support, epsilon(rows)).well_conditioned
-
-
-def warn_of_slow(names: Sequence[str]) -> None:
-    if names:
-        warnings.warn(
-            f"Steps are slowed by {', '.join(dict.fromkeys(names))}: a plain tensor takes a "
-            "backward pass a row. If each row belongs to one point, use per_point, as in "
-            "per_point(lambda model, z, u: model(z) - u, model, boundary, values).",
-            stacklevel=2,
-        )
+    """Whether the rows are well conditioned, apart from any that repeat."""
+    # A few rows of a boundary show that they are not, and spare a wide network an SVD of them all.
+    for count in sorted({min(jacobian.height, most) for most in (PROBED_POINTS, FEW_CONSTRAINTS)}):
+        rows = jacobian.rows(jacobian.row_numbers()[:count] * jacobian.height // count)
+        rows = rows / nonzero(rows.norm(dim=1, keepdim=True))
+        if not DenseProjector(rows, jacobian.support, epsilon(rows)).well_conditioned:
+            return False
+    return True

@@ -1,50 +1,43 @@
-"""The rows that steps draw from, and the chance that each is drawn.
+"""The rows that steps draw from, and the inclusion probability of each.
 
-A row matters if its residual is large, or if its leverage is: if no other rows speak for it.
+A row matters if its residual is large, or if its leverage is: if other rows do not predict it.
 The leverages sum to the effective dimension of the damped Gauss-Newton matrix, and drawn by them,
 about twice that many rows can stand for all.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..linalg.rounding import nonzero
 from ..runtime.device import to_host
+from .reader import Reading
 from .terms import INEQUALITY, Picks, Term
 
-MOST_CANDIDATES = (
-    16384  # of one term. It bounds the cost of a sweep, however many points there are.
-)
-RENEWED = 4  # a sweep replaces one in so many of the points of a term that does not fit
+MOST_CANDIDATES = 16384  # of one term, which bounds the cost of a refresh
+RENEWED = 4  # a refresh replaces one in so many of the points of a term that does not fit
 SURVEYED = 3  # rows that change at every step are chosen among at least so many times as many
-SHORTEST_LIFE, LONGEST_LIFE = 4, 25  # steps from one sweep to the next
-# How the chances divide. The uniform part bounds the weight that one row can get.
+SHORTEST_LIFE, LONGEST_LIFE = 4, 25  # steps from one refresh to the next
+# How the probabilities divide. The uniform part bounds the weight that one row can get.
 UNIFORM, BY_RESIDUAL, BY_LEVERAGE = 0.2, 0.3, 0.5
 NEWS = 0.6  # the weight of a new residual or leverage against those before it
-PASSES = 4  # each hands on the chance that was cut off at one, and little is left after so many
+PASSES = 4  # each hands on the probability that was cut off at one, of which little then remains
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Points of one term, and for each of their rows its residual's size and its leverage.
-
-    sizes: running means that sum to one.
-    leverage: negative until the row has been drawn.
-    dimension: the sum of the leverages of all the term's rows.
-    moving: the last sweep found other points than the step before it.
-    concentration: the rows for each one that has a large residual.
-    """
+    """Points of one term, and for each of their rows its residual's size and its leverage."""
 
     term: Term
     points: Tensor
-    sizes: Tensor
-    leverage: Tensor
-    dimension: float = 0.0
-    moving: bool = False
-    concentration: float = 1.0
+    sizes: Tensor  # running means that sum to one
+    leverage: Tensor  # negative until the row has been drawn
+    dimension: float = 0.0  # the sum of the leverages of all the term's rows
+    moving: bool = False  # the last refresh found other points than the step before it
+    concentration: float = 1.0  # the rows for each one that has a large residual
 
     @property
     def capacity(self) -> int:
@@ -55,17 +48,11 @@ class Candidates:
         return round(SURVEYED * self.concentration * rows / self.term.columns)
 
 
-@dataclass(frozen=True)
-class Draw:
-    """Each term's `picks`, and their `places` among its candidates.
-
-    `probabilities` and `scales` are of all rows together. The scales unbias a sum of squares.
-    """
-
-    picks: list[Picks]
-    places: list[Tensor]
-    probabilities: Tensor
-    scales: Tensor
+class Draw(NamedTuple):
+    picks: list[Picks]  # by term
+    places: list[Tensor]  # those of the picks among their term's candidates
+    probabilities: Tensor  # of all rows together
+    scales: Tensor  # they unbias a sum of squares
 
     @property
     def heights(self) -> list[int]:
@@ -74,7 +61,7 @@ class Draw:
 
 @dataclass(frozen=True)
 class CandidateSet:
-    """`due` is the step of the next sweep, which measures the residuals of all candidates."""
+    """`due` is the step of the next refresh, which measures the residuals of all candidates."""
 
     by_term: tuple[Candidates, ...]
     due: int = 0
@@ -95,17 +82,12 @@ class CandidateSet:
     def to_choose_among(self, rows: float) -> int:
         return max(part.to_choose_among(rows) for part in self.by_term)
 
-    def expired(self) -> "CandidateSet":
-        return CandidateSet(self.by_term)
-
     def with_terms(self, terms: Sequence[Term]) -> "CandidateSet":
-        """The pool, due for a sweep, after the points of some terms have changed."""
-        parts = [
-            part
-            if part.term == term
-            else replace(part, term=term, points=part.points[:0], moving=True)
-            for part, term in zip(self.by_term, terms, strict=True)
-        ]
+        """After the points of some terms have changed. A refresh is then due."""
+        parts = list(self.by_term)
+        for number, (part, term) in enumerate(zip(self.by_term, terms, strict=True)):
+            if part.term != term:
+                parts[number] = replace(part, term=term, points=part.points[:0], moving=True)
         return CandidateSet(tuple(parts))
 
     def points_to_refresh(self, rows: float, generator: torch.Generator) -> list[Tensor]:
@@ -116,23 +98,16 @@ class CandidateSet:
             if part.moving or len(part.points) < count:
                 chosen.append(_some_of(total, count, generator))
             else:
-                renewed = _renewed(part)
-                chosen.append(
-                    torch.cat([part.points[renewed:], _some_of(total, renewed, generator)])
-                )
+                new = _some_of(total, _renewed(part), generator)
+                chosen.append(torch.cat([part.points[_renewed(part) :], new]))
         return chosen
 
     def refreshed(
-        self,
-        terms: Sequence[Term],
-        points: Sequence[Tensor],
-        values: Sequence[Tensor],
-        step: int,
-        rows: float,
+        self, points: Sequence[Tensor], reading: Reading, step: int, rows: float
     ) -> "CandidateSet":
-        """The pool after `points_to_refresh` were found to have the residuals `values`."""
-        parts = list(map(_refreshed, self.by_term, terms, points, values))
-        # A sweep is due when the steps have drawn as many rows as it costs.
+        """After a `reading` of the `points_to_refresh`."""
+        parts = list(map(_refreshed, self.by_term, reading.terms, points, reading.values))
+        # A refresh is due when the steps have drawn as many rows as it costs.
         life = min(LONGEST_LIFE, max(SHORTEST_LIFE, sum(len(part.sizes) for part in parts) / rows))
         unsettled = any(part.moving or len(part.points) < part.capacity for part in parts)
         return CandidateSet(tuple(parts), step + (1 if unsettled else round(life)))
@@ -145,47 +120,29 @@ class CandidateSet:
         shares = []
         for part, root in zip(self.by_term, roots, strict=True):
             own, even = root / sum(roots), 1 / len(part.sizes)
-            guess = (part.sizes + even) / 2  # a row that others speak for has a small residual
+            guess = (part.sizes + even) / 2  # a row that others predict has a small residual
             leverage = part.leverage.where(part.leverage >= 0, part.dimension * guess)
             by_leverage = leverage / nonzero(leverage.sum()) * (part.dimension / (dimension or 1))
             mixed = own * (UNIFORM * even + BY_RESIDUAL * part.sizes) + BY_LEVERAGE * by_leverage
             shares.append(mixed if root else torch.zeros_like(mixed))
         drawn = _probabilities(torch.cat(shares), rows).split([len(share) for share in shares])
-        probabilities = [
-            torch.ones_like(c) if whole else c for c, whole in zip(drawn, always, strict=True)
-        ]
-        masks = [_drawn(probability, generator) for probability in probabilities]
-
         picks, places, kept, scales = [], [], [], []
-        for part, probability, mask in zip(self.by_term, probabilities, masks, strict=True):
-            index, columns = mask.nonzero()[:, 0], part.term.columns
+        for part, probability, whole in zip(self.by_term, drawn, always, strict=True):
+            probability = torch.ones_like(probability) if whole else probability
+            index, columns = _drawn(probability, generator).nonzero()[:, 0], part.term.columns
             picks.append(Picks(part.points[index // columns], index % columns))
             places.append(index)
             kept.append(probability[index])
             scales.append((part.term.points / len(part.points) / kept[-1]).sqrt())
         return Draw(picks, places, torch.cat(kept), torch.cat(scales))
 
-    def after_step(
-        self, draw: Draw, unexplained: Tensor, dimensions: Sequence[float]
-    ) -> "CandidateSet":
+    def after_step(self, draw: Draw, unexplained: Tensor, dimensions: list[float]) -> Self:
         """Learn the drawn rows' leverage. `unexplained` is one minus that within the sample."""
         # The odds ℓ / (1 − ℓ) leave the row itself out, and so are in proportion to its weight.
         odds = draw.probabilities * (1 / unexplained - 1).clamp(min=0)
-        found, parts = (odds / (1 + odds)).split(draw.heights), []
+        leverages = (odds / (1 + odds)).split(draw.heights)
         concentrations = to_host(*(len(c.sizes) * c.sizes.square().sum() for c in self.by_term))
-        for part, index, new, dimension, concentration in zip(
-            self.by_term, draw.places, found, dimensions, concentrations, strict=True
-        ):
-            old = part.leverage[index]
-            leverage = part.leverage.index_copy(0, index, old.lerp(new, NEWS).where(old >= 0, new))
-            parts.append(
-                replace(
-                    part,
-                    leverage=leverage,
-                    dimension=dimension,
-                    concentration=max(1.0, concentration),
-                )
-            )
+        parts = map(_learnt, self.by_term, draw.places, leverages, dimensions, concentrations)
         return replace(self, by_term=tuple(parts))
 
 
@@ -198,6 +155,14 @@ def _some_of(total: int, count: int, generator: torch.Generator) -> Tensor:
 
 def _renewed(part: Candidates) -> int:
     return len(part.points) // RENEWED if part.term.points > MOST_CANDIDATES else 0
+
+
+def _learnt(
+    part: Candidates, index: Tensor, new: Tensor, dimension: float, ratio: float
+) -> Candidates:
+    old = part.leverage[index]
+    leverage = part.leverage.index_copy(0, index, old.lerp(new, NEWS).where(old >= 0, new))
+    return replace(part, leverage=leverage, dimension=dimension, concentration=max(1.0, ratio))
 
 
 def _refreshed(old: Candidates, term: Term, points: Tensor, values: Tensor) -> Candidates:
@@ -224,8 +189,6 @@ def _probabilities(shares: Tensor, rows: float) -> Tensor:
 
 def _drawn(probabilities: Tensor, generator: torch.Generator) -> Tensor:
     """Systematic sampling: evenly spaced marks on the running sum, so the count hardly varies."""
-    offset = torch.rand(
-        (), generator=generator, dtype=probabilities.dtype, device=probabilities.device
-    )
+    offset = probabilities.new_empty(()).uniform_(generator=generator)
     marks = (probabilities.cumsum(0) + offset).floor()
     return (marks.diff(prepend=marks.new_zeros(1)) > 0) | (probabilities == 1)

@@ -1,8 +1,8 @@
-"""Drawing a step's rows from the pool, and reading them with their Jacobian."""
+"""A step's model: rows drawn from the candidates, their Jacobian, and the merit function on them."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
+from ..linalg.least_squares import RowSystem
+from ..linalg.outer_rows import OuterRows
 from ..linalg.rounding import largest
 from ..runtime.device import to_host
 from .candidates import CandidateSet, Draw
 from .reader import Reading, RowSource
 from .record import PenaltyParameters, Subsampling
-from .step import DampedStep, Sample, StepMemory, counted, marquardt_scaling
+from .step import DampedStep, Sample, counted, marquardt_scaling
 from .terms import INEQUALITY, LOSS, Picks, Term
 
 READINGS = 3  # the points may be others, and then others in number
@@ -32,7 +34,7 @@ class Obstacle(Enum):
 
 
 class Drawn(NamedTuple):
-    """`refreshed` has the values of all the pool's candidates, if this step measured them."""
+    """`refreshed` has the values of all the candidates, if this step measured them."""
 
     candidates: CandidateSet
     draw: Draw
@@ -43,14 +45,12 @@ class Drawn(NamedTuple):
 
 def draw_rows(
     source_of: Callable[[Sequence[Term]], RowSource],
-    candidates: CandidateSet,
-    rows: float,
-    all_constraints: bool,
+    record: Subsampling,
     step: int,
     generator: torch.Generator,
 ) -> Drawn | Obstacle:
-    """Sweep first if that is due, or if the points prove to be new."""
-    refreshed = None
+    """Refresh the candidates' residuals first if that is due, or if the points prove to be new."""
+    candidates, rows, refreshed = record.candidates, record.size_rule.rows, None
     for _ in range(READINGS):
         if step >= candidates.due:
             points = candidates.points_to_refresh(rows, generator)
@@ -58,12 +58,10 @@ def draw_rows(
             if not all(table.isfinite().all() for table in reading.values):
                 return Obstacle.NO_MODEL
             if reading.values:
-                candidates, refreshed = (
-                    candidates.refreshed(reading.terms, points, reading.values, step, rows),
-                    reading.values,
-                )
+                refreshed = reading.values
+                candidates = candidates.refreshed(points, reading, step, rows)
         if step < candidates.due:
-            always = [all_constraints and term.role != LOSS for term in candidates.terms]
+            always = [record.penalty.firm and term.role != LOSS for term in candidates.terms]
             draw, source = candidates.draw(rows, always, generator), source_of(candidates.terms)
             reading = source.read(draw.picks, derive=True)
             if reading.values and reading.terms == candidates.terms:
@@ -75,26 +73,15 @@ def draw_rows(
     return Obstacle.NOT_POINTWISE
 
 
-def repeats(drawn: Drawn, rounding: Tensor) -> bool:
-    """Rows that were just swept among other points check the promise of `per_point` for free."""
-    if drawn.refreshed is None:
-        return True
-    pairs = zip(drawn.refreshed, drawn.draw.places, strict=True)
-    earlier = torch.cat([table.flatten()[places] for table, places in pairs])
-    return not ((earlier - torch.cat(drawn.reading.values)).abs() > rounding).any()
-
-
 def latest(drawn: Drawn, earlier: Tensor | None) -> Tensor:
-    """Each violation as it was last seen since the last sweep, and zero if it was not."""
+    """Each violation as it was last seen since the last refresh, and zero if it was not."""
     terms, values = drawn.candidates.terms, drawn.reading.values
     tables, points = drawn.refreshed, [part.points for part in drawn.candidates.by_term]
     if tables is not None or earlier is None:
         earlier = values[0].new_zeros(sum(_sizes(terms)))
     if tables is None:
-        points = [
-            chosen if term.role != LOSS and term.points <= MEASURED_POINTS else chosen[:0]
-            for term, chosen in zip(terms, points, strict=True)
-        ]
+        few = [term.role != LOSS and term.points <= MEASURED_POINTS for term in terms]
+        points = [chosen if kept else chosen[:0] for kept, chosen in zip(few, points, strict=True)]
         if any(map(len, points)):
             tables = drawn.source.values(list(map(Picks, points)))
     known = earlier.clone()
@@ -114,14 +101,6 @@ def with_drawn(drawn: Drawn, violations: Tensor, values: Sequence[Tensor]) -> Te
     return violations
 
 
-def multipliers(terms: Sequence[Term], weights: Sequence[float], violations: Tensor) -> Tensor:
-    """The λ with which f + λᵀc has the gradient of f + Σ weight ‖c‖²."""
-    found = violations.clone()
-    for number, table in _tables(terms, found):
-        table *= 2 * weights[number]
-    return found
-
-
 def _sizes(terms: Sequence[Term]) -> list[int]:
     return [0 if term.role == LOSS else term.rows for term in terms]
 
@@ -133,30 +112,32 @@ def _tables(terms: Sequence[Term], rows: Tensor) -> Iterator[tuple[int, Tensor]]
             yield number, part.view(-1, term.columns)
 
 
-@dataclass(frozen=True)
-class SampledModel:
-    """The merit function at weights of norm `length`, from the drawn rows.
-
-    weights: of each term in the merit.
-    squares, traces: the loss's part and the constraints', of the merit and of its curvature.
-    gradient: the norm of the merit's, which is the Lagrangian's.
-    violations: each as it was last seen. Their sizes are the largest and the norm.
-    """
+class SampledModel(NamedTuple):
+    """The merit function, from the drawn rows."""
 
     drawn: Drawn
     sample: Sample
     penalty: PenaltyParameters
-    weights: list[float]
-    squares: tuple[float, float]
-    traces: tuple[float, float]
-    gradient: float
-    length: float
-    violations: Tensor
-    violation_sizes: list[float]
+    squares: tuple[float, float]  # the loss's part of the merit function, and the constraints'
+    traces: tuple[float, float]  # the same, of its Gauss-Newton matrix
+    length: float  # the weights' norm
+    violations: Tensor  # each as it was last seen
+    violation: float
+    kkt: float
 
     @property
     def loss(self) -> float:
         return self.squares[0] + self.drawn.reading.constant
+
+    def violations_with(self, values: Tensor) -> Tensor:
+        return with_drawn(self.drawn, self.violations, values.split(self.drawn.draw.heights))
+
+    def multipliers(self, violations: Tensor) -> Tensor:
+        """The λ with which f + λᵀc has the gradient of f + Σ weight ‖c‖²."""
+        terms, multipliers = self.drawn.candidates.terms, violations.clone()
+        for number, table in _tables(terms, multipliers):
+            table *= 2 * self.penalty.weights(terms)[number]
+        return multipliers
 
 
 def estimate(
@@ -164,16 +145,15 @@ def estimate(
 ) -> SampledModel | Obstacle:
     """`earlier` has the last step's violations."""
     penalty, precision = record.penalty, record.precision
-    draw, jacobian, terms = drawn.draw, drawn.reading.jacobian, drawn.candidates.terms
-    assert jacobian is not None
+    draw, terms = drawn.draw, drawn.candidates.terms
+    runs = [run for part in drawn.reading.parts for run in part.factors]
+    jacobian = OuterRows(runs, parameters.spans, parameters.position)
     scaling = marquardt_scaling(jacobian, [tensor.shape for tensor in parameters.tensors])
     kernel, values = jacobian.gram(scaling), torch.cat(drawn.reading.values)
     roles = [term.role for term in terms]
 
     def by_row(items: list[float] | list[bool]) -> Tensor:
-        return torch.cat(
-            [values.new_full([n], item) for item, n in zip(items, draw.heights, strict=True)]
-        )
+        return torch.cat(list(map(values.new_full, zip(draw.heights), items)))
 
     def by_term(rows: Tensor) -> list[Tensor]:
         return [piece.sum() for piece in (rows * draw.scales.square()).split(draw.heights)]
@@ -184,57 +164,41 @@ def estimate(
     traces, squares, losses = found[: len(terms)], found[len(terms) :], roles.count(LOSS)
     if not (math.isfinite(sum(found)) and any(traces[:losses])):
         return Obstacle.NO_MODEL
-    sizes = values.abs() + kernel.diagonal().sqrt() * max(1.0, length)
-    if not repeats(drawn, precision**REPEATABLE * sizes):
-        return Obstacle.NOT_POINTWISE
+    if drawn.refreshed is not None:  # these rows were just read among others, a free check
+        pairs = zip(drawn.refreshed, draw.places, strict=True)
+        gaps = (torch.cat([table.flatten()[places] for table, places in pairs]) - values).abs()
+        sizes = values.abs() + kernel.diagonal().sqrt() * max(1.0, length)
+        if (gaps > precision**REPEATABLE * sizes).any():
+            return Obstacle.NOT_POINTWISE
 
     penalty = penalty.balanced(terms, traces).stiffened(terms, squares, precision)
     weights, binding = penalty.weights(terms), penalty.is_binding(precision)
-    sample = Sample(
-        draw,
-        jacobian,
-        jacobian.diagonal(scaling),
-        kernel,
-        values,
-        draw.scales * by_row(weights).sqrt(),
-        one_sided,
-        by_row([role != LOSS for role in roles]).bool() if binding else None,
-        lambda step: torch.cat(drawn.source.values(draw.picks, step)),
+    firm = by_row([role != LOSS for role in roles]).bool() if binding else None
+    system = RowSystem(
+        jacobian, kernel, draw.scales * by_row(weights).sqrt(), jacobian.diagonal(scaling)
     )
+    sample = Sample(draw, drawn.source, system, values, one_sided, firm)
     errors, height = sample.errors(values), sum(draw.heights[:losses])
     known = latest(drawn, earlier)
-    loss, penalised, gradient, *norms = to_host(
-        errors[:height].square().sum(),
-        errors[height:].square().sum(),
-        2 * jacobian.apply_transpose(sample.weights * errors).norm(),
-        largest(known),
-        known.norm(),
-    )
+    parts = errors[:height].square().sum(), errors[height:].square().sum()
+    gradient = 2 * jacobian.apply_transpose(system.weights * errors).norm()
+    loss, penalised, violation, *norms = to_host(*parts, largest(known), gradient, known.norm())
     traces = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
     split = sum(traces[:losses]), sum(traces[losses:])
-    return SampledModel(
-        drawn, sample, penalty, weights, (loss, penalised), split, gradient, length, known, norms
-    )
+    optimality = length, known, violation, math.hypot(*norms)
+    return SampledModel(drawn, sample, penalty, (loss, penalised), split, *optimality)
 
 
-def learn(
-    record: Subsampling, model: SampledModel, proposal: DampedStep, memory: StepMemory
-) -> Subsampling:
+def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Subsampling:
     """What the candidates, the penalty and the sample size take from a step."""
-    sample, stalled, unexplained = (
-        model.sample,
-        record.size_rule.stalled,
-        proposal.factorisation.unexplained,
-    )
+    sample, stalled = model.sample, record.size_rule.stalled
+    unexplained = proposal.factorisation.unexplained
     candidates = record.candidates.after_step(sample.draw, unexplained, proposal.dimensions)
     distance = math.sqrt(model.squares[1] / (model.traces[1] or 1)) / max(1.0, model.length)
     penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
+    row_bytes = sample.system.rows.nbytes / len(sample.values)
+    hold = stalled and penalty.factor > record.penalty.factor
     size_rule = record.size_rule.after_step(
-        sum(part.dimension for part in candidates.by_term),
-        proposal.carried_over,
-        sample.jacobian.nbytes / len(sample.values),
-        hold=stalled and penalty.factor > record.penalty.factor,
+        sum(proposal.dimensions), proposal.carried_over, row_bytes, hold
     )
-    return replace(
-        record, candidates=candidates, penalty=penalty, size_rule=size_rule, memory=memory
-    )
+    return replace(record, candidates=candidates, penalty=penalty, size_rule=size_rule)

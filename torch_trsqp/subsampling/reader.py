@@ -4,22 +4,23 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..autodiff.interception import Call, Calls
-from ..linalg.outer_rows import Layers, Outer, OuterRows
+from ..linalg.outer_rows import Layers, Outer
 from ..problem.batch import Piece
 from ..problem.iterate import CHANGED_SHAPE
-from ..problem.layout import Layout
+from ..problem.layout import Slots
 from ..problem.outputs import MeanSquare, freed
 from ..problem.problem import Problem
 from ..runtime.internals import graph_clock, tree_map_only
 from .terms import (
     INEQUALITY,
     LOSS,
+    Block,
     LocalRows,
     Picks,
     Term,
@@ -28,32 +29,21 @@ from .terms import (
     joined,
     read_call,
     read_plain,
-    scaled,
 )
 
 
 class Reading(NamedTuple):
-    """`values` has a tensor for each term, or none if the terms were not the expected ones.
-
-    `constant` is the rest of the loss.
-    """
+    """It has no `parts` unless the terms were the expected ones."""
 
     terms: tuple[Term, ...]
-    values: list[Tensor]
-    slots: tuple[Layout, ...] = ()
-    constant: float = 0.0
-    dtype: torch.dtype = torch.float64
-    jacobian: OuterRows | None = None
-
-
-class _Local(NamedTuple):
-    """What one rank found. It has no `parts` unless the terms were the expected ones."""
-
-    terms: list[Term]
-    slots: tuple[Layout, ...] = ()
-    constant: float = 0.0
-    dtype: torch.dtype = torch.float64
     parts: Sequence[LocalRows] = ()
+    slots: Slots = ()
+    constant: float = 0.0  # the rest of the loss
+    dtype: torch.dtype = torch.float64
+
+    @property
+    def values(self) -> list[Tensor]:
+        return [part.values for part in self.parts]
 
 
 class RowSource:
@@ -77,8 +67,11 @@ class RowSource:
         self, picks: Sequence[Picks], derive: bool, identify: bool, step: Tensor | None
     ) -> Reading:
         local = [self._own(*pair) for pair in zip(self.terms, picks, strict=True)]
-        wanted = {term.call: own for term, own in zip(self.terms, local, strict=True)}
-        parts: dict[int, LocalRows] = {}
+
+        def call() -> Reading:
+            calls = Calls(self._parameters, some_rows)
+            with calls.intercepted():
+                return self._call(calls, parts, local, derive, identify)
 
         def some_rows(call: Call) -> Tensor | None:
             if call.number not in wanted:
@@ -88,35 +81,27 @@ class RowSource:
             )
             return rows
 
-        def call() -> _Local:
-            calls = Calls(self._parameters, some_rows)
-            with calls.intercepted():
-                return self._call(calls, parts, local, derive, identify)
-
+        wanted = {term.call: own for term, own in zip(self.terms, local, strict=True)}
+        parts: dict[int, LocalRows] = {}
         if step is None:
             own, inside = call(), True
         else:
             own, inside = self._problem.tried(call, self._parameters.moved(step))
         if not inside:
-            own = own._replace(parts=[scaled(part, math.nan) for part in own.parts])
-        everyone = [own]
-        spans, position = self._parameters.spans, self._parameters.position
-        if self._ranks.size > 1:
-            everyone = _moved(self._ranks.share(_moved(everyone[0], "cpu")), position.device)
-        terms = joined([found.terms for found in everyone])
-        if not (terms and all(found.parts for found in everyone)):
-            return Reading(terms, [])
-        by_term = zip(*(found.parts for found in everyone), strict=True)
-        pooled = list(map(self._pool, terms, picks, by_term))
-        runs = [rows for part in pooled for rows in part.factors]
-        return Reading(
-            terms,
-            [part.values for part in pooled],
-            everyone[0].slots,
-            fmean(found.constant for found in everyone),
-            everyone[0].dtype,
-            OuterRows(runs, spans, position) if derive else None,
+            own = own._replace(parts=[part.scaled(math.nan) for part in own.parts])
+        if self._ranks.size == 1:
+            return own
+        shared = self._ranks.share(tree_map_only(Tensor, Tensor.cpu, own))
+        everyone = tree_map_only(Tensor, lambda t: t.to(self._parameters.position.device), shared)
+        terms = joined([reading.terms for reading in everyone])
+        if not (terms and all(reading.parts for reading in everyone)):
+            return Reading(terms)
+        by_term = zip(*(reading.parts for reading in everyone), strict=True)
+        pooled, constant = (
+            list(map(self._pool, terms, picks, by_term)),
+            fmean(r.constant for r in everyone),
         )
+        return everyone[0]._replace(terms=terms, parts=pooled, constant=constant)
 
     def _call(
         self,
@@ -125,33 +110,33 @@ class RowSource:
         local: list[Picks],
         derive: bool,
         identify: bool,
-    ) -> _Local:
+    ) -> Reading:
         """Call the closure, which fills `read`. What it returns does not outlive this method."""
-        is_stale = partial(self._problem.is_stale, self._piece, graph_clock())
-        rank = self._ranks.index
+        is_stale, rank = (
+            partial(self._problem.is_stale, self._piece, graph_clock()),
+            self._ranks.index,
+        )
         returned = self._problem.call(self._piece)
-        blocks = blocks_of(returned, calls)
-        terms = identified(blocks) if identify else [block.term() for block in blocks]
+        blocks, parts = blocks_of(returned, calls), []
+        terms = tuple(identified(blocks) if identify else map(Block.term, blocks))
         expected = [(t.form, t.counts[rank if t.role == LOSS else 0]) for t in self.terms]
         if [(term.form, term.points) for term in terms] != expected:
-            return _Local(terms)
-        parts = []
+            return Reading(terms)
         for block, picks in zip(blocks, local, strict=True):
             if block.call:
                 part = read.get(block.call.number)
             else:
                 part = read_plain(block, picks, self._parameters, is_stale, derive)
             if part is None:
-                return _Local([])
+                return Reading(())
             if block.role == INEQUALITY:
                 part = part._replace(values=freed(part.values))
             # Ranks average the loss, which is a sum of squares, and the constraints themselves.
-            parts.append(
-                scaled(part, block.scale * self._ranks.size ** (-0.5 if block.role == LOSS else -1))
-            )
+            share = self._ranks.size ** (-0.5 if block.role == LOSS else -1)
+            parts.append(part.scaled(block.scale * share))
         assert isinstance(returned.loss, MeanSquare)
         dtype = blocks[0].tensor.dtype.to_real()
-        return _Local(terms, returned.slots, float(returned.loss.rest), dtype, parts)
+        return Reading(terms, parts, returned.slots, float(returned.loss.rest), dtype)
 
     def _places(self, term: Term, picks: Picks, rank: int) -> Tensor:
         """Which of `picks` are on `rank`."""
@@ -170,8 +155,6 @@ class RowSource:
 
     def _pool(self, term: Term, picks: Picks, parts: Sequence[LocalRows]) -> LocalRows:
         """The sum over the ranks, each with zeros in the rows that it does not have."""
-        if len(parts) == 1:
-            return parts[0]
         height = len(picks.points)
 
         def placed(rows: Tensor, places: Tensor) -> Tensor:
@@ -188,7 +171,3 @@ class RowSource:
                     factors[number] = factors[number].plus(spread) if number in factors else spread
                 places = places[length:]
         return LocalRows(torch.stack(values).sum(0), [(height, factors)] if height else [])
-
-
-def _moved(tree: Any, device: Any) -> Any:
-    return tree_map_only(Tensor, lambda tensor: tensor.to(device), tree)

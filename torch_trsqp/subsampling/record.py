@@ -1,10 +1,9 @@
-"""The weights of the constraints in the merit function f + Σ weight ‖c‖²."""
+"""What the subsampled solver keeps between steps: its penalty parameters and its sample size."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from ..runtime.change import Part
@@ -23,13 +22,13 @@ LEAST_SHARE, MOST_SHARE = 0.01, 1.0
 STALLED_SHARE = 0.2  # the least once the loss has stopped falling, short of the L-curve's corner
 GROWTH = 1.2  # a step, so that the weights keep up with the merit function
 # Powers of 1 / ε. With the first, firm rows give way so little that corrections can meet them. The
-# second caps the boost, and keeps the loss well above the rounding of the constraints.
+# second caps the factor, and keeps the loss well above the rounding of the constraints.
 FIRM_FACTOR, MOST_FACTOR = 0.25, 0.4
 FEWEST_ROWS = 200  # below this a step's time is Python's, not the rows'
 FEWEST_AFFORDABLE = 50  # allowed whatever the memory budget says
 MOST_ROWS = 3072  # a step holds several square matrices of this order
 OVERSAMPLING = 2.2  # rows for each effective dimension. At one, a step fits only its own rows.
-CARRY_OVER = 0.1  # the least share of a step's gain that should hold on other rows too
+CARRY_OVER = 0.1  # the least share of a step's reduction that should hold on other rows too
 SHORT_DRAW = 0.9  # a draw with a smaller share of the rows asked for has run out of points
 STALL = 2.5  # noise that calls for so many times the rows is no passing matter
 RESPONSE = 0.3  # how fast the rows follow either rule
@@ -39,10 +38,10 @@ ROUNDING_MARGIN = 100  # over the merit that rounding the weights alone would le
 
 @dataclass(frozen=True)
 class PenaltyParameters:
-    """A term's weight is `factor` times its `balance`, which gives it its share of the loss's trace.
+    """In f + Σ weight ‖c‖², a term's weight is `factor` times its `balance` with the loss's trace.
 
-    firm: the constraints are few and independent, so every step takes them all. Once the boost
-        has risen to its limit, every step meets them too.
+    If the constraints are `firm`, they are few and independent, so every step takes them all.
+    Once the factor has risen to its limit, every step meets them too.
     """
 
     balance: tuple[float, ...]
@@ -63,7 +62,7 @@ class PenaltyParameters:
     def stiffened(
         self, terms: Sequence[Term], squares: Sequence[float], precision: float
     ) -> "PenaltyParameters":
-        """Raise firm rows' boost as fast as they are met. `squares` are the terms' sums of them.
+        """Raise the factor as fast as firm rows are met. `squares` has each term's sum of squares.
 
         A penalty that dwarfed the loss would accept any step towards the constraints, whatever it
         did to the loss, and such steps saturate the activations.
@@ -91,7 +90,7 @@ class PenaltyParameters:
     ) -> "PenaltyParameters":
         """`loss` and `penalty` are the merit's two terms, and `distance` is as in `Capacity`.
 
-        A run that has `stalled` far from feasibility has a loss that pulls against the constraints.
+        A run that has `stalled` far from feasibility has a loss that opposes the constraints.
         """
         if self.firm or not penalty:
             return self
@@ -107,8 +106,8 @@ class PenaltyParameters:
 class SampleSize:
     """The rows that the effective dimension calls for, and those that noise does.
 
-    Where the residuals cannot vanish, a sample has a minimum of its own. A step's gain then stops
-    carrying over, and `against_noise` grows until it reaches all the rows.
+    Where the residuals cannot vanish, a sample has a minimum of its own. A step's reduction then
+    stops carrying over, and `against_noise` grows until it reaches all the rows.
     """
 
     for_dimension: float = FEWEST_ROWS
@@ -122,9 +121,6 @@ class SampleSize:
     @property
     def stalled(self) -> bool:
         return self.against_noise > STALL * self.for_dimension
-
-    def wants_all(self, total: float) -> bool:
-        return max(self.rows, self.against_noise) >= total
 
     def most_dimensions(self, drawn: int) -> float:
         """The effective dimension that `drawn` rows can speak for, if no more are to be had."""
@@ -155,7 +151,7 @@ class AllRows:
 
 @dataclass(frozen=True)
 class Subsampling(Part):
-    """`anchor` is the weights at the last sweep, and `precision` the closure's coarsest epsilon."""
+    """`anchor` is the weights at the last refresh, and `precision` the closure's coarsest ε."""
 
     candidates: CandidateSet
     penalty: PenaltyParameters
@@ -165,42 +161,30 @@ class Subsampling(Part):
     anchor: Tensor | None = None
 
     @classmethod
-    def of(cls, found: Findings, like: Tensor, earlier: object) -> "Subsampling":
-        """For new terms. The pace and the damping go on from an `earlier` record."""
-        kept = (
-            (earlier.size_rule, earlier.memory)
-            if isinstance(earlier, cls)
-            else (SampleSize(), StepMemory())
-        )
-        penalty = PenaltyParameters.unbalanced(found.terms, found.firm)
-        return cls(CandidateSet.empty(found.terms, like), penalty, *kept, found.precision)
-
-    def at_other_weights(self) -> "Subsampling":
-        return replace(self, memory=self.memory.at_rest(), anchor=None)
+    def of(cls, findings: Findings, like: Tensor, earlier: object) -> "Subsampling":
+        """For new terms. The sample size and the damping go on from an `earlier` record."""
+        terms, firm, precision, _ = findings
+        size_rule = earlier.size_rule if isinstance(earlier, cls) else SampleSize()
+        memory = earlier.memory if isinstance(earlier, cls) else StepMemory()
+        penalty = PenaltyParameters.unbalanced(terms, firm)
+        return cls(CandidateSet.empty(terms, like), penalty, size_rule, memory, precision)
 
     def retreated(self) -> "Subsampling":
-        return replace(
-            self, candidates=self.candidates.expired(), memory=self.memory.retreated(), anchor=None
-        )
+        candidates = replace(self.candidates, due=0)
+        return replace(self, candidates=candidates, memory=self.memory.retreated(), anchor=None)
 
     def rescheduled(self, factor: float) -> "Subsampling":
         radius = self.memory.radius
         return replace(self, memory=replace(self.memory, radius=radius and factor * radius))
 
     def needs_all_rows(self, merit: float, trace: float, length: float, width: int) -> str | None:
-        """Why, if so. `trace` is that of the merit's Hessian, at `width` weights of that `length`."""
-        total = max(
-            sum(term.rows for term in self.candidates.terms), ENDLESS_ROWS * self.candidates.moving
-        )
-        if self.size_rule.wants_all(total):
+        """The reason. `trace` is that of the merit's Hessian, at `width` weights of that norm."""
+        rows, wanted = sum(term.rows for term in self.candidates.terms), self.size_rule
+        if max(wanted.rows, wanted.against_noise) >= max(
+            rows, ENDLESS_ROWS * self.candidates.moving
+        ):
             return "its sample would have to be all the rows"
         if merit <= ROUNDING_MARGIN * ((self.precision * length) ** 2 * trace / width):
             return "the residuals are down to rounding"
         collapsed = (self.memory.damping or 0) * self.precision**0.5 > trace
         return "no step on a sample is accepted" if collapsed else None
-
-    def from_the_batch(self, known: Tensor, left: Tensor | None) -> bool:
-        """Whether firm constraints came with new points. Meeting those would chase their noise."""
-        if left is None or left.shape != known.shape or not self.candidates.moving:
-            return False
-        return not torch.allclose(known, left, self.precision**0.5, self.precision**0.5)

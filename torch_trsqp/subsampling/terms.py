@@ -17,25 +17,21 @@ from ..autodiff.products import AutogradJacobian
 from ..linalg.outer_rows import Layers, Outer
 from ..problem import layout
 from ..problem.outputs import MeanSquare, Returned
-from ..runtime.device import Readout
+from ..runtime.device import Readout, rows_of
 
 LOSS, EQUALITY, INEQUALITY = "loss", "equality", "inequality"
+Staleness = Callable[[GraphFacts], bool]
 
 
 @dataclass(frozen=True)
 class Term:
-    """A tensor with `columns` rows at each of its points. In a plain one, each row is a point.
-
-    call: the number of the `per_point` call behind it, or None.
-    counts: its points on each rank. Ranks average a constraint, so that has one count.
-    fingerprint: changes when the points do.
-    """
+    """A tensor with `columns` rows at each of its points. In a plain one, each row is a point."""
 
     role: str
-    call: int | None
+    call: int | None  # the number of the `per_point` call behind it
     columns: int
-    counts: tuple[int, ...]
-    fingerprint: tuple[float, ...] = ()
+    counts: tuple[int, ...]  # its points on each rank. Ranks average a constraint, so that has one.
+    fingerprint: tuple[float, ...] = ()  # changes when the points do
 
     @property
     def points(self) -> int:
@@ -50,8 +46,7 @@ class Term:
         return self.role, self.call, self.columns
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """One rank's part of a term. The loss is the sum of the squares of `scale` × `tensor`."""
 
     role: str
@@ -100,14 +95,12 @@ def joined(by_rank: Sequence[Sequence[Term]]) -> tuple[Term, ...]:
     shapes = [[(t.form, t.role == LOSS or t.counts) for t in terms] for terms in by_rank]
     if any(shape != shapes[0] for shape in shapes):
         return ()
-    return tuple(
-        replace(
-            parts[0],
-            counts=tuple(part.points for part in (parts if parts[0].role == LOSS else parts[:1])),
-            fingerprint=tuple(mark for part in parts for mark in part.fingerprint),
-        )
-        for parts in zip(*by_rank, strict=True)
-    )
+    terms = []
+    for parts in zip(*by_rank, strict=True):
+        counts = tuple(part.points for part in (parts if parts[0].role == LOSS else parts[:1]))
+        marks = tuple(mark for part in parts for mark in part.fingerprint)
+        terms.append(replace(parts[0], counts=counts, fingerprint=marks))
+    return tuple(terms)
 
 
 class Picks(NamedTuple):
@@ -123,15 +116,14 @@ class LocalRows(NamedTuple):
     values: Tensor
     factors: list[tuple[int, Layers]]
 
-
-def scaled(part: LocalRows, scale: float) -> LocalRows:
-    if scale == 1:
-        return part
-    factors = [
-        (height, {number: Outer(scale * left, right) for number, (left, right) in block.items()})
-        for height, block in part.factors
-    ]
-    return LocalRows(scale * part.values, factors)
+    def scaled(self, scale: float) -> "LocalRows":
+        if scale == 1:
+            return self
+        factors = [
+            (height, {n: Outer(scale * left, right) for n, (left, right) in layers.items()})
+            for height, layers in self.factors
+        ]
+        return LocalRows(scale * self.values, factors)
 
 
 def read_call(
@@ -148,14 +140,15 @@ def read_call(
         for chunk, columns in zip(_chunks(points), _chunks(picks.columns), strict=True):
             weights = PointWeights(parameters, len(chunk))
             with weights.installed(call.model):
-                rows = run(call.function, call.model, call.at(chunk))
+                rows = run(call.function, call.model, rows_of(call.tensors, chunk))
             picked = _picked(_table(rows), columns)
             values.append(picked.detach().to(parameters.dtype))
             layers = weights.factors(picked).items()
             factors.append((len(chunk), {number: layer.compressed() for number, layer in layers}))
         return rows, LocalRows(torch.cat(values), factors)
     chunks = _chunks(points if len(points) else points.new_zeros(1))  # one gives the shape
-    rows = torch.cat([run(call.function, call.model, call.at(chunk)).detach() for chunk in chunks])
+    pieces = (run(call.function, call.model, rows_of(call.tensors, chunk)) for chunk in chunks)
+    rows = torch.cat([piece.detach() for piece in pieces])
     table = _table(rows).to(parameters.dtype)[: len(points)]
     return rows, LocalRows(table if picks.columns is None else _picked(table, picks.columns), [])
 
@@ -173,13 +166,9 @@ def _picked(table: Tensor, columns: Tensor) -> Tensor:
 
 
 def read_plain(
-    block: Block,
-    picks: Picks,
-    parameters: Parameters,
-    is_stale: Callable[[GraphFacts], bool],
-    derive: bool,
+    block: Block, picks: Picks, parameters: Parameters, is_stale: Staleness, derive: bool
 ) -> LocalRows | None:
-    """None if the tensor cannot follow the weights, which the ordinary step will explain."""
+    """None if the tensor cannot follow the weights, which a step on all rows will explain."""
     tensor = ordinary(block.tensor)
     values = as_real(tensor.detach()).reshape(-1)[picks.points].to(parameters.dtype)
     if not (derive and len(values)):
@@ -190,10 +179,8 @@ def read_plain(
     subset, factors = parameters.subset(facts.reached), {}
     rows = AutogradJacobian([tensor], subset, reentrant=facts.reentrant).rows(picks.points)
     pieces = rows.split([parameter.numel() for parameter in subset.tensors] or [0], 1)
-    for number, parameter, piece in zip(
-        sorted(facts.reached), subset.tensors, pieces, strict=False
-    ):
-        factors[number] = Outer.of(piece)
+    for number, piece in zip(sorted(facts.reached), pieces, strict=False):
+        parameter, factors[number] = parameters.tensors[number], Outer.of(piece)
         if parameter.dim() == 2:
             units = torch.eye(len(parameter), dtype=rows.dtype, device=rows.device)
             matrices = piece.unflatten(1, parameter.shape)
