@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 from .options import DEFAULT_LR, longest_step, weight_decay
@@ -50,19 +51,14 @@ def read(
         check(group)
     groups = [group for group in groups if group["params"]]
     given = [longest_step(group["lr"]) for group in groups]
-    shares = [_share(group) for group in groups]
-    sizes = [
-        share if share is not None else lr if lr < UNBOUNDED else 1.0
-        for lr, share in zip(given, shares, strict=True)
-    ]
+    scheduled = [group.get("initial_lr") == UNBOUNDED for group in groups]
+    pairs = list(zip(given, scheduled, strict=True))
+    sizes = [lr / UNBOUNDED if scaled else lr if lr < UNBOUNDED else 1.0 for lr, scaled in pairs]
     largest = max(sizes, default=0.0)
     rates = [size / largest if largest else 1.0 for size in sizes]
-    bounds = (
-        (lr if share is None else lr and UNBOUNDED) / rate
-        for lr, share, rate in zip(given, shares, rates, strict=True)
-        if rate
-    )
-    share = max((share for share in shares if share is not None), default=None)
+    limits = [lr and UNBOUNDED if scaled else lr for lr, scaled in pairs]
+    bounds = (limit / rate for limit, rate in zip(limits, rates, strict=True) if rate)
+    share = max(compress(sizes, scheduled), default=None)
 
     def each(values: list[float]) -> list[float]:
         return [value for value, group in zip(values, groups, strict=True) for _ in group["params"]]
@@ -70,8 +66,3 @@ def read(
     decays = [weight_decay(group.get("weight_decay")) for group in groups]
     schedule = Schedule(min(bounds, default=math.inf), share or None, remaining)
     return schedule, each(rates), each(decays)
-
-
-def _share(group: Group) -> float | None:
-    """None unless a scheduler scales the group's default `lr`."""
-    return float(group["lr"]) / UNBOUNDED if group.get("initial_lr") == UNBOUNDED else None

@@ -17,16 +17,16 @@ quick = settings(max_examples=15, suppress_health_check=[HealthCheck.differing_e
 
 @quick
 @given(SEEDS, st.integers(1, 5), st.sampled_from([1.0, 1e-6, 0.0]))
-def test_a_face_agrees_with_the_pseudo_inverse(other, seed, height, least):
+def test_a_projector_agrees_with_the_pseudo_inverse(other, seed, height, least):
     torch.manual_seed(seed)
     left, right = (torch.linalg.qr(torch.randn(side, height + 1)).Q for side in (height + 1, 9))
     rows = left * torch.tensor([2.0] * height + [least]) @ right.T
-    target, offsets = torch.randn(9), rows @ torch.randn(9)
-    face = DenseProjector(rows.to(other), Support.full(9), PRECISION)
-    step, multipliers = face.nearest(target.to(other), offsets.to(other))
-    close(step.cpu(), target - rows.pinverse(1e-12) @ (offsets + rows @ target), 1e-8)
+    target, values = torch.randn(9), rows @ torch.randn(9)
+    projector = DenseProjector(rows.to(other), Support.full(9), PRECISION)
+    step, multipliers = projector.nearest(target.to(other), values.to(other), 0.0)
+    close(step.cpu(), target - rows.pinverse(1e-12) @ (values + rows @ target), 1e-8)
     close(step.cpu(), target - multipliers.cpu() @ rows, 1e-8)
-    assert face.dimension == 9 - height - (least > 0)
+    assert projector.dimension == 9 - height - (least > 0)
 
 
 @pytest.mark.parametrize("kind", ["stored", "orthogonal"])
@@ -39,16 +39,16 @@ def test_a_projection_meets_the_optimality_conditions(other, kind, seed, equalit
         rows = torch.linalg.qr(torch.randn(12, height)).Q.T * torch.rand(height, 1).add(0.5)
     bound = torch.arange(height) >= equalities
     target, guess = torch.randn(rows.shape[1]), torch.rand(height) < 0.5
-    offsets = -rows @ torch.randn_like(target) - torch.rand(height) * bound
+    values = -rows @ torch.randn_like(target) - torch.rand(height) * bound
 
     jacobian, scale = Dense(rows.to(other)), torch.ones(height).to(other)
     jacobian = jacobian if kind == "stored" else Weighted(jacobian, scale)
     estimate = GramEstimate(rows.norm(dim=1).to(other), trusted=kind == "orthogonal")
     polyhedron = Polyhedron(jacobian, equalities, scale, estimate)
-    found = polyhedron.project(target.to(other), offsets.to(other), guess=guess.to(other))
+    found = polyhedron.project(target.to(other), values.to(other), guess=guess.to(other))
 
     step, multipliers = found.step.cpu(), found.multipliers.cpu()
-    levels = offsets + rows @ step
+    levels = values + rows @ step
     close(step, target - multipliers @ rows)
     close(levels.where(~bound, levels.relu()), torch.zeros(height))
     close(multipliers * levels, torch.zeros(height), 1e-6)

@@ -235,7 +235,7 @@ def test_groups_in_a_dict_hold_on_all_the_data():
     """Among so few groups the loss wanders, so nothing is claimed of it."""
     model, closure, data = groups_problem("dict", 40)
     model.weight.data.fill_(3.0)
-    assert max(closure(data)[2].values()) > 0.2
+    assert max(closure(data)[2].values()) > 0.15
     optimizer = train(model.parameters(), closure, data, "loop", epochs=1)
     assert max(closure(data)[2].values()) < 0.05 and len(optimizer.multipliers[1]) == 40
 

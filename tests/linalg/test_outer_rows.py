@@ -79,9 +79,9 @@ def test_products_and_the_gram_matrix_are_the_dense_ones(seed, shapes):
     close(rows.apply_transpose(left), left @ matrix, 1e-13 * size)
 
 
-@pytest.mark.parametrize("shift", [1e-2, 1e-9, 1e-20])
+@pytest.mark.parametrize("damping", [1e-2, 1e-9, 1e-20])
 @given(seed=seeds)
-def test_a_damped_solve_matches_the_svd_even_below_the_gram_matrixs_rounding(shift, seed):
+def test_a_damped_solve_matches_the_svd_even_below_the_gram_matrixs_rounding(damping, seed):
     torch.manual_seed(seed)
     left, right = (torch.linalg.qr(torch.randn(n, 30))[0] for n in (30, 80))
     values, weights, errors = torch.logspace(0, -13, 30), 0.5 + torch.rand(30), torch.randn(30)
@@ -89,8 +89,8 @@ def test_a_damped_solve_matches_the_svd_even_below_the_gram_matrixs_rounding(shi
     matrix = (left * values) @ right.T / weights[:, None] / root
     rows = OuterRows([(30, {0: Outer.of(matrix)})], [(0, 80)], torch.zeros(80))
     found = RowSystem(rows, (matrix * root) @ (matrix * root).T, weights, root**2)
-    found = found.factorised(shift)
-    expected = -root[:, None] * right @ (values / (values**2 + shift) * (errors @ left))
-    assert found.shift == shift
+    found = found.factorised(damping)
+    expected = -root[:, None] * right @ (values / (values**2 + damping) * (errors @ left))
+    assert found.damping == damping
     close(found.solve(errors), expected, 1e-4 * expected.norm().item())
-    close(found.unexplained, left.square() @ (shift / (values**2 + shift)), 1e-4)
+    close(found.unexplained, left.square() @ (damping / (values**2 + damping)), 1e-4)

@@ -43,20 +43,23 @@ def test_krylov_solution_meets_the_conditions_for_a_global_minimum(seed, size, r
     torch.manual_seed(seed)
     hessian, gradient = symmetric(size).to(dtype), torch.randn(size, dtype=dtype)
     found = solve_krylov(Lanczos(hessian.mv, identity, gradient, size), radius, 0.0)
-    step, tolerance = found.step, 1e3 * torch.finfo(dtype).eps * (1 + radius + found.shift * radius)
-    close(hessian @ step + found.shift * step, -gradient, tolerance)
-    assert torch.linalg.eigvalsh(hessian)[0] + found.shift >= -tolerance
+    step, tolerance = (
+        found.step,
+        1e3 * torch.finfo(dtype).eps * (1 + radius + found.damping * radius),
+    )
+    close(hessian @ step + found.damping * step, -gradient, tolerance)
+    assert torch.linalg.eigvalsh(hessian)[0] + found.damping >= -tolerance
     assert (
         step.norm().item() == pytest.approx(radius, rel=1e-4)
-        if found.shift
+        if found.damping
         else step.norm() <= radius
     )
     assert found.change == pytest.approx(((gradient + hessian @ step / 2) @ step).item(), rel=1e-3)
 
 
 def test_hard_case_fills_the_radius_along_the_lowest_eigenvector():
-    step, shift = solve_diagonal([-2.0, 1.0], [0.0, 3.0], 5.0)
-    assert (shift, step) == (2.0, pytest.approx([24**0.5, -1.0]))
+    step, damping = solve_diagonal([-2.0, 1.0], [0.0, 3.0], 5.0)
+    assert (damping, step) == (2.0, pytest.approx([24**0.5, -1.0]))
 
 
 @given(seeds, st.integers(3, 40), st.integers(0, 2))
@@ -77,45 +80,45 @@ def test_lanczos_basis_is_bounded_by_memory():
 
 
 @given(seeds, sizes, sizes, sizes, dtypes)
-def test_dense_face_is_the_pseudo_inverse_at_any_rank(seed, height, width, rank, dtype):
+def test_dense_projector_is_the_pseudo_inverse_at_any_rank(seed, height, width, rank, dtype):
     torch.manual_seed(seed)
     rank = min(rank, height, width)
     left, right = (torch.linalg.qr(torch.randn(side, rank)).Q for side in (height, width))
-    rows, target, offsets = (
+    rows, target, values = (
         left * (1 + torch.rand(rank)) @ right.T,
         torch.randn(width),
         torch.randn(height),
     )
-    face = DenseProjector(rows.to(dtype), Support.full(width), torch.finfo(dtype).eps)
-    step, _ = face.nearest(target.to(dtype), offsets.to(dtype))
-    assert face.dimension == width - rank
-    expected = target - torch.linalg.pinv(rows, rtol=1e-10) @ (offsets + rows @ target)
+    projector = DenseProjector(rows.to(dtype), Support.full(width), torch.finfo(dtype).eps)
+    step, _ = projector.nearest(target.to(dtype), values.to(dtype), 0.0)
+    assert projector.dimension == width - rank
+    expected = target - torch.linalg.pinv(rows, rtol=1e-10) @ (values + rows @ target)
     close(step, expected, 1e3 * torch.finfo(dtype).eps)
 
 
 @given(seeds, sizes, st.booleans())
-def test_wide_and_matrix_free_faces_agree_with_a_dense_solve(seed, height, matrix_free):
+def test_wide_and_matrix_free_projectors_agree_with_a_dense_solve(seed, height, matrix_free):
     torch.manual_seed(seed)
-    rows, target, offsets = torch.randn(height, 1100), torch.randn(1100), torch.randn(height)
-    face = DenseProjector(rows, Support.full(1100), 1e-16)
+    rows, target, values = torch.randn(height, 1100), torch.randn(1100), torch.randn(height)
+    projector = DenseProjector(rows, Support.full(1100), 1e-16)
     if matrix_free:
-        face = MatrixFreeProjector(Dense(rows), identity, trusted=False)
-    step, multipliers = face.nearest(target, offsets)
-    close(multipliers, torch.linalg.solve(rows @ rows.T, offsets + rows @ target))
-    close(rows @ step, -offsets)
+        projector = MatrixFreeProjector(Dense(rows), identity, trusted=False)
+    step, multipliers = projector.nearest(target, values, 0.0)
+    close(multipliers, torch.linalg.solve(rows @ rows.T, values + rows @ target))
+    close(rows @ step, -values)
 
 
 @given(seeds, st.integers(0, 2), st.integers(1, 25), st.integers(3, 8))
 def test_projection_on_a_polyhedron_agrees_with_slsqp(seed, equalities, inequalities, size):
     torch.manual_seed(seed)
     rows, target = torch.randn(equalities + inequalities, size), 3 * torch.randn(size)
-    offsets = -rows @ torch.randn(size) - torch.cat(
+    values = -rows @ torch.randn(size) - torch.cat(
         [torch.zeros(equalities), torch.rand(inequalities)]
     )
     norms = rows.norm(dim=1)
     polyhedron = Polyhedron(Dense(rows), equalities, torch.ones_like(norms), GramEstimate(norms))
-    found = polyhedron.project(target, offsets)
-    matrix, upper, aim = (tensor.cpu().numpy() for tensor in (rows, -offsets, target))
+    found = polyhedron.project(target, values)
+    matrix, upper, aim = (tensor.cpu().numpy() for tensor in (rows, -values, target))
     lower = np.where(np.arange(len(upper)) < equalities, upper, -np.inf)
     parts = [part for part in (slice(equalities), slice(equalities, None)) if len(upper[part])]
     expected = scipy.optimize.minimize(

@@ -46,7 +46,8 @@ def test_imports_go_one_way_between_folders():
 
 
 def test_no_solver_imports_another():
-    solvers = [path for path in TREES if path.parts[0] == "solvers" and path.stem in SOLVERS]
+    names = {solver.__name__.lower() for solver in SOLVERS}
+    solvers = [path for path in TREES if path.parts[0] == "solvers" and path.stem in names]
     within = {module[1] for path in solvers for module in imports(path) if module[0] == "solvers"}
     assert len(solvers) == 4 and within == {"base"}
 

@@ -14,6 +14,7 @@ from benchmarks.pinn_problems import UNIT_SQUARE, derivatives, network, perimete
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
 from torch_trsqp.linalg.outer_rows import Outer, OuterRows
 from torch_trsqp.subsampling import candidates
+from torch_trsqp.subsampling.reader import LocalRows, Reading
 from torch_trsqp.subsampling.step import marquardt_scaling
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
@@ -94,7 +95,7 @@ def test_the_report_measures_the_weights_at_the_start_of_the_step():
 
 
 def test_the_work_does_not_grow_with_the_points(monkeypatch):
-    monkeypatch.setattr(candidates, "POOL_POINTS", 1000)
+    monkeypatch.setattr(candidates, "MOST_CANDIDATES", 1000)
     work = []
     for points in (1000, 1_000_000):
         problem = Laplace(points)
@@ -312,10 +313,11 @@ def test_a_draw_has_the_rows_asked_for_and_an_unbiased_sum(seed, rows):
     tables = [torch.randn(60, 3) ** 3, torch.randn(20, 1)]
     points, generator = [torch.randperm(60), torch.randperm(20)], torch.Generator(tables[0].device)
     values = [table[chosen] for table, chosen in zip(tables, points, strict=True)]
-    swept = candidates.Pool.empty(terms, tables[0]).swept(terms, points, values, 0, rows)
+    reading = Reading(tuple(terms), [LocalRows(table, []) for table in values])
+    refreshed = candidates.CandidateSet.empty(terms, tables[0]).refreshed(points, reading, 0, rows)
     sums = []
     for number in range(100):
-        draw = swept.draw(rows, [False, False], generator.manual_seed(number))
+        draw = refreshed.draw(rows, [False, False], generator.manual_seed(number))
         drawn = torch.cat(
             [table[tuple(picks)] for table, picks in zip(tables, draw.picks, strict=True)]
         )

@@ -31,14 +31,17 @@ class GraphFacts:
         return [node for node in self.readers if internals.made_at(node) < clock]
 
 
+def sources_of(node: Any) -> list[Any]:
+    return [source for source, _ in node.next_functions if source is not None]
+
+
 def _nodes(tensors: Iterable[Tensor]) -> Iterator[tuple[Any, list[Any]]]:
     """Each node once, with the nodes that feed it."""
     pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor.grad_fn is not None]
     seen = set(pending)
     while pending:
         node = pending.pop()
-        sources = [source for source, _ in node.next_functions if source is not None]
-        yield node, sources
+        yield node, (sources := sources_of(node))
         for source in sources:
             if source not in seen:
                 seen.add(source)

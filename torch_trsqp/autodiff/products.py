@@ -152,12 +152,7 @@ class Differences:
         self._verified: set[str] = set()
 
     def derivative(
-        self,
-        exact: Product,
-        displaced: Product,
-        vector: Tensor,
-        precision: float,
-        verify: str | None,
+        self, exact: Product, displaced: Product, vector: Tensor, precision: float, verify: str
     ) -> Tensor:
         """The derivative of `displaced` along `vector`, from `exact` where that can be trusted.
 
@@ -175,7 +170,7 @@ class Differences:
             self._give_up(str(failure).splitlines()[0])
             return estimate
         believed = self.checks.agreements >= ENOUGH_AGREEMENTS or verify in self._verified
-        if verify is None or believed or not vector.any():
+        if not verify or believed or not vector.any():
             return product
         self._verified.add(verify)
         estimate = self.central(displaced, vector, precision)

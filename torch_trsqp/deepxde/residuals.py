@@ -119,7 +119,12 @@ class _Known(NamedTuple):
         """`operator` less the values of the condition's function."""
         values = self.tables.of(condition.func, self.points)
         if values.requires_grad:  # they are unknowns of an inverse problem
-            return lambda x, *rest: operator(x, *rest) - _computed(condition.func, _host(x)), given
+            return (
+                lambda x, *rest: (
+                    operator(x, *rest) - _computed(condition.func, x.numpy(force=True))
+                ),
+                given,
+            )
         return _less(operator), (*given, values)
 
     def readings(self, condition: Any, width: int) -> Tensor:
@@ -127,10 +132,6 @@ class _Known(NamedTuple):
         if getattr(condition, "batch_size", None) is not None:
             values = values[condition.batch_indices]
         return _by_point(values, len(self.points), width)
-
-
-def _host(x: Tensor) -> np.ndarray:
-    return x.numpy(force=True)
 
 
 def _computed(cached: Any, points: np.ndarray) -> Tensor:
@@ -167,18 +168,20 @@ def _dirichlet(condition: Any, known: _Known) -> Form:
 
 
 def _neumann(condition: Any, known: _Known) -> Form:
-    return known.matching(
-        condition, _normal_derivative(condition.component), known.normals(condition)
-    )
+    derivative = _normal_derivative(condition.component)
+    return known.matching(condition, derivative, known.normals(condition))
 
 
 def _robin(condition: Any, known: _Known) -> Form:
     derivative, given = _normal_derivative(condition.component), (known.normals(condition),)
-    return lambda x, y, normals: derivative(x, y, normals) - condition.func(_host(x), y), given
+    return (
+        lambda x, y, normals: derivative(x, y, normals) - condition.func(x.numpy(force=True), y),
+        given,
+    )
 
 
 def _operator(condition: Any, known: _Known) -> Form:
-    return lambda x, y: condition.func(x, y, _host(x)), ()
+    return lambda x, y: condition.func(x, y, x.numpy(force=True)), ()
 
 
 def _point_set(condition: Any, known: _Known) -> Form:

@@ -125,9 +125,7 @@ class Attempt:
         else:
             state.subsampling = Subsampling.of(scouted, problem.parameters.position, self._earlier)
             if scouted.slow and not self._earlier:
-                warnings.warn(
-                    SLOW_TERMS.format(", ".join(dict.fromkeys(scouted.slow))), stacklevel=2
-                )
+                warnings.warn(SLOW_TERMS.format(", ".join(scouted.slow)), stacklevel=2)
         return None
 
     def _facts(self) -> Facts:

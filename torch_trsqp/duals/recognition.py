@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff.graph_facts import shape_of
+from ..autodiff.graph_facts import shape_of, sources_of
 from ..autodiff.per_point import recipe_of
 from ..linalg.rounding import random_normal
 from ..problem import layout
@@ -102,7 +102,7 @@ def follows_samples(result: Tensor) -> bool:
         if node in seen or type(node).__name__.startswith(GROUPING):
             continue
         seen.add(node)
-        sources = [source for source in _sources(node) if source not in of_weights]
+        sources = [source for source in sources_of(node) if source not in of_weights]
         if not sources:
             return True
         if 0 not in summed_dimensions(node):
@@ -116,11 +116,7 @@ def batch_lengths(result: Tensor) -> set[tuple[int, ...]]:
     """The first dimensions of the data, wherever that enters."""
     kinds = {} if result.grad_fn is None else _of_the_weights_alone(result.grad_fn)
     with_data = [node for node, alone in kinds.items() if not alone]
-    return {shape_of(node)[:1] for node in with_data if all(map(kinds.get, _sources(node)))}
-
-
-def _sources(node: Any) -> list[Any]:
-    return [source for source, _ in node.next_functions if source is not None]
+    return {shape_of(node)[:1] for node in with_data if all(map(kinds.get, sources_of(node)))}
 
 
 def _of_the_weights_alone(root: Any) -> dict[Any, bool]:
@@ -129,7 +125,7 @@ def _of_the_weights_alone(root: Any) -> dict[Any, bool]:
     pending = [root]
     while pending:
         node = pending[-1]
-        sources = _sources(node)
+        sources = sources_of(node)
         if waiting := [source for source in sources if source not in known]:
             pending += waiting
             continue

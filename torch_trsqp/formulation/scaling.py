@@ -73,7 +73,7 @@ class Lengths:
         return 1 / self._typical(jacobian.apply_transpose, counted / nonzero(sizes))
 
     def for_function(self, most: Tensor | None = None) -> Tensor:
-        """Ruiz's (2001) equilibration of the Hessian, within the lengths that the gradient allows."""
+        """Ruiz's (2001) equilibration of the Hessian, within what the gradient allows."""
         x, size = self._point.position, self.size
         linear = (size / self._magnitudes).nan_to_num(torch.inf, torch.inf)
         linear = linear if most is None else linear.minimum(most)

@@ -208,7 +208,7 @@ class RowSystem(NamedTuple):
         return self._refined(factor, safe, max(damping, epsilon(factor) ** 0.5 * safe))
 
     def _refined(self, first: Tensor, safe: float, damping: float) -> Factorisation:
-        """With the `first` factor R and B = R⁻ᵀA√D, ADAᵀ + damping I = Rᵀ(BBᵀ + damping R⁻ᵀR⁻¹)R."""
+        """For the `first` factor R and B = R⁻ᵀA√D: ADAᵀ + δ I = Rᵀ(BBᵀ + δ R⁻ᵀR⁻¹)R."""
         inverse, root = _inverse(first), self.diagonal.sqrt()
         basis = self.rows.rows().mul_(self.weights[:, None]).mul_(root)
         torch.linalg.solve_triangular(first, basis.T, upper=True, left=False, out=basis.T)

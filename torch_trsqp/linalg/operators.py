@@ -11,6 +11,7 @@ from torch import Tensor
 
 GRAM_BLOCK = 160  # rows: enough for a fast product, and few enough to skip nearly half the work
 Span = tuple[int, int]
+Vector = Tensor | None  # None stands for zeros
 
 
 @dataclass(frozen=True)

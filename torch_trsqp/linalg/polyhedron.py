@@ -7,15 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .operators import Dense, Operator, Selected, Weighted
-from .projectors import (
-    DenseProjector,
-    GramEstimate,
-    MatrixFreeProjector,
-    Projector,
-    Vector,
-    WholeSpace,
-)
+from .operators import Dense, Operator, Selected, Vector, Weighted
+from .projectors import DenseProjector, GramEstimate, MatrixFreeProjector, Projector, WholeSpace
 from .rounding import FEW_ROUNDINGS, epsilon, nonzero
 
 SMALL_MATRIX = 2**20  # entries that are always worth storing

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..runtime.device import to_device
 from .krylov import Product, conjugate_gradients
-from .operators import Operator, Support, gram
+from .operators import Operator, Support, Vector, gram
 from .rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from .trust_region import solve_diagonal
 
@@ -25,7 +25,6 @@ PROBES = 8  # give a norm to within about a quarter, which is enough for a scale
 FITS = 2  # probes for a diagonal, since one alone is near zero in some rows
 NEARLY_DIAGONAL = 1e-2  # an error that corrections remove as fast as that of the linearisation
 TAME = 0.1  # the least singular value, as a share of the largest, for an inverse that is reused
-Vector = Tensor | None  # None stands for zeros
 
 
 class Projector(ABC):
@@ -38,7 +37,7 @@ class Projector(ABC):
 
     @abstractmethod
     def nearest(self, target: Vector, values: Vector, damping: float) -> tuple[Tensor, Tensor]:
-        """s and y = (GGᵀ + damping I)⁺ (c + G target), with s = target − Gᵀy, for the `values` c."""
+        """s = target − Gᵀy, and y = (GGᵀ + damping I)⁺ (values + G target)."""
 
     def project(self, vector: Tensor) -> Tensor:
         """Project on the null space of G."""

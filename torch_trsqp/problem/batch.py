@@ -89,10 +89,6 @@ def head(batch: Batch, ranks: Ranks) -> Batch:
     return Batch([Piece((data,), 1 / ranks.size, rows, first.draws)])
 
 
-def _has_rows(leaf: object, count: int) -> bool:
-    return tuple(getattr(leaf, "shape", ()))[:1] == (count,)
-
-
 def _split(data: Any, count: int, chunk_size: int) -> Iterator[tuple[Any, int]]:
     """Chunks of `data` with their lengths. Data that has no rows to cut comes whole."""
 
@@ -100,7 +96,7 @@ def _split(data: Any, count: int, chunk_size: int) -> Iterator[tuple[Any, int]]:
         return isinstance(node, (list, tuple)) and len(node) == count and isinstance(node[0], str)
 
     leaves, structure = tree_flatten(data, is_leaf=is_names) if count > chunk_size else ([], None)
-    cut = [_has_rows(leaf, count) or is_names(leaf) for leaf in leaves]
+    cut = [tuple(getattr(leaf, "shape", ()))[:1] == (count,) or is_names(leaf) for leaf in leaves]
     if structure is None or not any(cut):
         yield data, count
         return

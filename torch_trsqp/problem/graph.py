@@ -35,6 +35,11 @@ class Graph:
         self.constraint_facts = inspect_graph(constraint_blocks(outputs), parameters)
         self._reentrant = self.loss_facts.reentrant or self.constraint_facts.reentrant
 
+    @property
+    def shares_nothing(self) -> bool:
+        """Whether the constraints use none of the loss's intermediate results."""
+        return self.loss_facts.nodes.isdisjoint(self.constraint_facts.nodes)
+
     def audit(self, without_loss: bool) -> None:
         """Refuse results that are cut off from the weights."""
         named = self.outputs.constraints
@@ -56,8 +61,7 @@ class Graph:
     def has_needlessly_coarse_constraints(self) -> bool:
         """Whether they are coarser than the weights, though they use none of the loss's results."""
         own = max(torch.finfo(tensor.dtype).eps for tensor in self._parameters.tensors)
-        facts = self.constraint_facts
-        return facts.precision > max(own, SINGLE) and facts.nodes.isdisjoint(self.loss_facts.nodes)
+        return self.constraint_facts.precision > max(own, SINGLE) and self.shares_nothing
 
     def singular_constraints(self) -> Iterator[str]:
         """The names of the constraints whose gradient is not finite."""
@@ -86,9 +90,9 @@ class Graph:
 
     def last_gradient(self) -> Tensor:
         """∇f. This frees the loss's graph, unless the constraints need a part of it."""
-        apart = self.loss_facts.nodes.isdisjoint(self.constraint_facts.nodes)
-        loss, inputs, reentrant = self.outputs.loss, self._everything.tensors, self._reentrant
-        parts = pull_back([loss], [torch.ones_like(loss)], inputs, reentrant=reentrant, last=apart)
+        loss, inputs, last = self.outputs.loss, self._everything.tensors, self.shares_nothing
+        seeds = [torch.ones_like(loss)]
+        parts = pull_back([loss], seeds, inputs, reentrant=self._reentrant, last=last)
         return self._everything.flatten(parts)
 
     def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
@@ -117,7 +121,7 @@ class Graph:
         if self._fused and any(fact.fused for fact in facts):
             raise NotImplementedError(NOT_TWICE)
         precision = max(fact.precision for fact in facts)
-        verify = kind if any(fact.custom for fact in facts) else None
+        verify = kind if any(fact.custom for fact in facts) else ""
         product = self._differences.derivative(exact, displaced, vector, precision, verify)
         if any(fact.spectral for fact in facts) and not product.isfinite().all():
             return self._differences.central(displaced, vector, precision)  # autograd had 0 / 0

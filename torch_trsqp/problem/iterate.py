@@ -214,10 +214,7 @@ class Iterate:
         return next(self._graphs()).outputs
 
     def shares_with_the_loss(self) -> bool:
-        """Whether the constraints use any of the loss's intermediate results."""
-        graph = next(self._graphs())
-        apart = graph.loss_facts.nodes.isdisjoint(graph.constraint_facts.nodes)
-        return not all(self._ranks.share(apart))
+        return not all(self._ranks.share(next(self._graphs()).shares_nothing))
 
     def graph_bytes(self) -> int:
         """The memory that the graph of this rank's first piece holds."""

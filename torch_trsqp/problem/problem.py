@@ -125,7 +125,8 @@ class Problem:
         _, seed, order = shared[0]
         if isinstance(sampler, RowSampler):
             sampler.load_state_dict(order)
-        parameters.stand_at(ranks.from_first(parameters.position))
+        own = parameters.position
+        parameters.stand_at(ranks.total(torch.zeros_like(own) if ranks.index else own))
         return seed
 
     def graph(self, piece: Piece) -> Graph:

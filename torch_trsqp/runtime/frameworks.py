@@ -20,8 +20,17 @@ NEAR_CALLERS = 16  # frames, within which lie a wrapper and all that torch puts 
 @contextmanager
 def adapted(closure: Closure) -> Iterator[Closure]:
     """Surround a step, which is to call the closure that this gives."""
-    _refuse_accumulation()
-    _refuse_deepxdes_closure(closure)
+    if (wrapper := _calling_wrapper()) is not None and wrapper.gradient_state.num_steps > 1:
+        raise RuntimeError(
+            "TRSQP cannot work with Accelerate's gradient accumulation, which skips step(closure) "
+            "for most batches, so that they are never used. Pass gradient_accumulation_steps=1. "
+            "For a batch that does not fit in memory, give TRSQP a sampler and a chunk_size."
+        )
+    if getattr(closure, "__module__", None) == "deepxde.model":
+        raise RuntimeError(
+            "DeepXDE's model.compile cannot drive TRSQP: it adds the conditions to the loss and "
+            "calls backward(). In its place, call torch_trsqp.deepxde.compile(model)."
+        )
     with ExitStack() as stack:
         # Under mixed precision a Fabric module refuses any backward pass but Fabric's own.
         for wrappers in filter(None, map(sys.modules.get, _FABRIC)):
@@ -48,24 +57,6 @@ def refuse_accelerates_scaler() -> None:
         raise RuntimeError(
             "TRSQP cannot work with mixed_precision='fp16', because it takes the derivatives "
             "itself and so cannot use a GradScaler. Pass mixed_precision='bf16'."
-        )
-
-
-def _refuse_accumulation() -> None:
-    wrapper = _calling_wrapper()
-    if wrapper is not None and wrapper.gradient_state.num_steps > 1:
-        raise RuntimeError(
-            "TRSQP cannot work with Accelerate's gradient accumulation, which skips step(closure) "
-            "for most batches, so that they are never used. Pass gradient_accumulation_steps=1. "
-            "For a batch that does not fit in memory, give TRSQP a sampler and a chunk_size."
-        )
-
-
-def _refuse_deepxdes_closure(closure: Closure) -> None:
-    if getattr(closure, "__module__", None) == "deepxde.model":
-        raise RuntimeError(
-            "DeepXDE's model.compile cannot drive TRSQP: it adds the conditions to the loss and "
-            "calls backward(). In its place, call torch_trsqp.deepxde.compile(model)."
         )
 
 

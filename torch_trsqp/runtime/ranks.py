@@ -57,9 +57,6 @@ class Ranks:
                 dist.all_gather_object(items, item, group=self._group)
         return items
 
-    def from_first(self, tensor: Tensor) -> Tensor:
-        return self.total(tensor if self.index == 0 else torch.zeros_like(tensor))
-
     @contextmanager
     def together(self) -> Iterator[None]:
         """If the body raises on any rank, it raises on all."""

@@ -103,8 +103,11 @@ class Modules:
             if not _WATCHERS:  # a closure may step another optimizer
                 hooks.pop(_HOOK_KEY, None)
         if self._advanced is None:
-            now = [(module, name, _buffer(module, name)) for module, name, _ in self._slots]
-            self._advanced = [(*slot, _copy(slot[2])) for slot in now]
+            self._advanced = []
+            for module, name, _ in self._slots:
+                now = dict(buffers_of(module).items()).get(name)  # a scripted module's lack `get`
+                copy = None if now is None else now.detach().clone()
+                self._advanced.append((module, name, now, copy))
 
     def _notice(self, module: nn.Module) -> None:
         if id(module) in self._seen:
@@ -149,15 +152,6 @@ def _equal(one: Any, other: Any) -> bool:
         return all(_equal(one[key], other[key]) for key in one)
     same = one == other
     return bool(same.all() if hasattr(same, "all") else same)
-
-
-def _buffer(module: nn.Module, name: str) -> Tensor | None:
-    buffers = buffers_of(module)  # a scripted module's have no `get`
-    return buffers[name] if name in buffers else None  # noqa: SIM401
-
-
-def _copy(buffer: Tensor | None) -> Tensor | None:
-    return None if buffer is None else buffer.detach().clone()
 
 
 def _writable(buffer: Tensor, value: Tensor) -> bool:

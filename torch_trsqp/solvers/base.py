@@ -98,26 +98,19 @@ class Move(NamedTuple):
         return cls(None, point.loss, point.values.constraints, multipliers, radius)
 
     def after(self, trial: Trial, accepted: bool) -> "Move":
-        move = self._replace(radius=trial.proposal.radius, kind=trial.proposal.kind)
+        how = trial.proposal.radius, trial.proposal.kind, accepted, trial.corrected
         if accepted:
-            move = move._replace(
-                step=trial.step, loss=trial.loss, constraints=trial.values.constraints
-            )
-        return move._replace(accepted=accepted, corrected=trial.corrected)
+            return Move(trial.step, trial.loss, trial.values.constraints, self.multipliers, *how)
+        return Move(None, self.loss, self.constraints, self.multipliers, *how)
 
 
 class Iteration:
     """One attempt at a step. `point` is its first call on all rows, if that has been made."""
 
     def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        state: State,
-        schedule: Schedule,
-        events: list[str],
+        self, problem: Problem, options: Options, state: State, schedule: Schedule, log: list[str]
     ) -> None:
-        self.problem, self.options, self.state, self.events = problem, options, state, events
+        self.problem, self.options, self.state, self.events = problem, options, state, log
         self.point: Iterate | None = None
         self.comparison = Comparison(same=False)
         self.bounded = schedule.longest < UNBOUNDED  # by `lr`, which is in the user's units
@@ -154,7 +147,7 @@ class Iteration:
         return StepLimit.of(self.schedule, self.state.average.steps, growing)
 
     def linearize(self, point: Iterate, preconditioned: bool, estimated: bool) -> Constraints:
-        """Also choose the method. If `estimated`, constraints from the batch get their estimates."""
+        """Also choose the method. If `estimated`, constraints from the batch get estimates."""
         state, stabilized = self.state, self.state.method_choice.stabilized
         cheap = preconditioned and not (stabilized or estimated)
         memory, linear = state.jacobian.linearize(point, cheap, self.generator)

@@ -106,7 +106,7 @@ class Projected(Solver):
         return rows
 
     def _project_gradient(self) -> list[float]:
-        """Returns the norms of the loss's gradient, and the Lagrangian's as used and as reported."""
+        """The norms of the loss's gradient, and of the Lagrangian's as used and as reported."""
         state, parameters, manifold = self._state, self._parameters, self._manifold
         self._gradient = gradient = self._point.last_gradient()
         whole = vector_norm(parameters.in_own_units(gradient))

@@ -70,9 +70,8 @@ class Storm(Solver):
         running, spectrum = termination.status is Status.RUNNING, None
         move = Move.staying(model.point, model.user_multipliers, self._radius)
         if self._alpha and running:
-            spectrum = reduced_spectrum(
-                model, model.curvature.product, SPECTRUM_ACCURACY, generator
-            )
+            product = model.curvature.product
+            spectrum = reduced_spectrum(model, product, SPECTRUM_ACCURACY, generator)
         if running and longest > 0:
             reduction = None
             if proposal := self._propose(model, termination, spectrum):
@@ -110,11 +109,8 @@ class Storm(Solver):
             if trial.finite and proposal.kind == "restoration":
                 return replace(trial, ratio=float(trial.constraint_change < 0))
             actual = trial.loss - start + mu * trial.constraint_change
-            return (
-                replace(trial, ratio=actual / predicted)
-                if trial.finite and predicted < 0
-                else trial
-            )
+            comparable = trial.finite and predicted < 0
+            return replace(trial, ratio=actual / predicted) if comparable else trial
 
         trial = trial_at(proposal.step)
         near_feasible = len(proposal.linear) and proposal.violation <= constants.r

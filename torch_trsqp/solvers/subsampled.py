@@ -6,7 +6,6 @@ would have to be all the rows, unless it was asked for by name.
 
 import warnings
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,15 +14,7 @@ from ..problem.batch import Piece
 from ..runtime.change import Change
 from ..subsampling.adoption import NEEDS_ALL_POINTS
 from ..subsampling.candidates import MOST_CANDIDATES
-from ..subsampling.model import (
-    Drawn,
-    Obstacle,
-    SampledModel,
-    draw_rows,
-    estimate,
-    learn,
-)
-from ..subsampling.reader import RowSource
+from ..subsampling.model import Drawn, Obstacle, draw_rows, estimate, learn
 from ..subsampling.record import AllRows, Subsampling
 from ..subsampling.step import descend
 from ..subsampling.terms import LOSS
@@ -56,12 +47,9 @@ class Subsampled(Solver):
             wanted = record.candidates.to_choose_among(record.size_rule.rows)
             size = state.batch.to_choose_among(iteration.limits, wanted, MOST_CANDIDATES)
             self._piece = self._problem.batch(size, None).pieces[0]
-        source = partial(RowSource, self._problem, self._piece)
-        model: SampledModel | Drawn | Obstacle = draw_rows(
-            source, record, state.clock.step, iteration.generator
-        )
-        if isinstance(model, Drawn):
-            model = estimate(model, record, self._parameters, state.constraints.violations)
+        drawn = draw_rows(self._problem, self._piece, record, state.clock.step, iteration.generator)
+        given = record, self._parameters, state.constraints.violations
+        model = estimate(drawn, *given) if isinstance(drawn, Drawn) else drawn
         if model is Obstacle.NO_MODEL and self.retreat(None):
             return self.assess(choice)
         if isinstance(model, Obstacle):
@@ -119,12 +107,8 @@ class Subsampled(Solver):
             trial, memory = descend(model.sample, memory, model.length, longest, dimensions)
             record = replace(learn(record, model, trial.proposal), memory=memory)
             # A sample gives no loss that the next step could compare.
-            move = move._replace(
-                step=trial.step if trial.accepted else None, accepted=trial.accepted
-            )
-            move = move._replace(
-                kind="stabilized", radius=trial.proposal.radius, corrected=trial.corrected
-            )
+            how = trial.proposal.radius, "stabilized", trial.accepted, trial.corrected
+            move = Move(trial.step if trial.accepted else None, None, None, unmet, *how)
             if record.penalty.firm:  # they are met, so λ is what the model left of them
                 unmet, reached = map(model.violations_with, (trial.proposal.linear, trial.values))
                 move = move._replace(constraints=reached if trial.accepted else model.violations)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..linalg.polyhedron import WorkingSet
 from ..linalg.projectors import ACCURACY
 from ..linalg.rounding import nonzero
-from ..linalg.trust_region import Solution, clip, fraction_to_boundary
+from ..linalg.trust_region import Solution, fraction_to_boundary
 from ..runtime.device import to_host
 from .model import QuadraticModel
 
@@ -21,15 +21,10 @@ from .model import QuadraticModel
 MOST_SETS, MOST_LARGE_SETS, MANY_WEIGHTS = 12, 3, 256
 
 
-def _slack(model: QuadraticModel, normal: Tensor) -> Tensor:
-    """Constraint values for a tangential step, which may use up slack but not add to any violation."""
+def slack_after(model: QuadraticModel, normal: Tensor) -> Tensor:
+    """Constraint values for a tangential step, which may use up slack but add no violation."""
     reached = model.constraints.linear(normal)
     return reached - model.constraints.polyhedron.violations(reached)
-
-
-def pull_inside(model: QuadraticModel, normal: Tensor, tangential: Tensor, room: float) -> Tensor:
-    """The nearest tangential step that respects the inequalities."""
-    return clip(model.constraints.polyhedron.project(tangential, _slack(model, normal)).step, room)
 
 
 class _Iterate(NamedTuple):
@@ -44,7 +39,7 @@ class _Search:
     def __init__(self, model: QuadraticModel, normal: Tensor, linear: Tensor, room: float) -> None:
         self.model, self.polyhedron = model, model.constraints.polyhedron
         self.normal, self.gradient, self.room = normal, linear, room
-        self.slack = _slack(model, normal)
+        self.slack = slack_after(model, normal)
         self.best = _Iterate(torch.zeros_like(linear), linear, linear.new_zeros(()))
 
     def levels(self, step: Tensor) -> Tensor:

@@ -4,14 +4,12 @@ The merit function is f + μ‖c‖, and corrections bring a trial point back to
 """
 
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import torch
 from torch import Tensor
 
 from ..curvature.base import Averaging, GradientAverage, Preconditioner
 from ..curvature.gauss_newton import GaussNewton
-from ..linalg.corrections import Anderson, corrections
 from ..linalg.krylov import Product
 from ..linalg.polyhedron import MOST_ACTIVE_SETS, WorkingSet
 from ..linalg.trust_region import clip
@@ -19,16 +17,8 @@ from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..runtime.change import OTHER_CONSTRAINTS, Part
 from ..runtime.device import to_host
-from .active_set import pull_inside, tangential_within_bounds
-from .correction import (
-    GOOD,
-    HOPELESS,
-    MOST_RESTORATIONS,
-    RESTORATIONS_MIXED,
-    Measure,
-    Trial,
-    attempt,
-)
+from .active_set import slack_after, tangential_within_bounds
+from .correction import GOOD, HOPELESS, Measure, Trial, correct_to_feasibility
 from .model import SLACK, Constraints, Dual, Merit, Proposal, QuadraticModel
 from .optimality import Residuals, least_squares_multipliers
 from .termination import Saddle, Termination
@@ -150,7 +140,8 @@ def eigen_step(
     tangential = spectrum.direction * torch.where(gradient @ spectrum.direction > 0, -room, room)
     curvature = spectrum.smallest * room**2
     if model.constraints.polyhedron.has_inequalities:
-        ways = [pull_inside(model, normal, way, room) for way in (tangential, -tangential)]
+        project, slack = model.constraints.polyhedron.project, slack_after(model, normal)
+        ways = [clip(project(way, slack).step, room) for way in (tangential, -tangential)]
         tangential = min(ways, key=lambda way: ((gradient + product(way) / 2) @ way).item())
         curvature = (tangential @ product(tangential)).item()
     change = change + gradient @ tangential + curvature / 2
@@ -168,10 +159,8 @@ def scaled_gradient_step(
     assert isinstance(model.curvature, Preconditioner) and model.working_set is not None
     constraints, polyhedron = model.constraints, model.constraints.polyhedron
     target = clip(-model.curvature.solve(model.lagrangian_gradient), room)
-    rows, values = model.working_set, constraints.values
-    if normal is not None:
-        values = constraints.linear(normal)
-        values = values - polyhedron.violations(values)
+    rows = model.working_set
+    values = constraints.values if normal is None else slack_after(model, normal)
     # Rows with a multiplier stay on their bound, or noise would release them at every other step.
     step = rows.nearest(target, values).step
     if rows.mask is not None:
@@ -264,12 +253,12 @@ class Composite(Part):
         proposal = trial.proposal
         assert isinstance(proposal, CompositeStep)
         if feasible:  # Users stop at any step, so feasibility is never traded away.
-            trial = correct_to_feasibility(trial, measure)
+            trial = correct_to_feasibility(trial, measure, proposal.restoration)
             return replace(trial, ratio=min(0.0, trial.ratio)) if trial.infeasibility > 1 else trial
         trial = _with_credit(trial)
         if proposal.reduction < REACHABLE * proposal.violation or trial.ratio < HOPELESS:
             return trial
-        restored = _with_credit(correct_to_feasibility(trial, measure))
+        restored = _with_credit(correct_to_feasibility(trial, measure, proposal.restoration))
         return restored if restored.ratio >= min(trial.ratio, GOOD) else trial
 
     def after_trial(self, trial: Trial, merit: Merit, accepted: bool) -> "Composite":
@@ -288,28 +277,3 @@ def _with_credit(trial: Trial) -> Trial:
     if proposal.tangential_length > INCIDENTAL * proposal.normal_length:
         return replace(trial, normal_was_good=True)
     return replace(trial, ratio=max(trial.ratio, ratio)) if trial.finite else trial
-
-
-def correct_to_feasibility(first: Trial, measure: Measure) -> Trial:
-    """The chord method. The loss is evaluated only at the end, where the constraints allow."""
-    proposal, point = first.proposal, first.proposal.model.point
-    assert isinstance(proposal, CompositeStep)
-    if first.ratio < HOPELESS or first.overshoot <= 1:
-        return first
-    mixer, best, batch = Anderson(RESTORATIONS_MIXED), first, point.batch.for_constraints()
-
-    def corrected(step: Tensor, trial: Trial) -> Tensor:
-        return mixer.advance(step, proposal.restoration(trial.values))
-
-    def cheaply(step: Tensor) -> Trial:
-        return attempt(proposal, step, point.values_at(step, batch)) if batch else measure(step)
-
-    trials = corrections(first.step, first, cheaply, corrected, MOST_RESTORATIONS)
-    for _, trial in islice(trials, 1, None):
-        if not (trial.finite and trial.violation < best.violation):
-            break
-        at_rounding = trial.infeasibility <= 1 and trial.violation > best.violation / 2
-        if (best := trial).overshoot <= 1 or at_rounding:  # where the goal is out of reach
-            break
-    best = measure(best.step) if batch and best is not first else best
-    return replace(best, corrected=True) if best is not first and best.finite else first

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from torch import Tensor
 
@@ -81,3 +82,29 @@ def correct(first: Trial, measure: Measure) -> Trial:
         if not trial.finite or best.ratio > EXCELLENT or patience < 0:
             break
     return best
+
+
+def correct_to_feasibility(
+    first: Trial, measure: Measure, cancel: Callable[[Values], Tensor]
+) -> Trial:
+    """The chord method. The loss is evaluated only at the end, where the constraints allow."""
+    proposal, point = first.proposal, first.proposal.model.point
+    if first.ratio < HOPELESS or first.overshoot <= 1:
+        return first
+    mixer, best, batch = Anderson(RESTORATIONS_MIXED), first, point.batch.for_constraints()
+
+    def corrected(step: Tensor, trial: Trial) -> Tensor:
+        return mixer.advance(step, cancel(trial.values))
+
+    def cheaply(step: Tensor) -> Trial:
+        return attempt(proposal, step, point.values_at(step, batch)) if batch else measure(step)
+
+    trials = corrections(first.step, first, cheaply, corrected, MOST_RESTORATIONS)
+    for _, trial in islice(trials, 1, None):
+        if not (trial.finite and trial.violation < best.violation):
+            break
+        at_rounding = trial.infeasibility <= 1 and trial.violation > best.violation / 2
+        if (best := trial).overshoot <= 1 or at_rounding:  # where the goal is out of reach
+            break
+    best = measure(best.step) if batch and best is not first else best
+    return replace(best, corrected=True) if best is not first and best.finite else first

@@ -6,15 +6,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ..linalg import projectors
 from ..linalg.operators import Composed, Dense, Operator
 from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
-from ..linalg.projectors import (
-    GramEstimate,
-    factorised,
-    orthogonal_rows,
-    probed_norms,
-    repeated_rows,
-)
+from ..linalg.projectors import GramEstimate, probed_norms
 from ..linalg.rounding import nonzero
 from ..problem.iterate import Iterate
 from ..runtime.change import OTHER_CONSTRAINTS, Part
@@ -123,9 +118,9 @@ def _from_products(
     small = height <= FEW_ROWS or height * width <= (TINY_MATRIX if cheap else SMALL_MATRIX)
     if storable and small:
         return None
-    estimate = orthogonal_rows(jacobian, generator)
+    estimate = projectors.orthogonal_rows(jacobian, generator)
     if estimate is None and cheap and height == equalities:
-        estimate = repeated_rows(jacobian, generator)
+        estimate = projectors.repeated_rows(jacobian, generator)
     if estimate is None and cheap and storable and height == equalities:
-        return factorised(jacobian)
+        return projectors.factorised(jacobian)
     return estimate or (None if storable else probed_norms(jacobian, generator))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..curvature.base import Averaging, GradientAverage, Squares
 from ..curvature.gauss_newton import GaussNewton
-from ..linalg.operators import Selected, Weighted
+from ..linalg.operators import Selected, Vector, Weighted
 from ..linalg.polyhedron import MOST_ACTIVE_SETS
 from ..linalg.rounding import SINGLE, largest, nonzero
 from ..linalg.trust_region import Solution
@@ -91,12 +91,12 @@ class StabilizedStep(Proposal):
         model: QuadraticModel,
         radius: float,
         term: AugmentedTerm,
-        active: Tensor | None,
-        solution: Solution,
+        active: Vector,
+        end: Solution,
     ) -> None:
-        super().__init__(model, radius, solution.step, model.constraints.linear(solution.step))
-        self.term, self._active, self.corrector = term, active, solution.corrector
-        self.predicted, self.tangential_length = solution.change, solution.length
+        super().__init__(model, radius, end.step, model.constraints.linear(end.step))
+        self.term, self._active, self.corrector = term, active, end.corrector
+        self.predicted, self.tangential_length = end.change, end.length
         if active is not None:  # the subproblem counted a fixed set of rows, whatever their sign
             before = term.residuals(model.constraints.values, active)
             after = term.residuals(self.linear, active)
@@ -185,7 +185,7 @@ class Stabilized(Part):
     def averaged(
         self, point: Iterate, constraints: Constraints, average: Averaging, last: Tensor | None
     ) -> tuple[GradientAverage, Dual, Tensor, Tensor]:
-        """As `Composite.averaged`. λ + ρc swings with every step, so it stays out of the average."""
+        """As `Composite.averaged`. λ + ρc swings with every step, so it is not averaged."""
         point.require_finite(point.gradient, constraints.polyhedron.estimate.norms)
         updated, mean, share = average(point.gradient)
         dual = self.dual(constraints, mean + share)

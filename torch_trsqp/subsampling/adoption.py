@@ -141,7 +141,7 @@ def _examine(
         return "a projection meets these many independent constraints exactly"
     large = [block for block, term in plain if term.rows > FEW_PLAIN_ROWS]
     slow = [block.name for block in large if block.role == LOSS or not independent]
-    return Findings(terms, independent and few, precision, slow)
+    return Findings(terms, independent and few, precision, list(dict.fromkeys(slow)))
 
 
 def _independent(jacobian: Operator) -> bool:

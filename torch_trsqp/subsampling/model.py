@@ -1,9 +1,10 @@
-"""A step's model: rows drawn from the candidates, their Jacobian, and the merit function on them."""
+"""A step's model: rows drawn from the candidates, their Jacobian, and their merit function."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from ..autodiff.parameters import Parameters
 from ..linalg.least_squares import RowSystem
 from ..linalg.outer_rows import OuterRows
 from ..linalg.rounding import largest
+from ..problem.batch import Piece
+from ..problem.problem import Problem
 from ..runtime.device import to_host
 from .candidates import CandidateSet, Draw
 from .reader import Reading, RowSource
@@ -44,13 +47,11 @@ class Drawn(NamedTuple):
 
 
 def draw_rows(
-    source_of: Callable[[Sequence[Term]], RowSource],
-    record: Subsampling,
-    step: int,
-    generator: torch.Generator,
+    problem: Problem, piece: Piece, record: Subsampling, step: int, generator: torch.Generator
 ) -> Drawn | Obstacle:
     """Refresh the candidates' residuals first if that is due, or if the points prove to be new."""
     candidates, rows, refreshed = record.candidates, record.size_rule.rows, None
+    source_of = partial(RowSource, problem, piece)
     for _ in range(READINGS):
         if step >= candidates.due:
             points = candidates.points_to_refresh(rows, generator)
@@ -174,9 +175,8 @@ def estimate(
     penalty = penalty.balanced(terms, traces).stiffened(terms, squares, precision)
     weights, binding = penalty.weights(terms), penalty.is_binding(precision)
     firm = by_row([role != LOSS for role in roles]).bool() if binding else None
-    system = RowSystem(
-        jacobian, kernel, draw.scales * by_row(weights).sqrt(), jacobian.diagonal(scaling)
-    )
+    row_weights = draw.scales * by_row(weights).sqrt()
+    system = RowSystem(jacobian, kernel, row_weights, jacobian.diagonal(scaling))
     sample = Sample(draw, drawn.source, system, values, one_sided, firm)
     errors, height = sample.errors(values), sum(draw.heights[:losses])
     known = latest(drawn, earlier)
@@ -198,7 +198,6 @@ def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Sub
     penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
     row_bytes = sample.system.rows.nbytes / len(sample.values)
     hold = stalled and penalty.factor > record.penalty.factor
-    size_rule = record.size_rule.after_step(
-        sum(proposal.dimensions), proposal.carried_over, row_bytes, hold
-    )
+    dimension = sum(proposal.dimensions)
+    size_rule = record.size_rule.after_step(dimension, proposal.carried_over, row_bytes, hold)
     return replace(record, candidates=candidates, penalty=penalty, size_rule=size_rule)

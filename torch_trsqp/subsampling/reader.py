@@ -1,7 +1,7 @@
 """Reading the values and the Jacobian of chosen rows, on all ranks together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import fmean
 from typing import NamedTuple
@@ -9,27 +9,40 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..autodiff.interception import Call, Calls
+from ..autodiff.graph_facts import GraphFacts, inspect_graph
+from ..autodiff.interception import Call, Calls, ordinary
+from ..autodiff.parameters import Parameters, as_real
+from ..autodiff.per_point import CHUNK_POINTS, CPU_CHUNK, run
+from ..autodiff.point_jacobian import PointWeights
+from ..autodiff.products import AutogradJacobian
 from ..linalg.outer_rows import Layers, Outer
 from ..problem.batch import Piece
 from ..problem.iterate import CHANGED_SHAPE
 from ..problem.layout import Slots
 from ..problem.outputs import MeanSquare, freed
 from ..problem.problem import Problem
+from ..runtime.device import rows_of
 from ..runtime.internals import graph_clock, tree_map_only
-from .terms import (
-    INEQUALITY,
-    LOSS,
-    Block,
-    LocalRows,
-    Picks,
-    Term,
-    blocks_of,
-    identified,
-    joined,
-    read_call,
-    read_plain,
-)
+from .terms import INEQUALITY, LOSS, Block, Picks, Term, blocks_of, identified, joined
+
+Staleness = Callable[[GraphFacts], bool]
+PartOf = Callable[[Block, Picks], "LocalRows | None"]
+
+
+class LocalRows(NamedTuple):
+    """What one rank found of one term. The factors come in runs of rows."""
+
+    values: Tensor
+    factors: list[tuple[int, Layers]]
+
+    def scaled(self, scale: float) -> "LocalRows":
+        if scale == 1:
+            return self
+        factors = [
+            (height, {n: Outer(scale * left, right) for n, (left, right) in layers.items()})
+            for height, layers in self.factors
+        ]
+        return LocalRows(scale * self.values, factors)
 
 
 class Reading(NamedTuple):
@@ -66,27 +79,10 @@ class RowSource:
     def _read(
         self, picks: Sequence[Picks], derive: bool, identify: bool, step: Tensor | None
     ) -> Reading:
-        local = [self._own(*pair) for pair in zip(self.terms, picks, strict=True)]
-
-        def call() -> Reading:
-            calls = Calls(self._parameters, some_rows)
-            with calls.intercepted():
-                return self._call(calls, parts, local, derive, identify)
-
-        def some_rows(call: Call) -> Tensor | None:
-            if call.number not in wanted:
-                return None
-            rows, parts[call.number] = read_call(
-                call, wanted[call.number], self._parameters, derive
-            )
-            return rows
-
-        wanted = {term.call: own for term, own in zip(self.terms, local, strict=True)}
-        parts: dict[int, LocalRows] = {}
-        if step is None:
-            own, inside = call(), True
-        else:
-            own, inside = self._problem.tried(call, self._parameters.moved(step))
+        local = list(map(self._local, self.terms, picks))
+        read = partial(self._read_locally, local, derive, identify)
+        place = None if step is None else self._parameters.moved(step)
+        own, inside = self._problem.tried(read, place) if place else (read(), True)
         if not inside:
             own = own._replace(parts=[part.scaled(math.nan) for part in own.parts])
         if self._ranks.size == 1:
@@ -97,36 +93,38 @@ class RowSource:
         if not (terms and all(reading.parts for reading in everyone)):
             return Reading(terms)
         by_term = zip(*(reading.parts for reading in everyone), strict=True)
-        pooled, constant = (
-            list(map(self._pool, terms, picks, by_term)),
-            fmean(r.constant for r in everyone),
-        )
+        pooled = list(map(self._pool, terms, picks, by_term))
+        constant = fmean(reading.constant for reading in everyone)
         return everyone[0]._replace(terms=terms, parts=pooled, constant=constant)
 
-    def _call(
-        self,
-        calls: Calls,
-        read: dict[int, LocalRows],
-        local: list[Picks],
-        derive: bool,
-        identify: bool,
-    ) -> Reading:
-        """Call the closure, which fills `read`. What it returns does not outlive this method."""
-        is_stale, rank = (
-            partial(self._problem.is_stale, self._piece, graph_clock()),
-            self._ranks.index,
-        )
-        returned = self._problem.call(self._piece)
+    def _read_locally(self, local: list[Picks], derive: bool, identify: bool) -> Reading:
+        wanted = {term.call: picks for term, picks in zip(self.terms, local, strict=True)}
+        read: dict[int, LocalRows] = {}
+
+        def some_rows(call: Call) -> Tensor | None:
+            if (picks := wanted.get(call.number)) is None:
+                return None
+            rows, read[call.number] = _read_call(call, picks, self._parameters, derive)
+            return rows
+
+        def part_of(block: Block, picks: Picks) -> LocalRows | None:
+            if block.call:
+                return read.get(block.call.number)
+            return _read_plain(block, picks, self._parameters, is_stale, derive)
+
+        is_stale = partial(self._problem.is_stale, self._piece, graph_clock())
+        with (calls := Calls(self._parameters, some_rows)).intercepted():
+            return self._call(calls, local, part_of, identify)
+
+    def _call(self, calls: Calls, local: list[Picks], part_of: PartOf, identify: bool) -> Reading:
+        """What the closure returns does not outlive this method."""
+        returned, rank = self._problem.call(self._piece), self._ranks.index
         blocks, parts = blocks_of(returned, calls), []
         terms = tuple(identified(blocks) if identify else map(Block.term, blocks))
         expected = [(t.form, t.counts[rank if t.role == LOSS else 0]) for t in self.terms]
         if [(term.form, term.points) for term in terms] != expected:
             return Reading(terms)
-        for block, picks in zip(blocks, local, strict=True):
-            if block.call:
-                part = read.get(block.call.number)
-            else:
-                part = read_plain(block, picks, self._parameters, is_stale, derive)
+        for block, part in zip(blocks, map(part_of, blocks, local), strict=True):
             if part is None:
                 return Reading(())
             if block.role == INEQUALITY:
@@ -145,7 +143,7 @@ class RowSource:
         points = picks.points - sum(term.counts[:rank])
         return ((points >= 0) & (points < term.counts[rank])).nonzero()[:, 0]
 
-    def _own(self, term: Term, picks: Picks) -> Picks:
+    def _local(self, term: Term, picks: Picks) -> Picks:
         if len(term.counts) == 1:
             return picks
         rank = self._ranks.index
@@ -171,3 +169,65 @@ class RowSource:
                     factors[number] = factors[number].plus(spread) if number in factors else spread
                 places = places[length:]
         return LocalRows(torch.stack(values).sum(0), [(height, factors)] if height else [])
+
+
+def _read_call(
+    call: Call, picks: Picks, parameters: Parameters, derive: bool
+) -> tuple[Tensor, LocalRows]:
+    """Some rows as the function returned them, and the part.
+
+    Picks out of range wrap around: only the closure's result can show that a term has changed.
+    """
+    points = picks.points % call.count
+    if derive and len(points):  # a point comes once for each of its rows, to get its own gradient
+        assert picks.columns is not None
+        values, factors = [], []
+        for chunk, columns in zip(_chunks(points), _chunks(picks.columns), strict=True):
+            weights = PointWeights(parameters, len(chunk))
+            with weights.installed(call.model):
+                rows = run(call.function, call.model, rows_of(call.tensors, chunk))
+            picked = _picked(_table(rows), columns)
+            values.append(picked.detach().to(parameters.dtype))
+            layers = weights.factors(picked).items()
+            factors.append((len(chunk), {number: layer.compressed() for number, layer in layers}))
+        return rows, LocalRows(torch.cat(values), factors)
+    chunks = _chunks(points if len(points) else points.new_zeros(1))  # one gives the shape
+    pieces = (run(call.function, call.model, rows_of(call.tensors, chunk)) for chunk in chunks)
+    rows = torch.cat([piece.detach() for piece in pieces])
+    table = _table(rows).to(parameters.dtype)[: len(points)]
+    return rows, LocalRows(table if picks.columns is None else _picked(table, picks.columns), [])
+
+
+def _chunks(index: Tensor) -> tuple[Tensor, ...]:
+    return index.tensor_split(-(-len(index) // (CPU_CHUNK if index.is_cpu else CHUNK_POINTS)))
+
+
+def _table(rows: Tensor) -> Tensor:
+    return as_real(rows).reshape(len(rows), -1)
+
+
+def _picked(table: Tensor, columns: Tensor) -> Tensor:
+    return table.gather(1, columns[:, None] % table.shape[1])[:, 0]
+
+
+def _read_plain(
+    block: Block, picks: Picks, parameters: Parameters, is_stale: Staleness, derive: bool
+) -> LocalRows | None:
+    """None if the tensor cannot follow the weights, which a step on all rows will explain."""
+    tensor = ordinary(block.tensor)
+    values = as_real(tensor.detach()).reshape(-1)[picks.points].to(parameters.dtype)
+    if not (derive and len(values)):
+        return LocalRows(values[:, None] if picks.columns is None else values, [])
+    facts = inspect_graph([tensor], parameters)
+    if not tensor.requires_grad or is_stale(facts):
+        return None
+    subset, factors = parameters.subset(facts.reached), {}
+    rows = AutogradJacobian([tensor], subset, reentrant=facts.reentrant).rows(picks.points)
+    pieces = rows.split([parameter.numel() for parameter in subset.tensors] or [0], 1)
+    for number, piece in zip(sorted(facts.reached), pieces, strict=False):
+        parameter, factors[number] = parameters.tensors[number], Outer.of(piece)
+        if parameter.dim() == 2:
+            units = torch.eye(len(parameter), dtype=rows.dtype, device=rows.device)
+            matrices = piece.unflatten(1, parameter.shape)
+            factors[number] = Outer(units.expand(len(rows), -1, -1), matrices).compressed()
+    return LocalRows(values, [(len(values), factors)])
