@@ -5,7 +5,7 @@ from types import ModuleType
 
 from .autodiff.per_point import per_point
 from .optimizer import TRSQP
-from .problem.outputs import MeanSquare
+from .problem.mean_square import MeanSquare
 from .report import Status, StepReport
 from .sampling import DatasetSampler, TensorSampler
 from .training import fit, log_step

@@ -13,7 +13,8 @@ from .acceptance.batch_size import BatchSize
 from .acceptance.probe import ProbedRadius
 from .acceptance.radius import NoiseRadius, TrustRadius
 from .autodiff.products import DerivativeChecks
-from .curvature.base import MODELS, GradientAverage
+from .curvature.averaging import GradientAverage
+from .curvature.base import MODELS
 from .duals.estimator import KalmanEstimator
 from .formulation.review import Formulation
 from .problem.domain import Refusals

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trsqp import TRSQP
-from torch_trsqp.curvature.base import AveragingRule, GradientAverage
+from torch_trsqp.curvature.averaging import AveragingRule, GradientAverage
 from torch_trsqp.curvature.kronecker import DAMPING, Factors, Kronecker
 
 from ..support import Run, close, long, solve

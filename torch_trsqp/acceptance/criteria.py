@@ -10,7 +10,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..curvature.base import GradientAverage
+from ..curvature.averaging import GradientAverage
 from ..linalg.rounding import FEW_ROUNDINGS, TINY, nonzero
 from ..problem.batch import Batch, head
 from ..problem.iterate import Iterate

@@ -1,14 +1,7 @@
-"""What a curvature model offers, and the averaged gradient that a preconditioner is applied to.
+"""What a curvature model offers."""
 
-The average's memory grows with the run, and a small share of the latest batch is added to damp
-stiff directions. Noise then fades without a schedule, much as in Defazio et al. (2024).
-"""
-
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +12,8 @@ from ..linalg.projectors import Projector, WholeSpace
 from ..linalg.rounding import random_normal
 from ..linalg.trust_region import Solution, solve_krylov
 from ..problem.iterate import Iterate
-from ..runtime.change import OTHER_UNKNOWNS, Part
+from .averaging import AveragingRule
 
-MEMORY = 0.25  # of the steps so far
 SMALL_DIMENSION = 64  # up to here, solving a subproblem exactly costs less than another step
 
 MODELS: dict[str, type["Curvature"]] = {}
@@ -30,49 +22,6 @@ MODELS: dict[str, type["Curvature"]] = {}
 def is_first_order(name: str) -> bool:
     """Whether the `hessian` option names a model that takes no second derivatives."""
     return name in MODELS and not MODELS[name].second_derivatives
-
-
-class AveragingRule(NamedTuple):
-    latest_share: float = 0.03  # beside the mean: stiff directions stop swinging, with little noise
-    short: float = math.inf  # a memory of more steps than this
-    share_of_run: float = MEMORY  # is at most this share of the run,
-    longest: float = math.inf  # and never more than this
-
-
-@dataclass(frozen=True)
-class GradientAverage(Part):
-    reset_by = OTHER_UNKNOWNS
-    steps: int = 0
-    mean: Tensor | None = None
-
-    def weight(self, rule: AveragingRule) -> float:
-        """That of the next batch."""
-        count = self.steps + 1
-        limit = min(max(rule.short, rule.share_of_run * count), rule.longest)
-        return 1.0 if self.mean is None else 1 / min(count, 2 + MEMORY * count, limit)
-
-    def including(self, gradient: Tensor, rule: AveragingRule) -> tuple[Self, Tensor, Tensor]:
-        """The average with a batch's gradient, its mean, and the batch's share beside that."""
-        mean = gradient if self.mean is None else self.mean.lerp(gradient, self.weight(rule))
-        return type(self)(self.steps + 1, mean), mean, rule.latest_share * (gradient - mean)
-
-    def preview(self, gradient: Tensor, rule: AveragingRule) -> Tensor:
-        """The sum of the mean and the share that `including` would give, as a new tensor."""
-        weight = 1 - (1 - self.weight(rule)) * (1 - rule.latest_share)
-        return gradient.clone() if self.mean is None else self.mean.lerp(gradient, weight)
-
-    def absorbing(self, gradient: Tensor, rule: AveragingRule) -> "GradientAverage":
-        """The average that `including` would give, in the memory of `gradient`."""
-        if self.mean is not None:
-            gradient.lerp_(self.mean, 1 - self.weight(rule))
-        return GradientAverage(self.steps + 1, gradient)
-
-    def recentred(self, mean: Tensor | None) -> "GradientAverage":
-        """For a Lagrangian with other multipliers. Without a `mean`, the next batch gives it."""
-        return GradientAverage(self.steps, mean)
-
-
-Averaging = Callable[[Tensor], tuple[GradientAverage, Tensor, Tensor]]  # a bound `including`
 
 
 class Site(NamedTuple):

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
-from .base import AveragingRule, Preconditioner, Site
+from .averaging import AveragingRule
+from .base import Preconditioner, Site
 
 # The sides that get a full factor add up to at most the first number, which bounds memory and the
 # cubic cost. A side that is so many times the other gains too little rank from each gradient.

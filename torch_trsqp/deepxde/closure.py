@@ -11,7 +11,7 @@ from deepxde import icbc
 from torch import Tensor
 
 from ..autodiff.per_point import per_point
-from ..problem.outputs import MeanSquare
+from ..problem.mean_square import MeanSquare
 from . import limits
 from .examination import LossTerm, Poles, examine, side_by_side
 from .residuals import Points, Tables

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..acceptance.criteria import AveragingTest, FreshBatchTest, NextBatchTest, ProbeTest, RatioTest
 from ..acceptance.probe import StepLimit, ending
 from ..acceptance.radius import escape_radius
-from ..curvature.base import MODELS, GradientAverage, Preconditioner, Site
+from ..curvature.averaging import GradientAverage
+from ..curvature.base import MODELS, Preconditioner, Site
 from ..problem.domain import NotFiniteError
 from ..problem.iterate import Iterate
 from ..report import Status

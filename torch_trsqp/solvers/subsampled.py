@@ -7,7 +7,6 @@ would have to be all the rows, unless it was asked for by name.
 import warnings
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from ..problem.batch import Piece
@@ -78,9 +77,9 @@ class Subsampled(Solver):
     def _needs_all_rows(self, left: Tensor | None) -> str | None:
         """`left` has the independent constraints' values, as the last step left them."""
         record, model = self._record, self._model
-        known, rounding = model.violations, record.precision**0.5
-        comparable = record.candidates.moving and getattr(left, "shape", None) == known.shape
-        if comparable and left is not None and not torch.allclose(known, left, rounding, rounding):
+        now, close = model.violations, record.precision**0.5
+        left = left if record.candidates.moving else None  # only new points can have changed them
+        if left is not None and left.shape == now.shape and not now.allclose(left, close, close):
             return "some constraints change with the batch"  # meeting them would chase their noise
         if self._options.solver != "auto":
             return None

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..curvature.base import Averaging, GradientAverage, Preconditioner
+from ..curvature.averaging import Averaging, GradientAverage
+from ..curvature.base import Preconditioner
 from ..curvature.gauss_newton import GaussNewton
 from ..linalg.krylov import Product
 from ..linalg.polyhedron import MOST_ACTIVE_SETS, WorkingSet

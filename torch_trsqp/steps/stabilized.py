@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..curvature.base import Averaging, GradientAverage, Squares
+from ..curvature.averaging import Averaging, GradientAverage
+from ..curvature.base import Squares
 from ..curvature.gauss_newton import GaussNewton
 from ..linalg.operators import Selected, Vector, Weighted
 from ..linalg.polyhedron import MOST_ACTIVE_SETS

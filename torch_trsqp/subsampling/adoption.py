@@ -17,7 +17,8 @@ from ..linalg.rounding import SINGLE, epsilon, nonzero
 from ..options import Options
 from ..problem.batch import Piece
 from ..problem.graph import Graph
-from ..problem.outputs import MeanSquare, Outputs, Returned, parse
+from ..problem.mean_square import MeanSquare
+from ..problem.outputs import Outputs, Returned, parse
 from ..problem.problem import Problem
 from ..runtime.device import rows_of
 from ..runtime.internals import graph_clock, is_out_of_memory

@@ -19,7 +19,8 @@ from ..linalg.outer_rows import Layers, Outer
 from ..problem.batch import Piece
 from ..problem.iterate import CHANGED_SHAPE
 from ..problem.layout import Slots
-from ..problem.outputs import MeanSquare, freed
+from ..problem.mean_square import MeanSquare
+from ..problem.outputs import freed
 from ..problem.problem import Problem
 from ..runtime.device import rows_of
 from ..runtime.internals import graph_clock, tree_map_only

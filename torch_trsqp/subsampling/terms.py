@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..autodiff.interception import Call, Calls
 from ..problem import layout
-from ..problem.outputs import MeanSquare, Returned
+from ..problem.mean_square import MeanSquare
+from ..problem.outputs import Returned
 from ..runtime.device import Readout
 
 LOSS, EQUALITY, INEQUALITY = "loss", "equality", "inequality"
