@@ -18,6 +18,20 @@ def pytest_addoption(parser):
     parser.addoption("--device", help="run on this one, such as cuda")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `quick(n)`, all but n evenly spaced cases are long."""
+    tests = {}
+    for item in items:
+        if item.get_closest_marker("quick") and not item.get_closest_marker("long"):
+            tests.setdefault(item.function, []).append(item)
+    for cases in tests.values():
+        (count,) = cases[0].get_closest_marker("quick").args
+        quick = {len(cases) * number // count for number in range(count)}
+        for number in set(range(len(cases))) - quick:
+            cases[number].add_marker("long")
+
+
 @pytest.fixture(autouse=True)
 def device(request):
     """Every test has the chosen device and float64 as the defaults."""

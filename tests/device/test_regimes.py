@@ -34,6 +34,7 @@ FEW = (
 @pytest.mark.parametrize(
     "regime", [*FEW, *long(*(name for name in Run.REGIMES if name not in FEW))]
 )
+@pytest.mark.quick(5)
 def test_each_regime_trains_as_on_the_cpu(regime, other):
     run, twin = Run(regime, device=other).advance(4), Run(regime)
     start = flat(twin.model)

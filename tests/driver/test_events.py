@@ -154,7 +154,8 @@ class Fit:
         return [report.solver for report in self.reports]
 
 
-def test_subsampling_hands_over_for_the_verdict_and_returns_for_a_new_problem():
+@pytest.mark.long
+def test_subsampling_hands_over_for_the_termination_test_and_returns_for_a_new_problem():
     fit = Fit(tolerance=1e3, order=1)
     assert fit.solvers(5) == ["sqp", "sqp"] and fit.optimizer.converged
     assert said(fit.reports, "subsampled solver stood down, because the tolerance") == [1]
@@ -183,7 +184,7 @@ def test_naming_the_solver_that_auto_chose_changes_nothing(regime, solver):
     ("regime", "solver"),
     [
         ("network", "sqp"),
-        ("subsampled", "sqp"),
+        pytest.param("subsampled", "sqp", marks=pytest.mark.long),
         ("exact", "projected"),
         ("own loop", "projected"),
         ("least squares", "subsampled"),

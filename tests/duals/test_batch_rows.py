@@ -37,6 +37,7 @@ def train(parameters, closure, data, way, epochs):
         ("chunks", "rows"),
     ],
 )
+@pytest.mark.quick(1)
 def test_a_limit_on_every_prediction_holds_on_all_the_data(way, form):
     x, model = 2 * torch.rand(1000, 2) - 1, network(2)
     y = x + 0.3
@@ -52,6 +53,7 @@ def test_a_limit_on_every_prediction_holds_on_all_the_data(way, form):
     assert model(x).sum(1).max() < 1.05 and mse_loss(model(x), y) < least + 0.02
 
 
+@pytest.mark.long
 def test_a_monotone_network_is_near_the_isotonic_regression():
     x, model = (
         2 * torch.rand(1000, 2) - 1,
@@ -150,6 +152,7 @@ ABSENT = {
 
 
 @pytest.mark.parametrize("form", ABSENT)
+@pytest.mark.quick(2)
 def test_a_row_that_most_batches_lack_is_remembered(form):
     """The loss pulls x₀ to 3. A rare group's mean, 1, bounds it."""
     x, path = variable(0.0, 0.0), []
@@ -231,6 +234,7 @@ def test_many_groups_hold_on_all_the_data():
     assert rows.max() < 0.05 and loss < 0.24
 
 
+@pytest.mark.long
 def test_groups_in_a_dict_hold_on_all_the_data():
     """Among so few groups the loss wanders, so nothing is claimed of it."""
     model, closure, data = groups_problem("dict", 40)

@@ -82,13 +82,15 @@ def failures(rank):
     optimizer = TRSQP([x])
     fit(optimizer, lambda: ((x - 3).square().sum(), None, x / limits - 1), steps=60)
     found["limited"] = x.item()
+    return found
 
+
+def refuses_shards():
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
 
     with pytest.raises(ValueError, match="sharded"):
         TRSQP(fully_shard(torch.nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,))).parameters())
-    return found
 
 
 @pytest.mark.parametrize("which", ["few", *long("others")])
@@ -130,4 +132,6 @@ if __name__ == "__main__":
     cases += [(regime, True) for regime in wrapped]
     weights = {(regime, wrap): train(regime, rank, wrap) for regime, wrap in cases}
     torch.save({"weights": weights, **failures(rank)}, Path(sys.argv[1]) / f"{rank}.pt")
+    if not few:
+        refuses_shards()
     dist.destroy_process_group()

@@ -16,7 +16,7 @@ LONG = pytest.mark.long
     ("command", "bounds"),
     [
         ("digits.py", {"test accuracy:": (95, 100), "violation:": (0, 1e-5), "->": (1000, 1400)}),
-        ("pinn_forward.py --steps 80", {"error:": (0, 1e-3)}),
+        pytest.param("pinn_forward.py --steps 80", {"error:": (0, 1e-3)}, marks=LONG),
         pytest.param("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}, marks=LONG),
         pytest.param("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}, marks=LONG),
         pytest.param(
@@ -29,7 +29,7 @@ LONG = pytest.mark.long
             {"step 1: loss": (0, 3), "violation": (0, 1e-5)},
             marks=LONG,
         ),
-        ("fairness.py", {"data:": (0.01, 0.025), "accuracy:": (75, 100)}),
+        pytest.param("fairness.py", {"data:": (0.01, 0.025), "accuracy:": (75, 100)}, marks=LONG),
         ("with_lightning.py", {"violation:": (0, 1e-5)}),
         ("with_deepxde.py --iterations 30", {"diffusivity:": (0.095, 0.105)}),
     ],

@@ -14,6 +14,7 @@ from ..support import Run, assert_identical, close, flat, long, saddle, solve, v
 
 @pytest.mark.parametrize("regime", Run.cases())
 @pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
+@pytest.mark.quick(4)
 def test_a_run_resumed_from_disk_at_every_step_matches_bit_for_bit(regime, dtype, tmp_path):
     expected, run = Run(regime, dtype).advance(16).snapshot(), Run(regime, dtype)
     for _ in range(16):
@@ -72,6 +73,7 @@ def test_a_wrong_checkpoint_is_refused_and_changes_nothing(spoil, message):
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda run: pickle.loads(pickle.dumps(run))])
 @pytest.mark.parametrize("regime", ["exact", "sampler", "stabilized", "subsampled"])
+@pytest.mark.quick(3)
 def test_a_copy_goes_on_like_the_original(duplicate, regime):
     run = Run(regime).advance(4)
     twin = duplicate(run)

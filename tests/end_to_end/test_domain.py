@@ -16,6 +16,7 @@ from ..support import Run, assert_identical, close, flat, solve, variable
 
 @pytest.mark.parametrize("rules", ["adaptive", "storm"])
 @pytest.mark.parametrize("way", ["distribution", "cholesky", "assertion"])
+@pytest.mark.quick(3)
 def test_a_trial_outside_the_domain_is_rejected(way, rules):
     data, spread, failures = 0.05 * torch.randn(50), variable(0.9), []
 
@@ -32,6 +33,7 @@ def test_a_trial_outside_the_domain_is_rejected(way, rules):
 
 
 @pytest.mark.parametrize("regime", ["exact", "own loop", "chunks", "network", "subsampled"])
+@pytest.mark.quick(2)
 def test_an_exception_does_what_a_nan_does(regime, small_is_large):
     """The domain leaves out a ball around the place that one step would reach."""
     before = 23 if regime == "network" else 3  # a step that no probe tries
@@ -107,6 +109,7 @@ def test_an_exception_that_persists_comes_through_and_changes_nothing(edge, dtyp
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("size", [4, 600])
 @pytest.mark.parametrize("free", [math.inf, 3e38])
+@pytest.mark.quick(5)
 def test_an_infinite_bound_is_a_free_side(method, dtype, size, free):
     target, x = 2 * torch.randn(size, dtype=dtype), torch.zeros(size, dtype=dtype).requires_grad_()
     low = torch.tensor([-free, -1, 0, -free], dtype=dtype).repeat(size // 4)
@@ -117,6 +120,7 @@ def test_an_infinite_bound_is_a_free_side(method, dtype, size, free):
     close(x, target.clamp(low, high), 1e-4 if dtype == torch.float32 else 1e-8)
 
 
+@pytest.mark.long
 def test_infinite_bounds_on_a_networks_weights_and_points(small_is_large):
     run = Run("network")
     weight = run.model[1].weight

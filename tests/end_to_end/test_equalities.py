@@ -12,6 +12,7 @@ from ..support import Run, close, flat, long, saddle, solve, unit_rows, variable
 @pytest.mark.parametrize("rules", ["adaptive", "storm"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("start", [(1.0, 0.0), (1.005, 0.004), (0.995, -0.008)])
+@pytest.mark.quick(5)
 def test_the_saddle_point_is_left_within_40_steps(rules, dtype, start):
     x = variable(*start, dtype=dtype)
     solve(TRSQP([x], rules=rules), lambda: saddle(x), 40)
@@ -28,6 +29,7 @@ def test_first_order_stops_at_the_saddle_point():
 @pytest.mark.parametrize(
     "hessian", ["auto", "exact", "gauss-newton", "identity", "sr1", "averaged", *long("diagonal")]
 )
+@pytest.mark.quick(7)
 def test_every_model_and_method_finds_the_nearest_point_of_a_sphere(method, hessian):
     x, target = variable(0.3, -1.0, 2.0), torch.tensor([1.0, 2.0, 2.0])
     optimizer = TRSQP([x], method=method, hessian=hessian)
@@ -40,6 +42,7 @@ def test_every_model_and_method_finds_the_nearest_point_of_a_sphere(method, hess
 @pytest.mark.parametrize("loss_unit", [1e-6, 1.0, 1e6])
 @pytest.mark.parametrize("row_unit", [1e-6, 1.0, 1e6])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.quick(7)
 def test_the_smallest_eigenvalue_is_found_in_any_units(loss_unit, row_unit, dtype):
     matrix = torch.randn(20, 20, dtype=dtype)
     matrix, x = matrix + matrix.T, torch.randn(20, dtype=dtype, requires_grad=True)
@@ -123,6 +126,7 @@ def test_thousands_of_row_norms_need_no_stored_jacobian():
     "regime", ["exact", "own loop", "sampler", "sampled newton", "inequalities"]
 )
 @pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
+@pytest.mark.quick(2)
 def test_once_feasible_every_step_ends_feasible(regime, dtype):
     run, bound = Run(regime, dtype), 2 * torch.finfo(dtype).eps ** 0.75
     violations = [unit_rows(run.advance(1).model[-1]).abs().max() for _ in range(60)]
@@ -171,6 +175,7 @@ def test_after_convergence_a_step_is_cheap_until_the_problem_changes():
 
 
 @pytest.mark.parametrize("regime", ["exact", "own loop", "inequalities", "stabilized"])
+@pytest.mark.quick(2)
 def test_no_step_is_longer_than_lr(regime):
     run = Run(regime, lr=0.05)
     path = torch.stack([flat(run.model)] + [flat(run.advance(1).model) for _ in range(40)])

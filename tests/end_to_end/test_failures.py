@@ -93,6 +93,7 @@ def test_no_closure(closure):
 
 
 @pytest.mark.parametrize("regime", Run.cases())
+@pytest.mark.quick(3)
 def test_an_exception_at_any_call_resumes_to_the_unbroken_result(regime):
     expected, run, failures = Run(regime).advance(4).snapshot(), Run(regime), 0
     for _ in range(4):

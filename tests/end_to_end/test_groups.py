@@ -12,6 +12,7 @@ from ..support import Run, close, flat, long, solve, variable
 @pytest.mark.parametrize(
     ("regime", "steps"), [("exact", 3), ("own loop", 30), ("network", 30), ("subsampled", 3)]
 )
+@pytest.mark.quick(2)
 def test_a_scheduler_scales_the_radius_of_the_default_lr(regime, steps):
     def radius(share):
         run = Run(regime)

@@ -33,6 +33,7 @@ def test_hock_schittkowski_71(method):
 @pytest.mark.parametrize("squares", [False, True])
 @given(st.integers(0, 2**31))
 @settings(max_examples=6)
+@pytest.mark.quick(1)
 def test_non_negative_least_squares_agrees_with_scipy(method, squares, seed):
     torch.manual_seed(seed)
     matrix, target, x = torch.randn(20, 8), torch.randn(20), torch.randn(8, requires_grad=True)
@@ -94,6 +95,7 @@ def test_contradictory_inequalities_end_infeasible(method):
 @methods
 @pytest.mark.parametrize("kind", [*long("equality"), "inequality"])
 @pytest.mark.parametrize("sampled", [*long(False), True])
+@pytest.mark.long
 def test_a_constraint_from_the_batch_holds_on_average_and_is_not_chased(method, kind, sampled):
     """Minimise ‖x − (2, 1)‖² while x₀ is at most the mean, 1, of very noisy data."""
     x, path = variable(0.5, 0.5), []

@@ -60,6 +60,7 @@ def assert_goes_on(run, version, name, entry):
 
 
 @pytest.mark.parametrize(("version", "name"), each(CASES))
+@pytest.mark.quick(31)
 def test_every_regime_loads_whole_and_goes_on(version, name):
     run, entry = resumed(version, name)
     old, new = entry["optimizer"]["trsqp"], run.optimizer.state_dict()["trsqp"]

@@ -49,6 +49,7 @@ def test_auto_moves_from_the_cheap_model_to_hessian_products():
 
 
 @pytest.mark.parametrize("hessian", ["auto", *long("exact")])
+@pytest.mark.long
 def test_a_users_own_loop_nears_the_solution_of_all_the_data(hessian):
     problem = Linear()
     optimizer, sampler = (

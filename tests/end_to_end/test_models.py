@@ -103,6 +103,7 @@ BODIES = {
 
 @pytest.mark.parametrize("body", BODIES)
 @pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
+@pytest.mark.quick(2)
 def test_architectures_train(body, dtype):
     torch.set_default_dtype(dtype)
     model, (inputs, targets) = (

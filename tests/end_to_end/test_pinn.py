@@ -205,6 +205,7 @@ def test_auto_takes_the_stabilized_step_and_solves_the_equation(way, monkeypatch
     assert problem.error() < 1e-5
 
 
+@pytest.mark.long
 def test_ill_conditioning_is_found_in_a_jacobian_too_large_to_store(monkeypatch):
     monkeypatch.setattr(linearization, "MOST_STORED_ROWS", 10)
     problem, edge = laplace(), perimeter(UNIT_SQUARE, 70)
@@ -220,6 +221,7 @@ def test_a_plain_scalar_loss_also_trains():
     assert history[-1].method == "stabilized" and problem.error() < 5e-3
 
 
+@pytest.mark.long
 def test_float32_stays_finite_and_suggests_float64():
     torch.set_default_dtype(torch.float32)
     problem = laplace()
@@ -228,6 +230,7 @@ def test_float32_stays_finite_and_suggests_float64():
     assert problem.error() < 1e-3
 
 
+@pytest.mark.long
 def test_few_constraints_keep_the_composite_step_and_the_coefficient_is_found():
     model, stiffness = nn.Sequential(nn.Linear(1, 10), nn.Tanh(), nn.Linear(10, 1)), variable(0.2)
     inside, known = torch.linspace(0, 2, 50)[:, None], torch.tensor([[0.0], [1.0], [2.0]])

@@ -80,6 +80,7 @@ def test_bounded_steps_keep_their_bound_and_claim_nothing(options):
 
 
 @pytest.mark.parametrize(("start", "points"), [(1.0, 20), (1e8, 20), (1e8, 2000)])
+@pytest.mark.quick(1)
 def test_a_network_finds_a_huge_coefficient_of_its_equation(start, points, request):
     if points > 1000:
         request.getfixturevalue("small_is_large")
@@ -112,6 +113,7 @@ def test_unbounded_multipliers_prove_nothing():
     assert not optimizer.converged
 
 
+@pytest.mark.long
 def test_an_independent_check_agrees_with_every_claim_of_convergence():
     claims = [claims_convergence(seed, 2 + seed % 4, 3 * (seed % 3)) for seed in range(12)]
     assert sum(claims) >= 6  # the others have no feasible point, or need more steps

@@ -107,6 +107,7 @@ def test_a_long_run_is_thinned_and_holds_the_ends_of_shorter_ones():
     assert long.at(400).residuals == short.residuals[-1]
 
 
+@pytest.mark.long
 def test_equal_time_stays_fair_when_the_machine_slows_down(monkeypatch):
     machine = SimpleNamespace(now=0, perf_counter=lambda: machine.now)
     places = {}

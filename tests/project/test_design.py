@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import torch_trsqp
 from torch_trsqp.driver.attempt import SOLVERS
 
@@ -99,6 +101,7 @@ assert torch.equal(y, z)
 """
 
 
+@pytest.mark.long
 def test_the_guides_new_model_takes_one_file_and_one_line(tmp_path):
     *_, model, line = re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)
     folder = shutil.copytree(PACKAGE, tmp_path / "torch_trsqp") / "curvature"

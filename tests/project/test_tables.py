@@ -43,6 +43,7 @@ def record(tmp_path, monkeypatch):
     return make
 
 
+@pytest.mark.long
 def test_a_command_is_named_by_what_changes_its_figures(record):
     typed = "--seconds 5 --fresh --workers 2 --solvers 'Adam then L-BFGS' SOAP --data /my/own"
     assert record(typed).command == (

@@ -272,5 +272,6 @@ for setting in settings:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it forks")
+@pytest.mark.long
 def test_short_products_are_switched_off_and_every_switch_is_put_back():
     subprocess.run([sys.executable, "-c", SWITCHES], check=True)

@@ -53,6 +53,7 @@ KINDS = {  # equalities and inequalities of a layer
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", [torch.float32, *long(torch.float64)])
+@pytest.mark.quick(3)
 def test_from_an_infeasible_start_every_step_ends_feasible(kind, dtype):
     torch.set_default_dtype(dtype)
     student, (equal, under) = Student(), KINDS[kind]
@@ -69,6 +70,7 @@ def test_from_an_infeasible_start_every_step_ends_feasible(kind, dtype):
 
 
 @pytest.mark.parametrize("bound", [False, True])
+@pytest.mark.quick(1)
 def test_a_noisy_run_ends_at_the_closed_form_with_its_multipliers(bound):
     target = torch.randn(32, 32) * torch.linspace(0.05, 0.4, 32)[:, None]
     x = (0.1 * torch.randn(32, 32)).requires_grad_()
@@ -154,6 +156,7 @@ def test_a_user_who_moves_the_weights_at_each_step_still_trains():
     assert student.test_loss() < 0.1
 
 
+@pytest.mark.long
 def test_constraints_from_the_batch_hold_on_average():
     run = Run("network batch constraints").advance(150)
     assert run.optimizer.report.hessian == "kronecker"
@@ -236,6 +239,7 @@ def test_functions_run_outside_autocast(device):
     ],
     ids=["nested", "whole", "of the closure's tensors"],
 )
+@pytest.mark.quick(5)
 def test_a_function_may_stand_anywhere_in_a_slot(regime, dress):
     def train(slot):
         run = Run(regime)

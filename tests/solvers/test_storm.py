@@ -74,6 +74,7 @@ class Replayed(Gaussian):
 @pytest.mark.parametrize(
     "name", ["HS7", *(pytest.param(own, marks=pytest.mark.long) for own in ("HS78", "BT6"))]
 )
+@pytest.mark.quick(2)
 def test_a_noisy_run_matches_the_dense_reference(name, method):
     problem, options = load(name), TRUST_REGION[method]
     ours, theirs = (Replayed(problem, 0.1, problem.start, np.random.default_rng(0)) for _ in "12")

@@ -60,6 +60,7 @@ class Laplace:
 @pytest.mark.parametrize(
     "way", ["fixed", "own loop", "sampler", *long("own count", "endless sampler", "float32")]
 )
+@pytest.mark.quick(1)
 def test_an_equation_is_solved_on_a_few_rows_a_step(way):
     torch.set_default_dtype(torch.float32 if way == "float32" else torch.float64)
     problem = Laplace()
@@ -107,6 +108,7 @@ def test_the_work_does_not_grow_with_the_points(monkeypatch):
 
 @pytest.mark.parametrize("constraints", [0, *long(5), 280])
 @pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.quick(1)
 def test_a_noisy_fit_ends_at_the_solution_of_the_dense_kkt_system(constraints, sampled):
     size = 300 if constraints > 5 else 40
     model, inputs, targets = (
@@ -156,6 +158,7 @@ def test_an_exact_fit_is_judged_on_all_the_points():
     close(model.weight[0], 50 * torch.eye(30)[0])
 
 
+@pytest.mark.long
 def test_a_system_with_an_unknown_coefficient_computed_in_the_closure():
     model, log_rate = network(16, 16, inputs=1, outputs=2), variable(0.0)
     times, known = 2 * torch.rand(1000, 1), torch.linspace(0, 2, 40)[:, None]
@@ -399,6 +402,7 @@ def test_many_models_and_shapes_are_fitted():
     assert history[-1].loss == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_far_constraint_is_not_reached_at_the_cost_of_the_loss():
     """u' = -u² / 10 from 30. With the row's full weight from the start, the median loss is 2e-3."""
 
