@@ -5,20 +5,22 @@ PYTEST := python -m pytest -q -n 2 --dist worksteal
 DEVICE ?= cuda
 OLDEST := torch==2.6.0 torchvision==0.21.0
 
-.PHONY: demo test test-quick test-long test-oldest lint gpu
+.PHONY: demo test test-quick test-device test-long test-oldest lint gpu
 
 demo: $(VENV)/demo.installed
 	$(BIN)/python examples/digits.py
 	$(BIN)/python examples/pinn_forward.py
 
-test-quick test-long test-oldest: export OMP_NUM_THREADS := 1
+test-quick test-device test-long test-oldest: export OMP_NUM_THREADS := 1
 
 test: $(VENV)/dev.installed
-	$(MAKE) --jobs 2 --output-sync --no-print-directory lint test-quick
+	$(MAKE) --jobs 2 --output-sync --no-print-directory test-quick lint test-device
 
 test-quick: $(VENV)/dev.installed
 	$(BIN)/$(PYTEST) -m "not long"
-	$(BIN)/$(PYTEST) -m "not long" tests/device
+
+test-device: $(VENV)/dev.installed
+	$(BIN)/python -m pytest -q -m "not long" tests/device
 
 test-long: $(VENV)/dev.installed
 	$(BIN)/$(PYTEST) -m long
