@@ -212,7 +212,7 @@ def test_a_solver_that_is_given_only_reports_at_a_rate_of_zero(solver):
 @pytest.mark.parametrize(
     ("solver", "closure", "reason"),
     [
-        ("subsampled", lambda net, x, y: mse_loss(net(x), y), "no call of per_point"),
+        ("subsampled", lambda net, x, y: mse_loss(net(x), y), "does not call per_point. "),
         (
             "subsampled",
             lambda net, x, y: per_point(lambda n, z: n(z), net, x).square().mean(),

@@ -152,6 +152,19 @@ def test_coupled_constraints_stay_met_on_a_reused_factorisation():
     assert mse_loss(model(inputs), targets) < start
 
 
+@pytest.mark.parametrize("options", [{"hessian": "diagonal"}, {"solver": "sqp"}])
+def test_a_start_that_is_just_infeasible_trains_as_a_feasible_one_does(options):
+    def train(violation):
+        run = Run("network", **options)
+        rows = run.model[1].weight.data
+        rows *= (1 + violation) ** 0.5 / rows.norm(dim=1, keepdim=True)
+        return solve(run.optimizer, run.closure, 6)
+
+    feasible, just_off = train(0.0), train(1e-9)
+    assert all(report.accepted for report in just_off) and just_off[-1].violation < 1e-11
+    assert just_off[-1].loss == pytest.approx(feasible[-1].loss, rel=0.02)
+
+
 def test_samplers_deal_each_row_once_an_epoch():
     sampler = TensorSampler(torch.arange(12), 2 * torch.arange(12))
     batches = [sampler(4) for _ in range(3)]

@@ -18,7 +18,7 @@ from ..problem.pooling import Values
 from ..problem.repeatability import Scatter
 from ..runtime.device import to_host
 from ..steps.composite import CompositeStep
-from ..steps.correction import ACCEPT, POOR, Measure, Trial, attempt
+from ..steps.correction import ACCEPT, HOPELESS, POOR, Measure, Trial, attempt
 from ..steps.model import SLACK, Dual, Merit, Proposal
 from ..steps.stabilized import StabilizedStep
 from .batch_size import BatchSize, Limits
@@ -188,7 +188,10 @@ class AveragingTest(RatioTest):
             return 1 + error / proposal.predicted if proposal.predicted < 0 else 1.0
         assert isinstance(proposal, CompositeStep)
         restores = trial.infeasibility > 1 and proposal.normal_length and proposal.reduction > 0
-        return -trial.constraint_change / proposal.reduction if restores else 1.0
+        ratio = -trial.constraint_change / proposal.reduction if restores else 1.0
+        # A tangential step may add far more to a small violation, which corrections then remove.
+        correctable = not proposal.mostly_normal and proposal.model.constraints.noisy is None
+        return max(ratio, HOPELESS) if correctable else ratio
 
     def accepts(self, trial: Trial, merit: Merit) -> bool:
         if trial.proposal.kind == "eigen" or trial.proposal.mostly_normal:

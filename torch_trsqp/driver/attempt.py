@@ -117,7 +117,8 @@ class Attempt:
             return None
         scouted = scout(problem, self._batch.pieces[0], points, self._options)
         if isinstance(scouted, Graph):
-            self._declined["subsampled"] = f"no call of per_point has {points} or more points"
+            enough = f" on {points} or more points" if points > 1 else ""
+            self._declined["subsampled"] = f"the closure does not call per_point{enough}"
             return scouted
         self._scouted = True
         if isinstance(scouted, str):
