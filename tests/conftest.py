@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import pytest
@@ -30,6 +31,10 @@ def pytest_collection_modifyitems(items):
         quick = {len(cases) * number // count for number in range(count)}
         for number in set(range(len(cases))) - quick:
             cases[number].add_marker("long")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all the imported libraries
 
 
 @pytest.fixture(autouse=True)
