@@ -50,8 +50,18 @@ def load(version):
     return torch.load(io.BytesIO(lzma.decompress(path_of(version).read_bytes())), weights_only=True)
 
 
+class UniformDropout(torch.nn.Dropout):
+    """Builds of torch draw other dropout masks from one seed, but the same uniform numbers."""
+
+    def forward(self, inputs):
+        return inputs * (torch.rand_like(inputs) > self.p) / (1 - self.p)
+
+
 def go_on(run):
     """The weights after each further step."""
+    for number, layer in enumerate(run.model):
+        if isinstance(layer, torch.nn.Dropout):
+            run.model[number] = UniformDropout(layer.p)
     torch.manual_seed(2)
     return torch.stack([flat(run.advance(1).model) for _ in range(FURTHER_STEPS)])
 

@@ -53,8 +53,7 @@ def assert_goes_on(run, version, name, entry):
     end = go_on(run)[-1]
     if not end.is_cpu:
         return  # the release's further steps used the CPU's random numbers
-    # From one seed, each build of torch draws its own dropout masks.
-    if name != "dropout" and (version == 2 or name.startswith("storm")):
+    if version == 2 or name.startswith("storm"):
         close(end, expected, 1e-6 * (expected - start).norm().item() + 1e-10)
     else:  # but much the same way
         assert (end - expected).norm() <= (expected - start).norm()
