@@ -7,9 +7,11 @@ import pytest
 import torch
 from torch.nn.functional import mse_loss
 
+from torch_trsqp import Status
 from torch_trsqp.problem.history import Clock
 from torch_trsqp.runtime.change import Change, Pause
 from torch_trsqp.state import State
+from torch_trsqp.steps.termination import Progress
 
 from ..support import Run, close, flat, regression, solve, unit_rows
 
@@ -43,6 +45,13 @@ def test_a_change_resets_the_parts_that_it_makes_void(change, forgotten):
     reset = {name for name in used if repr(vars(after)[name]) == repr(vars(new)[name])}
     assert reset == forgotten | {"progress"}
     assert (after.endpoint.step is None) == (change is Change.WEIGHTS or "endpoint" in forgotten)
+
+
+def test_a_new_problem_after_a_final_status_also_resets_the_radius_under_noise():
+    state = replace(busy_state(), progress=Progress(status=Status.CONVERGED))
+    assert state.noise_radius.length is not None
+    state.announce(Change.PROBLEM)
+    assert state.noise_radius.length is None
 
 
 @pytest.mark.parametrize(("gap", "noisy_for"), [(1, 3), (4, 9), (10, 21), (11, 0)])

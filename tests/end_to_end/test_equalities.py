@@ -134,6 +134,15 @@ def test_once_feasible_every_step_ends_feasible(regime, dtype):
     assert first < 20 and max(violations[first:]) < bound
 
 
+def test_feasibility_is_not_traded_for_a_lower_loss():
+    x = variable(0.0, 0.0)
+    optimizer = TRSQP([x])
+    for _ in range(12):  # beyond 1 lies a small violation, which no correction can remove
+        optimizer.step(lambda: ((x[1] - 5) ** 2, x[0] ** 2 + 1e-4 * (x[1] > 1)))
+        assert x[1] <= 1
+    assert x[1] > 0.9
+
+
 def test_a_start_with_no_loss_and_no_gradient_gives_no_false_scale():
     x = variable(0.0)
     assert solve(TRSQP([x]), lambda: (x**4 / 4 - x**2 / 2).sum())[-1].status is Status.CONVERGED
