@@ -32,8 +32,8 @@ def mnist(folder: Path | None) -> Table:
     return pixels / 255, labels
 
 
-def adult(folder: Path | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Features, whether income is above 50K, and whether the sex is male. 32,561 rows train."""
+def census(folder: Path | None) -> tuple[pd.DataFrame, np.ndarray]:
+    """Adult's columns, and whether income is above 50K. The first 32,561 rows train."""
     if folder:
         frame = pd.concat(
             [pd.read_csv(folder / f"adult_{part}.csv.gz") for part in ("train", "test")]
@@ -43,10 +43,19 @@ def adult(folder: Path | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         from sklearn.datasets import fetch_openml
 
         frame, income = fetch_openml("adult", version=2, return_X_y=True, as_frame=True)
+    return frame, (income == ">50K").to_numpy(int)
+
+
+def encoded(frame: pd.DataFrame) -> np.ndarray:
     numbers = frame.select_dtypes("number")
     categories = pd.get_dummies(frame.drop(columns=numbers.columns)).to_numpy(float)
-    features = np.hstack([standardised(numbers.to_numpy(float)), categories])
-    return features, (income == ">50K").to_numpy(int), (frame["sex"] == "Male").to_numpy(copy=True)
+    return np.hstack([standardised(numbers.to_numpy(float)), categories])
+
+
+def adult(folder: Path | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Features, whether income is above 50K, and whether the sex is male."""
+    frame, income = census(folder)
+    return encoded(frame), income, (frame["sex"] == "Male").to_numpy(copy=True)
 
 
 def covtype(folder: Path | None) -> Table:

@@ -5,6 +5,7 @@ from types import ModuleType
 
 from .autodiff.per_point import per_point
 from .optimizer import TRSQP
+from .problem.declarations import Expectation, PerSample
 from .problem.mean_square import MeanSquare
 from .report import Status, StepReport
 from .sampling import DatasetSampler, TensorSampler
@@ -13,7 +14,9 @@ from .training import fit, log_step
 __all__ = [
     "TRSQP",
     "DatasetSampler",
+    "Expectation",
     "MeanSquare",
+    "PerSample",
     "Status",
     "StepReport",
     "TensorSampler",

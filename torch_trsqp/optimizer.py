@@ -115,8 +115,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        penalty = self._state.formulation.penalty
-        return self._state.constraints.shaped_multipliers(penalty.multipliers)
+        return self._state.constraints.shaped_multipliers(self._state.relaxation.multipliers())
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
     def step(self, closure: Closure | None = None) -> Tensor:

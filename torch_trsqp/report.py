@@ -1,6 +1,6 @@
 """What a step reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 
@@ -60,7 +60,7 @@ class StepReport:
     Attributes:
         step: The number of steps taken, this one included.
         loss: The loss.
-        violation: The largest of |c| and max(h, 0).
+        violation: The largest of |c| and max(h, 0). A mean over the batch counts by its estimate.
         kkt: The norm of the Lagrangian's gradient, the violations and the complementarity.
         curvature: The smallest eigenvalue of the reduced Hessian, or None if it was not sought.
         radius: The trust-region radius that the step had.
@@ -75,6 +75,8 @@ class StepReport:
         solver: "sqp", "projected", "subsampled" or "storm".
         closure_calls: How often the step called the closure.
         events: What the step decided and why, a line each.
+        estimates: The running estimate of each row that comes from the batch, under names like
+            "inequalities/parity". For rows of samples, it is that of a batch's worst.
     """
 
     step: int
@@ -94,3 +96,4 @@ class StepReport:
     solver: str = "sqp"
     closure_calls: int = 0
     events: tuple[str, ...] = ()
+    estimates: dict[str, tuple[float, ...]] = field(default_factory=dict, hash=False)

@@ -7,7 +7,7 @@ one is to change the checkpoint format.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 from .acceptance.batch_size import BatchSize
 from .acceptance.probe import ProbedRadius
@@ -16,6 +16,8 @@ from .autodiff.products import DerivativeChecks
 from .curvature.averaging import GradientAverage
 from .curvature.base import MODELS
 from .duals.estimator import KalmanEstimator
+from .duals.monitor import BudgetMonitor
+from .duals.relaxation import Relaxation
 from .formulation.review import Formulation
 from .problem.domain import Refusals
 from .problem.history import Clock, ConstraintRecord, Endpoint
@@ -37,12 +39,13 @@ from .subsampling.record import AllRows, Subsampling
 class State:
     """`trainable` numbers the parameters that were, and `share` is the scheduler's last factor.
 
-    `hessian` has the state of the last curvature model, under its name.
+    `peak_share` is the most of its radius that a step has had. `hessian` has the state of the last curvature model, under its name.
     """
 
     seed: int
     trainable: list[int] | None = None
     share: float = 1.0
+    peak_share: float = 0.0
     # What the last step left
     clock: Clock = Clock()
     endpoint: Endpoint = Endpoint()
@@ -60,6 +63,7 @@ class State:
     hessian: dict[str, Any] = field(default_factory=dict)
     average: GradientAverage = GradientAverage()
     estimator: KalmanEstimator = KalmanEstimator()
+    relaxation: Relaxation = Relaxation()
     # What the acceptance tests steer
     trust_radius: TrustRadius = TrustRadius()
     noise_radius: NoiseRadius = NoiseRadius()
@@ -69,6 +73,7 @@ class State:
     scales: Scales = Scales()
     progress: Progress = Progress()
     divergence: DivergenceMonitor = DivergenceMonitor()
+    budgets: BudgetMonitor = BudgetMonitor()
     # Each solver's own
     storm: StormState = StormState()
     composite: Composite = Composite()
@@ -118,6 +123,8 @@ def _rebuild(kind: Any, plain: Any) -> Any:
     records: list[Any] = [option for option in (kind, *get_args(kind)) if is_dataclass(option)]
     if not records or plain is None and kind not in records:
         return plain
+    if get_origin(kind) is dict:
+        return {key: _rebuild(records[0], item) for key, item in plain.items()}
     if isinstance(plain, tuple):
         return tuple(_rebuild(records[0], item) for item in plain)
     for record in records:

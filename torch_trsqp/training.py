@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from tqdm.auto import tqdm
 
+from .autodiff.parameters import as_real
 from .linalg.rounding import largest
 from .optimizer import TRSQP
 from .options import integer, number
@@ -15,6 +16,8 @@ from .problem import layout
 from .report import QUIET, Status, StepReport
 from .runtime.device import to_host
 from .runtime.frameworks import Closure
+
+MOST_LOGGED_ROWS = 64  # of one constraint, since each has a chart of its own
 
 
 class Writer(Protocol):
@@ -28,8 +31,9 @@ class Writer(Protocol):
 def log_step(writer: Writer, opt: TRSQP) -> None:
     """Write the last report's numbers, and each named constraint's violation and multiplier.
 
-    A constraint with several entries is logged by its largest in magnitude. The events go under
-    the tag `events`, if the writer has `add_text`.
+    A constraint with several entries is logged by its largest in magnitude. One from the batch
+    also has each row's running estimate. The events go under the tag `events`, if the writer has
+    `add_text`.
     """
     opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
     report, last = opt.report, opt._state.constraints
@@ -43,8 +47,18 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     assert last.violations is not None and last.multipliers is not None
     violations = layout.named(last.slots, last.violations)
     scalars = {f"violation/{name}": largest(rows) for name, rows in violations}
-    for name, rows in layout.named(last.slots, last.multipliers):
+    multipliers, tags = dict(layout.named(last.slots, last.multipliers)), layout.tags(last.slots)
+    for name, rows in opt._state.relaxation.multipliers().items():
+        multipliers[tags[name]] = as_real(rows).flatten()
+    for name, rows in multipliers.items():
         scalars[f"multiplier/{name}"] = rows[rows.abs().argmax()[None]][0]
+    for name, estimates in report.estimates.items():
+        if f"violation/{name}" not in scalars:
+            worst = max(estimates if layout.is_inequality(name) else map(abs, estimates))
+            writer.add_scalar(f"violation/{name}", max(worst, 0.0), report.step)
+        for row, value in enumerate(estimates[:MOST_LOGGED_ROWS]):
+            suffix = f"/{row}" if len(estimates) > 1 else ""
+            writer.add_scalar(f"estimate/{name}{suffix}", value, report.step)
     for tag, value in zip(scalars, to_host(*scalars.values()) if scalars else [], strict=True):
         writer.add_scalar(tag, value, report.step)
 

@@ -2,12 +2,14 @@
 
 import warnings
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from torch import Tensor
 
 from ..curvature.kronecker import is_network
+from ..duals.arrangement import Arrangement
 from ..formulation.review import Reformulation, Review
+from ..formulation.scaling import is_layered
 from ..linalg.rounding import SINGLE
 from ..problem.batch import Batch
 from ..problem.graph import Graph
@@ -22,9 +24,9 @@ from ..solvers.subsampled import Subsampled
 from ..steps.termination import Progress
 from ..subsampling.adoption import SLOW_TERMS, fewest_points, scout
 from ..subsampling.record import AllRows, Subsampling
-from .batch_constraints import BatchConstraints
 from .changes import detect_changes
 from .commit import commit
+from .role_review import RoleReview
 from .selection import Facts, Memory, select
 
 SOLVERS: tuple[type[Solver], ...] = Storm, SQP, Projected, Subsampled
@@ -41,11 +43,13 @@ class Attempt:
         self._solvers = {kind.__name__.lower(): kind(iteration) for kind in SOLVERS}
         self._declined: dict[str, str] = {}  # the solvers that cannot take this step, and why
         self._earlier, self._scouted = state.subsampling, False
-        self._batch_constraints = BatchConstraints(iteration)
         rescalable = self._adaptive and not iteration.bounded
         given = problem.parameters, self._options, state.clock.step, rescalable
         self._review = Review(state.formulation, *given)
-        state.formulation.apply(problem, state.constraints.slots, state.estimator)
+        known, parameters = state.constraints.slots, problem.parameters
+        memory = known, partial(state.estimator.kept, known), state.formulation.roles
+        setting = self._options, is_layered(parameters), parameters.position
+        state.formulation.apply(problem, Arrangement(*memory, state.relaxation, *setting))
 
     def run(self) -> tuple[StepReport, Tensor] | Reformulation:
         try:
@@ -90,17 +94,17 @@ class Attempt:
         try:
             point = Iterate(self._problem, self._batch, graph)
         except LayoutsDifferError as error:
-            reconcile = self._batch_constraints.reconcile
+            reconcile = RoleReview(iteration).reconcile
             if self._adaptive and (revised := reconcile(self._batch, error.layouts)):
                 return revised
             raise
         del graph  # one of several chunks must not stay in memory
-        state.batch, before = state.batch.after_measuring(point), replace(state)
+        state.batch, iteration.before = state.batch.after_measuring(point), replace(state)
         comparison = detect_changes(point, state, iteration.events)
         iteration.point, iteration.comparison = point, comparison
         if not self._adaptive:
             return None
-        revised = self._batch_constraints.review(point, before)
+        revised = RoleReview(iteration).review(point, iteration.before)
         return revised or self._review.after_call(point, comparison.changed)
 
     def _scout(self) -> Graph | None:
@@ -146,9 +150,9 @@ class Attempt:
             whole=batch.whole,
             samples=(batch.size or 0) * batch.partial,
             can_grow=batch.size is not None and batch.size < state.batch.largest(iteration.limits),
-            one_sided=state.formulation.penalty.one_sided,
+            one_sided=point.one_sided,
+            relaxed=point.has_relaxed_means,
             estimated=state.estimator.rows is not None,
-            presumed=state.estimator.new is not None,
             moves=iteration.longest_step > 0,
         )
 

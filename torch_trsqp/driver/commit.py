@@ -12,13 +12,17 @@ from ..problem.history import ConstraintRecord, Endpoint
 from ..report import Status, StepReport
 from ..solvers.base import Assessment, Choice, Iteration, Move
 from ..state import State
-from .batch_constraints import BatchConstraints
+from . import budgets
+from .role_review import RoleReview
 
 
 def commit(
     iteration: Iteration, choice: Choice, start: Assessment, move: Move, last: StepReport | None
 ) -> tuple[StepReport, Tensor]:
     state, problem = iteration.state, iteration.problem
+    budgets.steer(iteration, move.radius)
+    if iteration.point is not None and state.formulation.roles.by_name:
+        RoleReview(iteration).testify(iteration.point, move.step)
     problem.parameters.commit(move.step)
     if move.accepted:
         state.progress = replace(state.progress, curvature=None)
@@ -50,7 +54,7 @@ def commit(
         rows=start.rows,
         solver=choice.solver,
     )
-    report = BatchConstraints(iteration).conclude(report)
+    report = budgets.reported(iteration, report)
     state.refusals = state.refusals.after_step(problem.refusal, report, problem.parameters.position)
     return _monitored(report, state, problem.parameters), start.loss
 

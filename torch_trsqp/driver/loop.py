@@ -48,6 +48,8 @@ def take_step(
         finally:
             calls += problem.closure_calls
         if not isinstance(outcome, Reformulation):
+            for multipliers in state.relaxation.samples.values():
+                multipliers.write()
             report, lines = outcome[0], tuple(dict.fromkeys(events))
             return state, replace(report, closure_calls=calls, events=lines), outcome[1]
         if (reformulations := reformulations + 1) > MOST_REFORMULATIONS:

@@ -25,8 +25,8 @@ class Facts(NamedTuple):
     samples: int = 0  # those of a sampler's batch that is not
     can_grow: bool = False
     one_sided: bool = False  # inequalities of single samples are a penalty in the loss
-    estimated: bool = False  # some constraints come from the batch,
-    presumed: bool = False  # though one batch cannot confirm that
+    relaxed: bool = False  # some constraints from the batch are in the loss, with multipliers
+    estimated: bool = False  # some are rows of the SQP step
     moves: bool = True  # `lr` is not zero
 
 
@@ -69,8 +69,6 @@ def select(options: Options, facts: Facts, memory: Memory) -> Choice:
 
 def _as_given(solver: str, facts: Facts, memory: Memory) -> Choice:
     obstacle = facts.all_rows if solver == "subsampled" else memory.unprojected
-    if solver == "projected" and facts.estimated and not facts.presumed:
-        obstacle = "some constraints change with the batch"
     if obstacle is not None:
         raise ValueError(
             f"solver={solver!r} cannot take this problem, because {obstacle}. "
@@ -85,10 +83,12 @@ def _curvature_model(
 ) -> tuple[str, str]:
     if options.hessian != "auto":
         return options.hessian, f"hessian={options.hessian!r} was given"
-    factored = noisy and facts.network and not facts.jitters
+    factored = noisy and (facts.network or facts.relaxed) and not facts.jitters
     preconditioner = "kronecker" if factored else "diagonal"
     if facts.half_precision:
         return preconditioner, "the loss is computed in half precision"
+    if facts.relaxed:
+        return preconditioner, "the loss has multipliers that follow the batches"
     if facts.step < memory.rough_until:
         return preconditioner, "kinks have shrunk the radius of the Newton steps"
     if facts.one_sided:  # a Newton model is blind to the inequalities that its step violates

@@ -1,1 +1,1 @@
-"""Constraints that are computed from the batch: their estimates, their layout and their penalty."""
+"""Constraints that are computed from the batch: what they are, their estimates and multipliers."""

@@ -1,4 +1,4 @@
-"""Running estimates of constraints that are computed from the batch.
+"""Running estimates of constraints from the batch, for the SQP step of a small model.
 
 Meeting each batch's constraints would chase their noise. Instead a Kalman filter tracks their
 mean. It is carried over the last step by the change that the new batch shows along it, which is
@@ -19,11 +19,11 @@ from ..problem.iterate import Iterate
 from ..problem.layout import Slots
 from ..runtime.change import OTHER_CONSTRAINTS, Part
 from ..steps.linearization import Linearization
+from .monitor import Estimate
 
 NOISE_MEMORY = 30  # steps, which give a variance to within about a fifth
 JACOBIAN_MEMORY = 10  # steps. It is short because nothing carries the Jacobian over a step.
 MATURE = 25  # batches with a row, after which luck counts for half as much
-TAIL, SLOWLY = 2.0, 200  # standard deviations of a batch's largest row, and the steps to gain one
 GONE = 20  # times its usual gap: a row that is absent for so long was removed, not missed
 
 
@@ -32,29 +32,15 @@ class KalmanEstimator(Part):
     reset_by = OTHER_CONSTRAINTS
 
     rows: Tensor | None = None  # marks those that come from the batch
-    new: Tensor | None = None  # marks those that are only presumed to
     moments: Tensor | None = None  # the mean, its variance, and the noise of a batch and of a step
     counts: Tensor | None = None  # the batches with the row, and the steps since the first and last
     jacobian: Tensor | None = None  # the mean one, on these `columns`
     columns: tuple[tuple[int, int], ...] | None = None
 
-    def noticing(self, changed: Tensor | None, noisy: bool) -> "KalmanEstimator":
-        """`changed` marks the rows that differ from the last step's at the same weights."""
-        if not noisy:
-            return KalmanEstimator()
-        if self.rows is None or (self.new is None and changed is None):
-            return self if changed is None else KalmanEstimator(changed)
-        rows = self.rows if self.new is None else self.rows & ~self.new
-        rows = rows if changed is None else rows | changed
-        if changed is None and not rows.any():
-            return KalmanEstimator()
-        return replace(self, rows=rows, new=None)
-
-    def presuming(self, new: Tensor) -> "KalmanEstimator":
-        """One batch cannot tell, and meeting a noisy row exactly could throw the weights far."""
-        if not new.any():
-            return self
-        return replace(self, rows=new if self.rows is None else self.rows | new, new=new)
+    def marking(self, changed: Tensor, from_batch: Tensor) -> "KalmanEstimator":
+        """The rows that have `changed` join, and those that are no longer `from_batch` leave."""
+        rows = (changed if self.rows is None else self.rows | changed) & from_batch
+        return replace(self, rows=rows)
 
     def rearranged(self, old: Slots, new: Slots) -> "KalmanEstimator":
         """Each row's memory follows its name."""
@@ -66,7 +52,7 @@ class KalmanEstimator(Part):
         if rows is None or not rows.any():
             return KalmanEstimator()
         memory = moved(self.moments), moved(self.counts), moved(self.jacobian, 0)
-        return KalmanEstimator(rows, moved(self.new), *memory, self.columns)
+        return KalmanEstimator(rows, *memory, self.columns)
 
     def holding_open(
         self, old: Slots, new: Slots, pieces: list[Slots], like: Tensor
@@ -74,7 +60,7 @@ class KalmanEstimator(Part):
         """For a `new` layout, of which some `pieces` of the batch lack some rows."""
         known = self.rearranged(old, new)
         lacking = torch.stack([layout.added(piece, new, like) for piece in pieces]).any(0)
-        counts = None if known.counts is None else known.counts * ~_gone(known.counts)
+        counts = None if known.counts is None else known.counts * ~is_gone(known.counts)
         rows = lacking if known.rows is None else known.rows | lacking
         return replace(known, rows=rows, counts=counts)
 
@@ -82,7 +68,7 @@ class KalmanEstimator(Part):
         """The names of the blocks that a batch may leave out."""
         if self.rows is None or not layout.spans(slots):
             return set()
-        live = self.rows if self.counts is None else self.rows & ~_gone(self.counts)
+        live = self.rows if self.counts is None else self.rows & ~is_gone(self.counts)
         return set(layout.marked(slots, live))
 
     def apply(
@@ -100,7 +86,7 @@ class KalmanEstimator(Part):
 
         moments = self._moments(present, count, point, last_step)
         mean, margin = moments[0], _margin(moments, count, noisy, point)
-        estimated, matrix, columns = noisy & ~_gone(counts), None, None
+        estimated, matrix, columns = noisy & ~is_gone(counts), None, None
         if isinstance(linear.jacobian, Dense):
             weights = torch.where(estimated, present / count.clamp(1, JACOBIAN_MEMORY), 1)
             jacobian = self._mean_jacobian(linear.jacobian, weights)
@@ -110,7 +96,14 @@ class KalmanEstimator(Part):
         else:  # without a gradient, no step could answer an absent row
             estimated &= present
         filtered = linear._replace(values=(mean + margin).where(estimated, values), noisy=noisy)
-        return KalmanEstimator(noisy, self.new, moments, counts, matrix, columns), filtered
+        return KalmanEstimator(noisy, moments, counts, matrix, columns), filtered
+
+    def estimate(self) -> Estimate | None:
+        if self.moments is None or self.counts is None or self.rows is None:
+            return None
+        mean, variance, batch_noise, _ = self.moments
+        live = self.rows & ~is_gone(self.counts)
+        return Estimate(mean * live, variance.minimum(batch_noise).sqrt(), live)
 
     def _moments(
         self, present: Tensor, count: Tensor, point: Iterate, step: Tensor | None
@@ -161,12 +154,9 @@ def _margin(moments: Tensor, count: Tensor, noisy: Tensor, point: Iterate) -> Te
     luck = (2 * (noisy.sum() / 2).clamp(min=1).log()).sqrt()
     typical = batch_noise.where(noisy & (count > 1), torch.nan).nanmean().nan_to_num()
     doubt = luck * error.maximum((typical / nonzero(count)).sqrt()) / (1 + count / MATURE)
-    # All the data holds worse samples than a batch does.
-    beyond = (count / SLOWLY).clamp(max=TAIL) * batch_noise.sqrt()
-    largest = layout.stand_ins(point.values.slots, count)
-    return (error - doubt + beyond * largest) * ~point.is_equality
+    return (error - doubt) * ~point.is_equality
 
 
-def _gone(counts: Tensor) -> Tensor:
+def is_gone(counts: Tensor) -> Tensor:
     count, age, absence = counts
     return absence * count > GONE * age

@@ -1,94 +1,100 @@
-"""Telling a row for each sample from rows that keep their meaning, such as one for each group."""
+"""Telling what an undeclared constraint is.
+
+A changed target leaves a constraint's response to a nudge of the weights as it was, and a new batch
+seldom does. Rows of samples are told from rows that keep their meaning by three signs, since each
+can mislead: the graph, the responses, and the length of the batch.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..autodiff.graph_facts import shape_of, sources_of
+from ..autodiff.graph_facts import inspect_graph, shape_of, sources_of
 from ..autodiff.per_point import recipe_of
-from ..linalg.rounding import random_normal
-from ..problem import layout
-from ..problem.history import ConstraintRecord
-from ..problem.iterate import Iterate
-from ..problem.outputs import Outputs, constraint_blocks, freed, join
+from ..linalg.rounding import FEW_ROUNDINGS, nonzero
+from ..problem.graph import Graph
 from ..runtime.device import to_host
 from ..runtime.internals import CONTRACTING, GROUPING, REARRANGING, summed_dimensions
 
-FEWEST = 8  # rows, below which two batches cannot show whether rows keep their order
-PROBES = 4  # of a size, since with few weights one may be near zero
-IN_ORDER = 0.8  # the share of neighbours that do so, where chance gives a half
+FEWEST = 8  # rows, below which two batches cannot show whether rows keep their meaning
+RELATED = 0.5  # a correlation: that of samples' rows is about 0, and that of means about 0.9
 
 
-def _blocks(outputs: Outputs) -> dict[str, Tensor]:
-    return dict(zip(layout.spans(outputs.slots), constraint_blocks(outputs), strict=True))
+class Verdict(NamedTuple):
+    samples: bool
+    axis: int
+    doubtful: bool
 
 
-def by_sample(outputs: Outputs, names: list[str]) -> dict[str, bool]:
-    blocks = _blocks(outputs)
-    return {
-        name: recipe_of(blocks[name]) is not None or follows_samples(blocks[name])
-        for name in names
-        if name in blocks and blocks[name].requires_grad  # an absent one shows nothing
-    }
+def classify(block: Tensor, graph: Graph, unrelated: list[int] | None = None) -> Verdict:
+    """Whether it has a row for each sample. Its `unrelated_axes` count, if they are known."""
+    lengths = _batch_lengths(graph)
+    as_long = [axis for axis, length in enumerate(block.shape) if length in lengths]
+    by_graph = None if _is_compiled(block, graph) else is_by_sample(block)
+    by_response = None if unrelated is None else bool(unrelated)
+    votes = [vote for vote in (by_response, by_graph, bool(as_long)) if vote is not None]
+    samples = 2 * sum(votes) > len(votes) or (by_graph is None and bool(by_response))
+    longest = sorted(range(block.dim()), key=lambda axis: -block.shape[axis])
+    axes = [axis for axis in unrelated or () if axis in as_long] or unrelated or as_long or longest
+    return Verdict(samples, axes[0] if axes else 0, unrelated is not None and votes[0] != votes[1])
 
 
-def resized_blocks(layouts: list[layout.Slots]) -> list[str]:
-    shapes: dict[str, set[layout.Layout]] = {}
-    for slots in layouts:
-        for name, (_, shape) in layout.spans(slots).items():
-            shapes.setdefault(name, set()).add(shape)
-    return [name for name, seen in shapes.items() if len(seen) > 1]
+def unrelated_axes(first: Tensor, second: Tensor, precision: float) -> list[int] | None:
+    """Those along which two stacks of responses do not vary alike. None if all are too short."""
+    axes = [axis for axis, length in enumerate(first.shape[1:]) if length >= FEWEST]
+    floor, correlations = precision * first.square().sum(), []
+    for axis in axes:
+        one, other = (own - own.mean(axis + 1, keepdim=True) for own in (first, second))
+        size = nonzero((one.norm() * other.norm()).maximum(floor))
+        correlations.append((one * other).sum() / size)
+    if not axes:
+        return None
+    return [axis for axis, own in zip(axes, to_host(*correlations), strict=True) if own < RELATED]
 
 
-def sizes(names: list[str], point: Iterate, generator: torch.Generator) -> dict[str, float]:
-    """For each block, the mean square of its rows and of what their terms add up to."""
-    spans, weights = layout.spans(point.values.slots), point.position
-    values, jacobian = point.values.constraints, point.constraint_jacobian
-    terms = [jacobian.apply(weights * random_normal(weights, generator)) for _ in range(PROBES)]
-    bounded = values.where(values > freed(values - torch.inf), 0)
-    squares = torch.stack(terms).nan_to_num(0.0, 0.0, 0.0).square().mean(0) + bounded.square()
-    return {name: squares[spans[name][0]].mean().item() if name in spans else 0.0 for name in names}
+def responses(values: Tensor) -> Tensor:
+    """From a block's values before any nudge, and after each."""
+    return (values[1:] - values[0]).nan_to_num(0.0, 0.0, 0.0)
 
 
-def is_shuffled(
-    point: Iterate, before: ConstraintRecord, last_step: Tensor | None, name: str
-) -> bool:
-    """Whether a block's rows bear no relation to the last batch's, at the same weights."""
-    old, _ = layout.spans(before.slots)[name]
-    new, (_, shape) = layout.spans(point.values.slots)[name]
-    if max(shape) < FEWEST:  # then it counts that the loss has as many samples
-        outputs = point.outputs()
-        alike = batch_lengths(_blocks(outputs)[name]) & batch_lengths(outputs.loss)
-        return any(point.problem.ranks.share(bool(alike)))
-    assert before.values is not None and before.violations is not None
-    if not _unrelated(before.values[old], point.values.constraints[new], shape):
-        return False
-    if last_step is None or not before.violations[old].all():
-        return True
-    # Rows that the last step has met are all noise, but before it they were not.
-    earlier = point.values_at(-last_step).constraints
-    return _unrelated(before.violations[old], earlier[new], shape)
+def has_same_jacobian(before: Tensor, now: Tensor, precision: float) -> bool:
+    """Up to one factor, as a target that divides the constraint gives."""
+    one, other = responses(before), responses(now)
+    factor = (one * other).sum() / nonzero(one.square().sum())
+    rounding = FEW_ROUNDINGS * precision * now.nan_to_num(0.0, 0.0, 0.0).norm()
+    return bool((other - factor * one).norm() <= 3 * precision**0.5 * other.norm() + rounding)
 
 
-def split_over_ranks(point: Iterate) -> list[str]:
-    """The blocks in which each rank has rows for samples of its own. Their mean means nothing."""
-    outputs, spans = point.outputs(), layout.spans(point.values.slots)
-    local = by_sample(outputs, list(spans)), join(constraint_blocks(outputs), point.position).cpu()
-    (kinds, first), (_, second), *_ = point.problem.ranks.share(local)
-    blocks = [(name, span, leaf[1]) for name, (span, leaf) in spans.items() if kinds.get(name)]
-    return [name for name, span, shape in blocks if _unrelated(first[span], second[span], shape)]
+def reads_data(block: Tensor, graph: Graph) -> bool:
+    """Whether it seems to run a model, which multiplies inputs into more than one parameter."""
+    facts = inspect_graph([block], graph.parameters)
+    return facts.compiled or (len(facts.reached) > 1 and any(map(_takes_data, facts.nodes)))
 
 
-def _unrelated(first: Tensor, second: Tensor, shape: tuple[int, ...]) -> bool:
-    length = max(shape, default=1)
-    if length < FEWEST or torch.equal(first, second):
-        return False
-    orders = [own.view(*shape, -1).diff(dim=shape.index(length)).sign() for own in (first, second)]
-    agreement = orders[0] * orders[1]
-    kept, compared = to_host((agreement > 0).sum(), (agreement != 0).sum())
-    return kept <= IN_ORDER * compared
+def shares_with_the_loss(block: Tensor, graph: Graph) -> bool:
+    return not graph.loss_facts.nodes.isdisjoint(inspect_graph([block], graph.parameters).nodes)
+
+
+def is_by_sample(block: Tensor) -> bool:
+    return recipe_of(block) is not None or follows_samples(block)
+
+
+def _is_compiled(block: Tensor, graph: Graph) -> bool:
+    return inspect_graph([block], graph.parameters).compiled
+
+
+def _batch_lengths(graph: Graph) -> set[int]:
+    """The first dimensions of the loss's intermediate results, but for copies of parameters."""
+    own = graph.outputs.loss if graph.outputs.own_loss is None else graph.outputs.own_loss
+    weights = {tuple(sorted(shape)) for shape in graph.parameters.shapes}
+    shapes = map(shape_of, inspect_graph([own], graph.parameters).nodes)
+    return {s[0] for s in shapes if s and s[0] > 1 and tuple(sorted(s)) not in weights}
+
+
+def _takes_data(node: Any) -> bool:
+    constant_operand = len(sources_of(node)) < max(2, len(node.next_functions))
+    return constant_operand and type(node).__name__.startswith(CONTRACTING)
 
 
 def follows_samples(result: Tensor) -> bool:
@@ -112,13 +118,6 @@ def follows_samples(result: Tensor) -> bool:
     return False
 
 
-def batch_lengths(result: Tensor) -> set[tuple[int, ...]]:
-    """The first dimensions of the data, wherever that enters."""
-    kinds = {} if result.grad_fn is None else _of_the_weights_alone(result.grad_fn)
-    with_data = [node for node, alone in kinds.items() if not alone]
-    return {shape_of(node)[:1] for node in with_data if all(map(kinds.get, sources_of(node)))}
-
-
 def _of_the_weights_alone(root: Any) -> dict[Any, bool]:
     """For each node, whether no data has entered it, by a product or by broadcasting."""
     known: dict[Any, bool] = {}
@@ -129,8 +128,7 @@ def _of_the_weights_alone(root: Any) -> dict[Any, bool]:
         if waiting := [source for source in sources if source not in known]:
             pending += waiting
             continue
-        name = type(pending.pop()).__name__
-        with_data = name.startswith(CONTRACTING) and len(sources) < max(2, len(node.next_functions))
+        with_data = _takes_data(pending.pop())
         grown = math.prod(shape_of(node)) > sum(math.prod(shape_of(own)) for own in sources)
         known[node] = not sources or (all(known[own] for own in sources) and not with_data)
         known[node] &= not (sources and grown)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -10,11 +9,10 @@ from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..curvature.base import is_first_order
-from ..duals.estimator import KalmanEstimator
-from ..duals.penalty import SamplePenalty, arranged
+from ..duals.arrangement import Arrangement
+from ..duals.roles import Roles
 from ..options import Options
 from ..problem.iterate import Iterate
-from ..problem.layout import Slots
 from ..problem.outputs import Outputs
 from ..problem.problem import Problem
 from ..report import Status
@@ -28,26 +26,19 @@ from .smoothing import FIRST_WIDTH, NARROWING, SOLVED, smoothed
 
 @dataclass(frozen=True)
 class Formulation:
-    """The unknowns' units, the width by which spectral bounds are smoothed, and the penalties."""
+    """The unknowns' units, the width by which spectral bounds are smoothed, and the roles."""
 
     scaling: Scaling = Scaling()
     smoothing: float = 0.0
-    penalty: SamplePenalty = SamplePenalty()
+    roles: Roles = Roles()
 
-    def apply(self, problem: Problem, slots: Slots, estimator: KalmanEstimator) -> None:
-        """Have every call's result rewritten, in the last step's layout `slots` where possible."""
-        penalty, like = self.penalty, problem.parameters.position
-
-        @cache  # it reads the device, and few calls need it
-        def kept() -> set[str]:
-            return {name for name in estimator.kept(slots) if not penalty.by_sample.get(name)}
+    def apply(self, problem: Problem, arranged: Arrangement) -> None:
+        """Have every call's result rewritten."""
 
         def reformulate(outputs: Outputs) -> Outputs:
-            outputs = smoothed(outputs, self.smoothing) if self.smoothing else outputs
-            needed = penalty.weights or (outputs.slots != slots and kept())
-            return arranged(outputs, slots, kept(), penalty, like) if needed else outputs
+            return arranged(smoothed(outputs, self.smoothing) if self.smoothing else outputs)
 
-        problem.reformulate, problem.penalises = reformulate, bool(penalty.weights)
+        problem.reformulate = reformulate
 
 
 class Reformulation(NamedTuple):

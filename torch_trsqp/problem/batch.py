@@ -19,7 +19,7 @@ FEW_SAMPLES = 32  # a call on so few costs little more than one on a single samp
 
 
 class Functions(NamedTuple):
-    """Constraint slots that hold only functions, and the graph's clock at their first call."""
+    """The constraint slots with only their functions, and the graph's clock at their first call."""
 
     slots: tuple[object, ...]
     clock: int

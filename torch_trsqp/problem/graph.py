@@ -28,7 +28,7 @@ class Graph:
     def __init__(
         self, outputs: Outputs, parameters: Parameters, rerun: Rerun, way: Differences, fused: bool
     ) -> None:
-        self.outputs, self._parameters = outputs, parameters
+        self.outputs, self.parameters = outputs, parameters
         self._rerun, self._differences, self._fused = rerun, way, fused
         self._everything = parameters.subset()
         self.loss_facts = inspect_graph([outputs.loss], parameters)
@@ -40,15 +40,27 @@ class Graph:
         """Whether the constraints use none of the loss's intermediate results."""
         return self.loss_facts.nodes.isdisjoint(self.constraint_facts.nodes)
 
+    def is_all_computed_since(self, clock: int) -> bool:
+        """Whether functions gave all the constraints, and from no tensor older than `clock`."""
+        computed = self.outputs.contents.computed.issuperset(dict(self.outputs.constraints))
+        return computed and not self.constraint_facts.readers_before(clock)
+
+    def reached(self) -> dict[str, set[int]]:
+        """The parameters behind each term of the loss. Its own is under the name "loss"."""
+        own = self.outputs.loss if self.outputs.own_loss is None else self.outputs.own_loss
+        terms = self.outputs.in_loss | {"loss": own}
+        return {name: inspect_graph([own], self.parameters).reached for name, own in terms.items()}
+
     def audit(self, without_loss: bool) -> None:
         """Refuse results that are cut off from the weights."""
         named = self.outputs.constraints
         reached = bool(self.constraint_facts.reached)
         constant = [pair for pair in named if not (reached and pair[1].requires_grad)]
-        constant += [(n, rows) for n, (_, rows) in self.outputs.apart.items() if not rows.grad_fn]
+        constant += [pair for pair in self.outputs.in_loss.items() if not pair[1].requires_grad]
         # Zero stands for a row that this batch cannot estimate.
         cut = [name for name, block in constant if block.any()]
-        attached = self.loss_facts.reached and all(r.requires_grad for _, r in self.outputs.squares)
+        terms = [self.outputs.own_loss, *residual_blocks(self.outputs)]
+        attached = self.loss_facts.reached and all(t is None or t.requires_grad for t in terms)
         if not (attached or without_loss):
             cut = ["the loss"]
         if cut:
@@ -60,12 +72,12 @@ class Graph:
 
     def has_needlessly_coarse_constraints(self) -> bool:
         """Whether they are coarser than the weights, though they use none of the loss's results."""
-        own = max(torch.finfo(tensor.dtype).eps for tensor in self._parameters.tensors)
+        own = max(torch.finfo(tensor.dtype).eps for tensor in self.parameters.tensors)
         return self.constraint_facts.precision > max(own, SINGLE) and self.shares_nothing
 
     def singular_constraints(self) -> Iterator[str]:
         """The names of the constraints whose gradient is not finite."""
-        for name, block in self.outputs.constraints:
+        for name, block in (*self.outputs.constraints, *self.outputs.in_loss.items()):
             jacobian = AutogradJacobian([block], self._everything, reentrant=self._reentrant)
             total = jacobian.apply_transpose(jacobian.like.new_ones(jacobian.height))
             if not total.isfinite().all():
@@ -75,7 +87,7 @@ class Graph:
         self, outputs: Outputs, multipliers: Tensor | None, rest_only: bool, create_graph: bool
     ) -> Gradients:
         roots = [outputs.rest if rest_only else outputs.loss]
-        weights = [self._parameters.position.new_ones(())]
+        weights = [self.parameters.position.new_ones(())]
         if multipliers is not None and len(multipliers):
             blocks = constraint_blocks(outputs)
             roots += blocks
@@ -88,9 +100,10 @@ class Graph:
         gradients = self._lagrangian_gradient(self.outputs, multipliers, False, False)
         return self._everything.flatten(gradients)
 
-    def last_gradient(self) -> Tensor:
-        """∇f. This frees the loss's graph, unless the constraints need a part of it."""
-        loss, inputs, last = self.outputs.loss, self._everything.tensors, self.shares_nothing
+    def last_gradient(self, term: Tensor | None = None) -> Tensor:
+        """∇f, or a `term`'s. This frees the loss's graph, unless the constraints need a part."""
+        loss = self.outputs.loss if term is None else term
+        inputs, last = self._everything.tensors, self.shares_nothing
         seeds = [torch.ones_like(loss)]
         parts = pull_back([loss], seeds, inputs, reentrant=self._reentrant, last=last)
         return self._everything.flatten(parts)
@@ -132,13 +145,13 @@ class Graph:
         return self._jacobian(constraint_blocks, self.constraint_facts, verify, narrow=True)
 
     def residual_jacobian(self, verify: bool) -> Operator:
-        like = self._parameters.position
+        like = self.parameters.position
         scales = [like.new_full([as_real(r).numel()], scale) for scale, r in self.outputs.squares]
         jacobian = self._jacobian(residual_blocks, self.loss_facts, verify, narrow=False)
         return Weighted(jacobian, torch.cat(scales))
 
     def _jacobian(self, select: Blocks, facts: GraphFacts, verify: bool, narrow: bool) -> Operator:
-        parameters, blocks = self._parameters, select(self.outputs)
+        parameters, blocks = self.parameters, select(self.outputs)
         if not blocks:
             return Dense(parameters.position.new_zeros(0, len(parameters.position)))
         subset = parameters.subset(facts.reached if narrow else None)

@@ -1,5 +1,6 @@
 """What one step leaves for the next to compare: the time, the endpoint and the constraints."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.change import OTHER_CONSTRAINTS, OTHER_UNKNOWNS, Change, Part
-from .layout import Expand, Slots, by_slot, rebuild
+from .layout import SLOT_NAMES, Slots, by_slot, rebuild
 
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
 
@@ -81,8 +82,9 @@ class ConstraintRecord(Part):
     violations: Tensor | None = None
     multipliers: Tensor | None = None
 
-    def shaped_multipliers(self, apart: Expand) -> Any:
+    def shaped_multipliers(self, relaxed: Mapping[str, Tensor]) -> Any:
         if self.multipliers is None or not self.slots:
             return None
-        slots = [rebuild(*slot, apart) for slot in by_slot(self.slots, self.multipliers)]
+        pairs = zip(SLOT_NAMES, by_slot(self.slots, self.multipliers), strict=False)
+        slots = [rebuild(slot, name, rows, relaxed) for name, (slot, rows) in pairs]
         return slots[0] if len(slots) == 1 else tuple(slots)

@@ -17,9 +17,10 @@ from . import layout
 from .batch import Batch
 from .domain import NotFiniteError
 from .graph import Graph
-from .outputs import Outputs, constraint_blocks
-from .pooling import PooledJacobian, Tally, Values, pool, values_of
+from .outputs import constraint_blocks
+from .pooling import PooledJacobian, Values, pool, values_of
 from .problem import Problem
+from .relaxed import pool_relaxed
 
 Result = TypeVar("Result")
 Jacobians = Callable[[], Iterator[Operator]]  # those of a batch's pieces
@@ -46,38 +47,42 @@ class Iterate:
         self._kept = graph if len(batch.pieces) == 1 else None
         self._alone = self._kept is not None and self._ranks.size == 1
 
-        parts, facts, short = [], [], set[str]()
-        self.tally = Tally() if problem.penalises else None
+        parts, relaxed, facts, short = [], [], [], set[str]()
         for number, piece in enumerate(batch.pieces):
             graph = problem.graph(piece) if number else graph
             parts.append(values_of(graph.outputs, self.position))
             short.update(graph.outputs.short)
-            if self.tally is not None:
-                self.tally.add(graph.outputs, piece.weight, self.position)
+            relaxed += [] if graph.outputs.relaxed is None else [graph.outputs.relaxed]
             loss, constraints = graph.loss_facts, graph.constraint_facts
             has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
             precisions = loss.precision, constraints.precision
             facts.append((*precisions, loss.kinked, has_rest, constraints.spectral))
         pooled = pool(parts, self._weights, self._ranks)
         self.values = problem.with_decay(pooled, self.position)
-        self.closure_loss = pooled.loss.to(graph.outputs.loss.dtype)
+        self.relaxed = pool_relaxed(relaxed, self._weights, self._ranks) if relaxed else None
+        own_loss = pooled.loss if self.relaxed is None else self.relaxed.loss
+        self.closure_loss, self.contents = (
+            own_loss.to(graph.outputs.loss.dtype),
+            graph.outputs.contents,
+        )
         shared = self._ranks.share((facts, short))
         self.short = sorted(name for _, names in shared for name in names)
         most = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
         self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
-        sizes = self.values.loss, pooled.loss, largest(self.values.constraints), self.length
-        self._sizes = Readout(*sizes)
-        if self.tally is not None:
-            self.tally.pool(self._ranks)
-            self.closure_loss = torch.full_like(self.closure_loss, self.tally.loss)
+        rows = largest(self.values.constraints)
+        rows = rows if self.relaxed is None else rows + 0 * self.relaxed.size()
+        self._sizes = Readout(self.values.loss, own_loss, rows, self.length)
 
     def checked(self) -> "Iterate":
         """Raise, naming the culprit, unless the values are finite. This reads the device."""
         if not math.isfinite(sum(self._sizes.numbers[::2])):
-            named = list(layout.named(self.values.slots, self.values.constraints))
-            named += [(n, c.relu()) for n, (_, c) in self.tally.rows.items()] if self.tally else []
+            slots, relaxed = self.values.slots, self.relaxed
+            named = list(layout.named(slots, self.values.constraints))
+            if relaxed is not None:
+                named += layout.named(layout.of_means(slots), relaxed.means + relaxed.strict)
+                named += [(layout.tags(slots)[n], r.values) for n, r in relaxed.samples.items()]
             culprits = (name for name, values in named if not values.isfinite().all())
             raise NotFiniteError(next(culprits, "the loss"))
         return self
@@ -88,8 +93,8 @@ class Iterate:
 
     @property
     def reported_loss(self) -> float:
-        """Without weight decay or any penalty."""
-        return self._sizes.numbers[1] if self.tally is None else self.tally.loss
+        """Without weight decay or any relaxed constraint."""
+        return self._sizes.numbers[1]
 
     @cached_property
     def position_norm(self) -> float:
@@ -98,6 +103,15 @@ class Iterate:
     @property
     def has_inequalities(self) -> bool:
         return self.equalities < len(self.values.constraints)
+
+    @property
+    def has_relaxed_means(self) -> bool:
+        return self.relaxed is not None and len(self.relaxed.means) > 0
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether inequalities of single samples are a penalty in the loss."""
+        return self.relaxed is not None and any(map(layout.is_inequality, self.relaxed.samples))
 
     @cached_property
     def is_equality(self) -> Tensor:
@@ -205,20 +219,20 @@ class Iterate:
         other_samples = batch is not None and not batch.pieces[0].without_loss
         place = self.problem.parameters.moved(step)
         values = self.problem.values(batch or self.batch, place, slots if other_samples else None)
-        if values.slots != slots or not (batch or _length(values) == _length(self.values)):
+        alike = values.slots == slots or (
+            batch and layout.spans(values.slots) == layout.spans(slots)
+        )
+        if not alike or not (batch or _length(values) == _length(self.values)):
             raise ValueError(CHANGED_SHAPE)
         return values
 
-    def outputs(self) -> Outputs:
-        """Those of this rank's first piece."""
-        return next(self._graphs()).outputs
-
-    def shares_with_the_loss(self) -> bool:
-        return not all(self._ranks.share(next(self._graphs()).shares_nothing))
+    def graph(self) -> Graph:
+        """That of this rank's first piece."""
+        return next(self._graphs())
 
     def graph_bytes(self) -> int:
         """The memory that the graph of this rank's first piece holds."""
-        outputs = self.outputs()
+        outputs = self.graph().outputs
         return activation_bytes([outputs.loss, *constraint_blocks(outputs)])
 
 

@@ -1,7 +1,9 @@
 """The shapes, names and containers of the constraints, as plain data that a checkpoint can hold."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import compress, zip_longest
 from typing import Any
 
@@ -9,22 +11,40 @@ import torch
 from torch import Tensor
 
 from ..runtime.device import to_host
+from .declarations import Computed, Declaration
 
 # ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
-# ("apart", name) stands for rows that are a penalty in the loss, and ("largest", (), name) for such
-# inequalities, whose largest is a row too.
+# Two more stand for constraints that are terms of the loss, and so have no rows here:
+# ("mean", layout) for an expectation, and ("apart", name) for the rows of single samples.
 Layout = tuple[Any, ...]
 Slots = tuple[Layout, ...]  # of the equalities and the inequalities, if the closure returns them
-Expand = Callable[[str, Tensor], Any]  # from those, by their name and their rows, to the closure's
 NONE: Layout = ("none",)
 SLOT_NAMES = ("equalities", "inequalities")
-_LEAVES, _CONTAINERS = ("real", "complex", "largest"), ("list", "tuple", "dict")
+_LEAVES, _CONTAINERS = ("real", "complex"), ("list", "tuple", "dict")
+_remembered = lru_cache(maxsize=64)  # a run has few layouts, and asks of them at every step
 
 
-def describe(slot: object, name: str, blocks: list[tuple[str, Tensor]]) -> Layout:
-    """The layout of one constraint slot. Its tensors are appended to `blocks` with their names."""
+@dataclass
+class Contents:
+    """The tensors in the slots, their declarations, and the names of those that a function gave."""
+
+    blocks: list[tuple[str, Tensor]] = field(default_factory=list)
+    declared: dict[str, Declaration] = field(default_factory=dict)
+    computed: set[str] = field(default_factory=set)
+
+
+def describe(slot: object, name: str, contents: Contents) -> Layout:
+    """The layout of one constraint slot. What it holds is added to `contents`."""
+    blocks = contents.blocks
     if slot is None:
         return NONE
+    if isinstance(slot, Computed):
+        first, described = len(blocks), describe(slot.result, name, contents)
+        contents.computed.update(own for own, _ in blocks[first:])
+        return described
+    if isinstance(slot, Declaration):
+        contents.declared[name] = slot = slot.checked(name)
+        slot = slot.value
     if isinstance(slot, Tensor):
         if slot.numel() and not (slot.is_floating_point() or slot.is_complex()):
             raise TypeError(
@@ -39,14 +59,15 @@ def describe(slot: object, name: str, blocks: list[tuple[str, Tensor]]) -> Layou
         kind, items = "list" if isinstance(slot, list) else "tuple", list(enumerate(slot))
     else:
         raise TypeError(
-            f"{name} is a {type(slot).__name__}. Constraints must be None, a tensor, or a list, "
-            "tuple or dict of those, or a function that returns one."
+            f"{name} is a {type(slot).__name__}. Constraints must be None, a tensor, an "
+            "Expectation, a PerSample, a list, tuple or dict of those, or a function of no "
+            "argument that returns one."
         )
     keys = tuple(_plain(key) for key, _ in items)
     if len(set(keys)) < len(keys):  # they print alike, as two layers may
         keys = tuple(f"{key} #{n}" if key in keys[:n] else key for n, key in enumerate(keys))
     pairs = zip(keys, items, strict=True)
-    return kind, keys, tuple(describe(own, within(name, key), blocks) for key, (_, own) in pairs)
+    return kind, keys, tuple(describe(own, within(name, key), contents) for key, (_, own) in pairs)
 
 
 def _plain(key: object) -> object:
@@ -93,6 +114,7 @@ def leaves(layout: Layout, name: str) -> Iterator[tuple[str, Layout]]:
         yield from leaves(child, within(name, key))
 
 
+@_remembered
 def spans(slots: Slots) -> dict[str, tuple[slice, Layout]]:
     """Where each of those tensors stands among the rows."""
     blocks, start = {}, 0
@@ -124,19 +146,47 @@ def added(old: Slots, new: Slots, like: Tensor) -> Tensor:
     return ~moved(old, new, like.new_ones(sum(map(size, old)), dtype=torch.bool))
 
 
-def stand_ins(slots: Slots, like: Tensor) -> Tensor:
-    """Marks the rows that are the largest of some inequalities."""
+def resized(layouts: list[Slots]) -> list[str]:
+    """The names of the tensors that differ in shape between these."""
+    shapes: dict[str, set[Layout]] = {}
+    for slots in layouts:
+        for name, (_, leaf) in spans(slots).items():
+            shapes.setdefault(name, set()).add(leaf)
+    return [name for name, seen in shapes.items() if len(seen) > 1]
+
+
+def selected(slots: Slots, names: Container[str], like: Tensor) -> Tensor:
+    """Marks the rows of the tensors with these `names`."""
     marks = like.new_zeros(sum(map(size, slots)), dtype=torch.bool)
-    for span, leaf in spans(slots).values():
-        marks[span] = leaf[0] == "largest"
+    for name, (span, _) in spans(slots).items():
+        if name in names:
+            marks[span] = True
     return marks
+
+
+def _unwrapped(layout: Layout, others: bool) -> Layout:
+    if layout[0] in _CONTAINERS:
+        return *layout[:2], tuple(_unwrapped(child, others) for child in layout[2])
+    return layout[1] if layout[0] == "mean" else layout if others else NONE
+
+
+@_remembered
+def of_means(slots: Slots) -> Slots:
+    """The layout of the relaxed expectations alone."""
+    return tuple(_unwrapped(slot, others=False) for slot in slots)
+
+
+@_remembered
+def with_means(slots: Slots) -> Slots:
+    """As if no expectation were relaxed."""
+    return tuple(_unwrapped(slot, others=True) for slot in slots)
 
 
 def union(layouts: list[Slots]) -> Slots:
     """With every name that any of them has."""
 
     def joined(*alike: Layout) -> Layout:
-        fullest = max(alike, key=size)
+        fullest = max(alike, key=lambda own: (size(_unwrapped(own, others=True)), own != NONE))
         if fullest[0] not in _CONTAINERS:
             return fullest
         parts = [children(own) for own in alike if own[0] == fullest[0]]
@@ -146,35 +196,38 @@ def union(layouts: list[Slots]) -> Slots:
     return tuple(joined(*slots) for slots in zip_longest(*layouts, fillvalue=NONE))
 
 
-def rebuild(layout: Layout, rows: Tensor, apart: Expand) -> Any:
+def rebuild(layout: Layout, name: str, rows: Tensor, relaxed: Mapping[str, Tensor]) -> Any:
     """Give one number a row the containers and shapes of the constraints."""
     kind = layout[0]
-    if kind == "none":
-        return None
-    if kind in ("apart", "largest"):
-        return apart(layout[-1], rows)
-    if kind == "real":
-        return rows.reshape(layout[1]).clone()
-    if kind == "complex":
-        return torch.complex(rows[0::2], rows[1::2]).reshape(layout[1])
-    parts = [rebuild(child, piece, apart) for child, piece in by_slot(layout[2], rows)]
-    if kind == "dict":
-        return dict(zip(layout[1], parts, strict=True))
-    return parts if kind == "list" else tuple(parts)
+    if name in relaxed or kind not in _LEAVES + _CONTAINERS:
+        return relaxed[name].clone() if name in relaxed else None
+    if kind in _LEAVES:
+        return shaped(layout, rows).clone()
+    pairs = zip(layout[1], by_slot(layout[2], rows), strict=True)
+    parts = {key: rebuild(own, within(name, key), piece, relaxed) for key, (own, piece) in pairs}
+    return parts if kind == "dict" else (list if kind == "list" else tuple)(parts.values())
+
+
+def shaped(leaf: Layout, rows: Tensor) -> Tensor:
+    return (rows if leaf[0] == "real" else torch.complex(rows[0::2], rows[1::2])).reshape(leaf[1])
+
+
+@_remembered
+def tags(slots: Slots) -> dict[str, str]:
+    """For each tensor's name, the one that reports use, such as `equalities/unit rows`."""
+
+    def descend(layout: Layout, name: str, tag: str) -> Iterator[tuple[str, str]]:
+        yield from [] if layout[0] in (*_CONTAINERS, "none") else [(name, tag)]
+        for key, child in children(layout).items():
+            yield from descend(child, within(name, key), f"{tag}/{key}")
+
+    pairs = zip(slots, SLOT_NAMES, strict=False)
+    return dict(pair for slot, name in pairs for pair in descend(slot, name, name))
 
 
 def named(slots: Slots, rows: Tensor) -> Iterator[tuple[str, Tensor]]:
-    """The rows of each non-empty tensor, under a name like `equalities/unit rows`."""
-
-    def descend(layout: Layout, rows: Tensor, name: str) -> Iterator[tuple[str, Tensor]]:
-        if layout[0] in _LEAVES and len(rows):
-            yield name, rows
-        elif len(rows):
-            for key, child in zip(layout[1], by_slot(layout[2], rows), strict=True):
-                yield from descend(*child, f"{name}/{key}")
-
-    for name, slot in zip(SLOT_NAMES, by_slot(slots, rows), strict=False):
-        yield from descend(*slot, name)
+    """The rows of each non-empty tensor, under its tag."""
+    return ((tags(slots)[name], rows[span]) for name, (span, _) in spans(slots).items())
 
 
 def by_slot(slots: Slots, rows: Tensor) -> list[tuple[Layout, Tensor]]:

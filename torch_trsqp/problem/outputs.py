@@ -1,6 +1,6 @@
 """Taking apart what the closure returns: the loss, and the constraint slots."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,16 +9,11 @@ from torch import Tensor
 
 from ..autodiff.parameters import as_real
 from . import layout
+from .declarations import Computed
 from .mean_square import MeanSquare
+from .relaxed import Relaxed
 
 OUT_OF_REACH = 0.4  # the power of the largest number that can still be squared and summed
-
-
-class Apart(NamedTuple):
-    """Constraints that are a penalty in the loss."""
-
-    layout: layout.Layout
-    values: Tensor
 
 
 @dataclass(frozen=True)
@@ -31,8 +26,10 @@ class Outputs:
     rest: Tensor | None
     constraints: list[tuple[str, Tensor]]
     slots: layout.Slots
-    apart: dict[str, Apart] = field(default_factory=dict)
-    own_loss: Tensor | None = None  # without the penalty on those
+    contents: layout.Contents  # as the closure gave them
+    relaxed: Relaxed | None = None  # the values of the constraints that are terms of the loss
+    in_loss: dict[str, Tensor] = field(default_factory=dict)  # those, with their graphs
+    own_loss: Tensor | None = None  # without them
     short: tuple[str, ...] = ()  # the blocks that lacked some of their rows
 
 
@@ -50,6 +47,7 @@ class Returned(NamedTuple):
     loss: object
     constraints: list[tuple[str, Tensor]]
     slots: layout.Slots
+    contents: layout.Contents
 
 
 def items_of(result: object) -> tuple[object, tuple[object, ...]]:
@@ -64,25 +62,26 @@ def items_of(result: object) -> tuple[object, tuple[object, ...]]:
 
 
 def take_apart(loss: object, given: tuple[object, ...]) -> Returned:
-    blocks: list[tuple[str, Tensor]] = []
-    slots = []
+    contents, slots = layout.Contents(), []
+    blocks = contents.blocks
     for name, slot in zip(layout.SLOT_NAMES, given, strict=False):
         start = len(blocks)
-        slots.append(layout.describe(slot, name, blocks))
+        slots.append(layout.describe(slot, name, contents))
         if name == "inequalities" and any(block.is_complex() for _, block in blocks[start:]):
             raise TypeError("An inequality is complex. Bound its real part or magnitude instead.")
-    return Returned(loss, [(name, block) for name, block in blocks if block.numel()], tuple(slots))
+    contents.blocks = [(name, block) for name, block in blocks if block.numel()]
+    return Returned(loss, contents.blocks, tuple(slots), contents)
 
 
 def parse(returned: Returned) -> Outputs:
-    loss, constraints, slots = returned
+    loss = returned.loss
     if isinstance(loss, MeanSquare):
         squares = [((2 * weight) ** 0.5, part) for weight, part in loss.squares]
         rest = loss.rest if isinstance(loss.rest, Tensor) and loss.rest.requires_grad else None
-        return Outputs(loss.value().reshape(()), None, squares, rest, constraints, slots)
+        return Outputs(loss.value().reshape(()), None, squares, rest, *returned[1:])
     loss = _checked_loss(loss)
     samples = loss.detach().reshape(-1) if loss.numel() > 1 else None
-    return Outputs(loss.mean() if loss.dim() else loss, samples, [], None, constraints, slots)
+    return Outputs(loss.mean() if loss.dim() else loss, samples, [], None, *returned[1:])
 
 
 def _checked_loss(loss: object) -> Tensor:
@@ -112,24 +111,27 @@ def join(blocks: list[Tensor], like: Tensor) -> Tensor:
     return torch.cat(pieces) if pieces else like.new_zeros(0)
 
 
-def leaves(slot: object) -> Iterator[object]:
-    if isinstance(slot, (Mapping, list, tuple)):
-        for child in slot.values() if isinstance(slot, Mapping) else slot:
-            yield from leaves(child)
-    elif slot is not None:
-        yield slot
+def _mapped(slot: Any, leaf: Callable[[Any], Any]) -> Any:
+    if isinstance(slot, Mapping):
+        return {key: _mapped(child, leaf) for key, child in slot.items()}
+    if isinstance(slot, (list, tuple)):
+        children = (_mapped(child, leaf) for child in slot)
+        return list(children) if isinstance(slot, list) else tuple(children)
+    return leaf(slot)
 
 
-def only_functions(slots: object) -> bool:
-    blocks = list(leaves(slots))
-    return bool(blocks) and all(map(callable, blocks))
+def functions_in(slots: tuple[object, ...]) -> tuple[object, ...] | None:
+    """`slots` with None for all but their functions, if they have any."""
+    found = []
+
+    def kept(leaf: object) -> object:
+        found.append(callable(leaf))
+        return leaf if found[-1] else None
+
+    functions = _mapped(slots, kept)
+    return functions if any(found) else None
 
 
 def called(slot: Any) -> Any:
     """`slot` with each function in it replaced by its result."""
-    if isinstance(slot, Mapping):
-        return {key: called(child) for key, child in slot.items()}
-    if isinstance(slot, (list, tuple)):
-        children = map(called, slot)
-        return list(children) if isinstance(slot, list) else tuple(children)
-    return called(slot()) if callable(slot) else slot
+    return _mapped(slot, lambda leaf: Computed(called(leaf())) if callable(leaf) else leaf)

@@ -7,18 +7,14 @@ of its weight.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..autodiff.parameters import as_real
 from ..linalg.operators import Operator, Support, within
-from ..linalg.rounding import largest
-from ..runtime.device import to_host
 from ..runtime.internals import tree_map_only
 from ..runtime.ranks import Ranks
-from .layout import Layout, Slots, moved, size, violations
+from .layout import Slots, moved, size
 from .outputs import Outputs, constraint_blocks, freed, join
 
 Placed = Callable[[], Iterator[tuple[Operator, float, int]]]
@@ -119,51 +115,3 @@ class PooledJacobian(Operator):
             places = torch.searchsorted(index, local + start)
             rows[places] += weight * part.support.spread(part.rows(local))
         return self._ranks.total(rows)
-
-
-class BlockSummary(NamedTuple):
-    rows: int
-    share: float  # of them that are violated
-    violation: float  # the mean square
-    size: float  # that of the rows' values
-    worst: float  # the largest violation
-
-
-class Tally:
-    """`loss` is the closure's own. `rows` has this rank's values, flat, with their layout."""
-
-    def __init__(self) -> None:
-        self.loss = 0.0
-        self.blocks: dict[str, BlockSummary] = {}
-        self.rows: dict[str, tuple[Layout, Tensor]] = {}
-
-    def add(self, outputs: Outputs, weight: float, like: Tensor) -> None:
-        own = outputs.loss if outputs.own_loss is None else outputs.own_loss
-        self.loss += weight * own.item()
-        for name, (shape, block) in outputs.apart.items():
-            values = as_real(block.detach()).flatten().to(like, copy=True)
-            violated = violations(name, values)
-            finite = values.nan_to_num(torch.nan, torch.inf, 0.0)
-            means = ((violated != 0).to(like), violated.square(), finite.square())
-            numbers = to_host(*(weight * part.mean() for part in means), largest(violated))
-            self._include(name, BlockSummary(len(values), *numbers))
-            if name in self.rows:
-                values = torch.cat([self.rows[name][1], values])
-                shape = "real", tuple(values.shape)
-            self.rows[name] = shape, values
-
-    def _include(self, name: str, new: BlockSummary) -> None:
-        old = self.blocks.get(name, BlockSummary(0, 0.0, 0.0, 0.0, 0.0))
-        sums = old.share + new.share, old.violation + new.violation, old.size + new.size
-        self.blocks[name] = BlockSummary(old.rows + new.rows, *sums, max(new.worst, old.worst))
-
-    def pool(self, ranks: Ranks) -> None:
-        shared, self.blocks = ranks.share((self.loss, self.blocks)), {}
-        self.loss = sum(loss for loss, _ in shared)
-        for _, blocks in shared:
-            for name, block in blocks.items():
-                self._include(name, block)
-
-    @property
-    def worst(self) -> float:
-        return max((block.worst for block in self.blocks.values()), default=0.0)

@@ -21,12 +21,21 @@ from ..runtime.modes import for_a_step, without_fusion
 from ..runtime.ranks import Ranks
 from ..runtime.replay import ClosureTraits, Draws, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
-from . import domain, outputs
+from . import domain
 from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from .domain import NotFiniteError
 from .graph import Graph
 from .layout import Slots
-from .outputs import Outputs, Returned, constraint_blocks, items_of, parse, take_apart
+from .outputs import (
+    Outputs,
+    Returned,
+    called,
+    constraint_blocks,
+    functions_in,
+    items_of,
+    parse,
+    take_apart,
+)
 from .pooling import Values, pool, values_of
 
 Result = TypeVar("Result")
@@ -63,9 +72,7 @@ class Problem:
         self.parameters, self.sampler, self.ranks, self._traits = parameters, sampler, ranks, traits
         self._closure, self._modules = closure, Modules(traits.hidden or ())
         self.closure_calls, self.most_drawn, self.committed = 0, 0, False
-        # The formulation sets these two. If it `penalises`, some constraints join the loss.
-        self.reformulate: Callable[[Outputs], Outputs] = lambda outputs: outputs
-        self.penalises = False
+        self.reformulate: Callable[[Outputs], Outputs] = lambda outputs: outputs  # the driver's
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
         self._device = parameters.position.device
@@ -142,8 +149,8 @@ class Problem:
         graph.audit(piece.without_loss)
         if self._autocast and self.verify and graph.has_needlessly_coarse_constraints():
             warnings.warn(_COARSE_CONSTRAINTS, stacklevel=2)
-        if piece.functions and graph.constraint_facts.readers_before(piece.functions.clock):
-            piece.functions = None  # they use the closure's tensors, which only it can renew
+        if piece.functions and not graph.is_all_computed_since(piece.functions.clock):
+            piece.functions = None  # only the closure can renew its own tensors
         if graph.loss_facts.compiled and self._traits.hidden is None:
             with without_fusion():
                 self.call(piece)
@@ -269,22 +276,22 @@ class Problem:
 
     def _run(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
         if piece.without_loss and piece.functions:
-            return self.parameters.position.new_zeros(()), outputs.called(piece.functions.slots)
+            return self.parameters.position.new_zeros(()), called(piece.functions.slots)
         if piece.draws is None:
             piece.draws, self._untouched = self._untouched or Draws(self._device), None
             loss, given = self._call_closure(piece)
             return loss, self._first_call_of(given, piece)
         with piece.draws.replayed():
             loss, given = self._call_closure(piece)
-            return loss, outputs.called(given)
+            return loss, called(given)
 
     def _first_call_of(self, given: tuple[object, ...], piece: Piece) -> tuple[object, ...]:
         """Functions that draw random numbers are only ever replayed with the whole closure."""
-        if not outputs.only_functions(given):
-            return outputs.called(given)
-        traits, functions = self._traits, Functions(given, graph_clock())
+        if (slots := functions_in(given)) is None:
+            return given
+        traits, functions = self._traits, Functions(slots, graph_clock())
         draws = Draws(self._device) if self.verify or traits.random_slots is None else None
-        results = outputs.called(given)
+        results = called(given)
         if draws is not None:
             traits.random_slots = draws.were_used()
         piece.functions = None if traits.random_slots else functions

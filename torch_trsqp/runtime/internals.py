@@ -28,6 +28,10 @@ REARRANGING = (
 )
 GROUPING = "IndexAdd", "IndexPut", "IndexReduce", "Scatter", "SegmentReduce"
 CONTRACTING = "Mm", "Mv", "Addmm", "Addmv", "Bmm", "Convolution", "Embedding"
+_REDUCING = (
+    *("Sum", "Nansum", "Mean", "Var", "Std", "Prod", "Logsumexp", "LinalgVectorNorm", "Norm"),
+    *("Max", "Min", "Amax", "Amin", "Median"),
+)
 SPECTRAL = {"LinalgEighBackward0": "_saved_eigenvalues", "LinalgSvdBackward0": "_saved_S"}
 
 # What torch says when it cannot differentiate fused code again, or keep its graph.
@@ -61,9 +65,10 @@ def spectrum_of(node: Any) -> Tensor:
 
 
 def summed_dimensions(node: Any) -> tuple[int, ...]:
-    """Those that it reduces, if it is a sum or a mean over some."""
-    reduces = type(node).__name__ in ("SumBackward1", "MeanBackward1")
-    return tuple(node._saved_dim) if reduces else ()
+    """Those that it reduces, if it is a sum, a mean, a variance or the like over some."""
+    reduces = type(node).__name__.startswith(_REDUCING)
+    dimensions = getattr(node, "_saved_dim", None) if reduces else None
+    return (dimensions,) if isinstance(dimensions, int) else tuple(dimensions or ())
 
 
 def version_of(tensor: Tensor) -> int:

@@ -112,7 +112,8 @@ class Iteration:
     ) -> None:
         self.problem, self.options, self.state, self.events = problem, options, state, log
         self.point: Iterate | None = None
-        self.comparison = Comparison(same=False)
+        self.comparison, self.before = Comparison(same=False), state  # before that comparison
+        self.estimated = False  # whether the step has updated the Kalman estimator
         self.bounded = schedule.longest < UNBOUNDED  # by `lr`, which is in the user's units
         unit = state.formulation.scaling.largest if self.bounded else 1
         self.longest_step = schedule.longest / unit
@@ -135,8 +136,8 @@ class Iteration:
 
     @property
     def noisy(self) -> bool:
-        """Which of the penalised inequalities is the largest changes as a batch does."""
-        return self.batch_changes or self.state.formulation.penalty.one_sided
+        """Moving multipliers change the loss as a batch does."""
+        return self.batch_changes or self.start.has_relaxed_means or self.start.one_sided
 
     def draw(self, size: float) -> Batch:
         return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits))
@@ -146,6 +147,12 @@ class Iteration:
         growing = batch.size is not None and batch.size < batch.largest(self.limits)
         return StepLimit.of(self.schedule, self.state.average.steps, growing)
 
+    def faded(self) -> float:
+        """The share that is left of the longest step so far. A warm-up is no fading."""
+        share = self.reach().share
+        self.state.peak_share = max(self.state.peak_share, share)
+        return share / self.state.peak_share
+
     def linearize(self, point: Iterate, preconditioned: bool, estimated: bool) -> Constraints:
         """Also choose the method. If `estimated`, constraints from the batch get estimates."""
         state, stabilized = self.state, self.state.method_choice.stabilized
@@ -153,6 +160,7 @@ class Iteration:
         memory, linear = state.jacobian.linearize(point, cheap, self.generator)
         if estimated:
             state.estimator, linear = state.estimator.apply(linear, point, state.endpoint.step)
+            self.estimated = True
         state.jacobian = memory.rescaled(linear.estimate.norms, frozen=stabilized)
         constraints = linear.scaled(point, state.jacobian.scale, self.options.tolerance)
         asked = "composite" if self.options.solver == "projected" else self.options.method

@@ -47,7 +47,8 @@ class Projected(Solver):
         self._separability = state.projection.separability
         constrained, self._manifold = bool(len(start.values.constraints)), None
         continues = state.endpoint.checksum is not None and state.constraints.values is not None
-        unchecked = iteration.comparison.moved or not continues
+        new_targets = iteration.comparison.rows is not None
+        unchecked = iteration.comparison.moved or new_targets or not continues
         if constrained and unchecked and iteration.longest_step and not self._restore():
             pause = state.projection.pause.after_failure(state.clock.step)
             state.projection = ProjectedState(pause=pause)
@@ -125,6 +126,8 @@ class Projected(Solver):
         if not math.isfinite(norm):
             point.require_finite(self._gradient, self._multipliers)
         state.scales = state.scales.including(point.loss, point.position_norm, whole)
+        if point.has_relaxed_means:  # their multipliers will move on
+            return False
         small = self._options.tolerance or state.scales.small_gradient(point, whole)
         stationary = norm <= small and (mean is None or mean.norm().item() <= small)
         return stationary or state.scales.unbounded(point)

@@ -14,6 +14,7 @@ from ..acceptance.probe import StepLimit, ending
 from ..acceptance.radius import escape_radius
 from ..curvature.averaging import GradientAverage
 from ..curvature.base import MODELS, Preconditioner, Site
+from ..duals.roles import POINTS
 from ..problem.domain import NotFiniteError
 from ..problem.iterate import Iterate
 from ..report import Status
@@ -79,7 +80,7 @@ class SQP(Solver):
     def _quadratic_model(self, hessian: str) -> QuadraticModel:
         iteration, state, point = self._iteration, self._state, self._iteration.start
         test, kind, last = self._test, MODELS[hessian], state.endpoint.step
-        anonymous = state.method_choice.ill_conditioned and state.formulation.penalty.leaves_samples
+        anonymous = bool(state.formulation.roles.named(POINTS))
         estimated = state.estimator.rows is not None and test.averages_constraints and not anonymous
         constraints = iteration.linearize(point, issubclass(kind, Preconditioner), estimated)
         if issubclass(kind, Preconditioner):

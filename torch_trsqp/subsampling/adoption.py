@@ -111,6 +111,8 @@ def _examine(
     returned: Returned, calls: Calls, probes: Probes, graph_of: GraphOf, selective: bool
 ) -> Findings | str:
     """Put the closure, cut down to the probed points, through the checks of a step on all rows."""
+    if any(getattr(own, "strict", None) is not None for own in returned.contents.declared.values()):
+        return "an Expectation has a strict value"
     blocks = blocks_of(returned, calls)
     probed = [probes[b.call.number] for b in blocks if b.call and b.call.number in probes]
     if any(probe is None for probe in probed):
@@ -124,7 +126,7 @@ def _examine(
     assert isinstance(loss, MeanSquare)
     loss.squares = [(block.scale**2, tensor) for block, tensor in pairs if block.role == LOSS]
     constraints = [(block.name, tensor) for block, tensor in pairs if block.role != LOSS]
-    graph = graph_of(parse(Returned(loss, constraints, returned.slots)))
+    graph = graph_of(parse(returned._replace(loss=loss, constraints=constraints)))
     precision = max(graph.loss_facts.precision, graph.constraint_facts.precision)
     if precision > SINGLE:
         return "the closure computes in half precision"
