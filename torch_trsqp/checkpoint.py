@@ -34,7 +34,7 @@ def pack(
         "format": FORMAT,
         "shapes": _shapes(tensors),
         "options": asdict(options),
-        "state": asdict(state),
+        "state": state.as_plain(),
         "report": report and asdict(report) | {"status": report.status.value},
         "sampled": sampler is not None,
         "sampler": saved_state(sampler),

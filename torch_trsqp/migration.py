@@ -52,7 +52,6 @@ _MOVES = {
     "fusion.off_until": "fusion.until",
     "progress.calm_steps": "progress.stationary_steps",
     "scaling": "formulation.scaling",
-    "penalty": "formulation.penalty",
     "smoothing.width": "formulation.smoothing",
     "radius.whole": "trust_radius.whole",
     "radius.tangential": "trust_radius.tangential",
@@ -140,5 +139,56 @@ def from_format_2(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         if key in holder:
             value = holder.pop(key)
             reduce(lambda part, step: part.setdefault(step, {}), target, state)[name] = value
-    emptied = "adaptive", "radius", "stream", "smoothing", "jitter"
+    _from_penalties(state)
+    emptied = "adaptive", "radius", "stream", "smoothing", "jitter", "penalty"
     return {name: part for name, part in state.items() if name not in emptied}
+
+
+def _from_penalties(state: dict[str, Any]) -> None:
+    """Format 2 had one ρ for a block of samples' rows, and held the largest as a row of its own.
+
+    ρ and the multipliers go on. That row leaves with the next step's layout, and the first ρ, which
+    bounded the later ones, is replaced by slopes that the next step measures.
+    """
+    old, record = state.get("penalty") or {}, state["constraints"]
+    state["estimator"].pop("new", None)
+    roles, samples, largest = {}, {}, {}
+
+    def renamed(layout: Any, name: str, start: int) -> tuple[Any, int]:
+        """The layout without its "largest" leaves, and the row after its last."""
+        if layout[0] in ("list", "tuple", "dict"):
+            children = []
+            for key, child in zip(*layout[1:], strict=True):
+                child, start = renamed(child, f"{name}[{key!r}]", start)
+                children.append(child)
+            return (*layout[:2], tuple(children)), start
+        if layout[0] in ("none", "apart"):
+            return layout, start
+        stop = start + math.prod(layout[1]) * (2 if layout[0] == "complex" else 1)
+        if layout[0] == "largest":
+            largest[name], layout = start, ("real", ())
+        elif (
+            state["estimator"]["rows"] is not None and state["estimator"]["rows"][start:stop].any()
+        ):
+            roles[name] = {"kind": "points" if old.get("by_sample", {}).get(name) else "mean"}
+        return layout, stop
+
+    slots, start = [], 0
+    for slot, name in zip(record["slots"], ("equalities", "inequalities"), strict=False):
+        slot, start = renamed(slot, name, start)
+        slots.append(slot)
+    record["slots"] = tuple(slots)
+    for name, penalty in old.get("weights", {}).items():
+        slopes = dict.fromkeys(("count", "loss", "own", "share"), [0.0])
+        columns: dict[str, Any] = dict.fromkeys(("size", "shift", "worst", "spread"), [0.0])
+        columns |= {"slopes": slopes, "firmness": [10.0], "penalty": [penalty]}
+        roles[name], samples[name] = {"kind": "samples"}, {"columns": columns}
+        if name in old["rows"]:
+            layout, values = old["rows"][name]
+            latest = penalty / len(values) * (values.relu() if name in largest else values)
+            latest[values.argmax()] += (
+                record["multipliers"][largest[name]] if name in largest else 0
+            )
+            samples[name]["latest"] = latest.view(layout[1]) if layout[0] == "real" else latest
+    state.setdefault("formulation", {})["roles"] = {"by_name": roles, "short": old.get("short", {})}
+    state["relaxation"] = {"samples": samples}

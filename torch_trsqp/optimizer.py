@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -115,7 +114,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        return self._state.constraints.shaped_multipliers(self._state.relaxation.multipliers())
+        return self._state.constraints.shaped_multipliers(self._state.relaxed_multipliers())
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
     def step(self, closure: Closure | None = None) -> Tensor:
@@ -205,7 +204,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = "_options", "_sampler", "_process_group", "_report"
-        own = {"_state": asdict(self._state), "_format": checkpoint.FORMAT}
+        own = {"_state": self._state.as_plain(), "_format": checkpoint.FORMAT}
         return super().__getstate__() | {name: getattr(self, name) for name in kept} | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:

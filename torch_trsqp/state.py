@@ -6,8 +6,11 @@ one is to change the checkpoint format.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+from torch import Tensor
 
 from .acceptance.batch_size import BatchSize
 from .acceptance.probe import ProbedRadius
@@ -23,6 +26,7 @@ from .problem.domain import Refusals
 from .problem.history import Clock, ConstraintRecord, Endpoint
 from .problem.repeatability import Scatter
 from .runtime.change import OTHER_UNKNOWNS, Change, Part, Pause
+from .runtime.internals import tree_map_only
 from .steps.choices import MethodChoice, ModelChoice
 from .steps.composite import Composite
 from .steps.divergence import DivergenceMonitor
@@ -89,6 +93,14 @@ class State:
     def method(self, method: Composite | Stabilized) -> None:
         setattr(self, method.name, method)
 
+    def as_plain(self) -> dict[str, Any]:
+        """A copy in the types that `torch.load` accepts."""
+        return tree_map_only(np.ndarray, np.ndarray.tolist, asdict(self))
+
+    def relaxed_multipliers(self) -> dict[str, Tensor]:
+        like = self.constraints.multipliers
+        return {} if like is None else self.relaxation.multipliers(like)
+
     def announce(self, change: Change) -> None:
         """Let each part forget what the change has made void."""
         if Change.PROBLEM in change and self.progress.ended:
@@ -110,7 +122,7 @@ class State:
 
 
 def restore(plain: dict[str, Any]) -> State:
-    """Undo `asdict`. Whatever `plain` lacks starts as in a new run."""
+    """Undo `as_plain`. Whatever `plain` lacks starts as in a new run."""
     state = _rebuild(State, plain)
     state.hessian = {
         name: _rebuild(type(MODELS[name].state), saved) for name, saved in state.hessian.items()
@@ -119,7 +131,9 @@ def restore(plain: dict[str, Any]) -> State:
 
 
 def _rebuild(kind: Any, plain: Any) -> Any:
-    """Undo `asdict` for a value that was annotated `kind`."""
+    """The same for a value that was annotated `kind`."""
+    if kind is np.ndarray:
+        return np.array(plain, dtype=float)
     records: list[Any] = [option for option in (kind, *get_args(kind)) if is_dataclass(option)]
     if not records or plain is None and kind not in records:
         return plain

@@ -48,7 +48,7 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     violations = layout.named(last.slots, last.violations)
     scalars = {f"violation/{name}": largest(rows) for name, rows in violations}
     multipliers, tags = dict(layout.named(last.slots, last.multipliers)), layout.tags(last.slots)
-    for name, rows in opt._state.relaxation.multipliers().items():
+    for name, rows in opt._state.relaxed_multipliers().items():
         multipliers[tags[name]] = as_real(rows).flatten()
     for name, rows in multipliers.items():
         scalars[f"multiplier/{name}"] = rows[rows.abs().argmax()[None]][0]

@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ..duals import recognition, slopes
@@ -13,12 +14,15 @@ from ..duals.relaxation import Relaxation
 from ..duals.samples import SampleMultipliers
 from ..linalg.rounding import largest
 from ..problem import layout
+from ..problem.domain import NotFiniteError
 from ..problem.iterate import Iterate
 from ..problem.layout import Slots
 from ..problem.relaxed import Relaxed
 from ..report import Status, StepReport
 from ..runtime.change import Change
+from ..runtime.device import from_array, to_array
 from ..solvers.base import Iteration
+from ..state import State
 from ..steps.linearization import FEASIBLE
 from .role_review import listed
 
@@ -40,40 +44,62 @@ def steer(iteration: Iteration, radius: float) -> None:
     if point is None or point.relaxed is None:
         state.relaxation = Relaxation()
         return
-    old, batch, slots = state.relaxation, point.relaxed, point.values.slots
-    faded = iteration.faded()
-    means = _expectations(iteration, point, batch)
-    apart = layout.tags(slots).keys() - layout.spans(layout.with_means(slots)).keys()
-    samples = {name: own for name, own in old.samples.items() if name in apart}
+    old, batch, slots, faded = (
+        state.relaxation,
+        point.relaxed,
+        point.values.slots,
+        iteration.faded(),
+    )
+    means, samples = None, {n: own for n, own in old.samples.items() if n in layout.apart(slots)}
+    unmeasured = not batch.samples.keys() <= samples.keys()
     for name, rows in batch.samples.items():
-        samples[name] = (samples.get(name) or SampleMultipliers.starting(rows)).fitted(rows)
+        samples[name] = (samples.get(name) or SampleMultipliers.starting(rows)).fitted(rows, name)
+    if len(batch.means):
+        values, present = _read_means(batch, slots)
+        means = _expectations(iteration, point, values)
+        rare = present & (means.slopes.count < FEW_MEASUREMENTS)
+        unmeasured |= old.steps % SHORT_INTERVAL == 0 and bool(rare.any())
 
     due = old.due
-    if old.steps >= due or _is_unmeasured(old, means, batch):
+    if old.steps >= due or unmeasured:
         due = old.steps + slopes.interval(old.steps + 1)
         if measured := slopes.measure(point, iteration.generator):
             means = means and means.measured(measured.means)
             for name, own in measured.samples.items():
-                samples[name] = samples[name].measured(own, measured.typical)
+                columns = samples[name].columns.measured(own, measured.typical)
+                samples[name] = replace(samples[name], columns=columns)
 
-    if means and iteration.longest_step:
+    if means:
         progress = max((1 - faded) / APPROACH, old.steps / LONGEST_APPROACH)
-        means = means.steered(batch.present, radius, max(0.0, 1 - progress))
+        means = means.after_batch(values, present, radius, max(0.0, 1 - progress))
     for name, rows in batch.samples.items():
-        equality = not layout.is_inequality(name)
-        samples[name] = samples[name].after_batch(rows, name, equality, faded)
+        samples[name] = samples[name].after_batch(rows, name, faded)
     state.relaxation = Relaxation(means, samples, old.steps + 1, due)
 
 
-def _expectations(iteration: Iteration, point: Iterate, batch: Relaxed) -> Expectations | None:
-    if not len(batch.means):
-        return None
+def _read_means(batch: Relaxed, slots: Slots) -> tuple[np.ndarray, np.ndarray]:
+    """What must really hold, and which rows the batch has."""
+    means, strict = to_array(torch.stack([batch.means, batch.strict]))
+    values = np.where(present := means != 0, strict, 0)
+    if not np.isfinite(values).all():
+        spans = layout.spans(layout.of_means(slots))
+        name = next(
+            name for name, (span, _) in spans.items() if not np.isfinite(values[span]).all()
+        )
+        raise NotFiniteError(f"`strict` of {layout.tags(slots)[name]}")
+    return values, present
+
+
+def _expectations(iteration: Iteration, point: Iterate, values: np.ndarray) -> Expectations:
+    """In this step's layout."""
     state, slots = iteration.state, layout.of_means(point.values.slots)
-    old = state.relaxation.means or Expectations.starting(point.position)
+    old = state.relaxation.means or Expectations.starting()
     if old.slots == slots:
-        return old.including(batch, None)
-    names = [name for name in layout.spans(slots) if name not in layout.spans(old.slots)]
-    graph, means = point.graph(), old.rearranged(slots)
+        return old
+    graph, names = (
+        point.graph(),
+        [n for n in layout.spans(slots) if n not in layout.spans(old.slots)],
+    )
     blocks = {
         n: own for n, own in graph.outputs.in_loss.items() if n in names and own.requires_grad
     }
@@ -81,69 +107,64 @@ def _expectations(iteration: Iteration, point: Iterate, batch: Relaxed) -> Expec
     of_weights = set.intersection(*iteration.problem.ranks.share(local))
     if declared := [name for name in names if name not in state.formulation.roles.by_name]:
         iteration.events.append(f"Relaxed, to hold on average by the end: {listed(declared)}.")
-    last, estimated = iteration.before.constraints, iteration.before.estimator.rows
+    last, estimated, known = (
+        iteration.before.constraints,
+        iteration.before.estimator.rows,
+        0 * values,
+    )
     if last.multipliers is not None and estimated is not None:
-        means = means.continuing(layout.moved(last.slots, slots, last.multipliers * estimated))
-    return means.including(batch, layout.selected(slots, of_weights, batch.means))
-
-
-def _is_unmeasured(old: Relaxation, means: Expectations | None, batch: Relaxed) -> bool:
-    if batch.samples.keys() - old.samples.keys():
-        return True
-    if means is None or old.steps % SHORT_INTERVAL:
-        return False
-    return bool((batch.present * (means.slopes.count < FEW_MEASUREMENTS)).any())
+        known = to_array(layout.moved(last.slots, slots, last.multipliers * estimated))
+    marks = to_array(layout.selected(slots, of_weights, point.position)) > 0
+    return old.rearranged(slots).beginning(values, marks, known)
 
 
 def reported(iteration: Iteration, report: StepReport) -> StepReport:
     """With the running estimates. One batch's violation of a mean is mostly noise."""
     state, point = iteration.state, iteration.point
-    if point is None or not (estimates := _estimates(iteration, point)):
+    if point is None or not (point.relaxed or iteration.estimated):
         return report
-    relaxed, record = point.relaxed, state.constraints
-    assert record.violations is not None
-    worst = [largest(record.violations)]
-    if relaxed is not None:
-        worst += [largest(layout.violations(n, own.values)) for n, own in relaxed.samples.items()]
-    numbers = iter(
-        torch.cat([torch.stack(worst), *(e.values for e in estimates.values())]).tolist()
+    slots, relaxation, violation, beyond = (
+        point.values.slots,
+        state.relaxation,
+        report.violation,
+        0.0,
     )
-    exact, *apart = (next(numbers) for _ in worst)
-    rows = {
-        name: tuple(next(numbers) for _ in range(len(e.values))) for name, e in estimates.items()
-    }
-    means = layout.spans(layout.of_means(record.slots))
-    apart += [max(rows[n] if layout.is_inequality(n) else map(abs, rows[n])) for n in means]
-    beyond, tags = max([0.0, *apart]), layout.tags(record.slots)
-    unsettled = means or beyond > (iteration.options.tolerance or point.precision**FEASIBLE)
-    if unsettled and report.status not in (Status.RUNNING, Status.UNBOUNDED):
-        report = replace(report, status=Status.RUNNING)  # only these multipliers are at their end
+    estimates = {name: own.estimate() for name, own in relaxation.samples.items()}
+    for name in point.relaxed.samples if point.relaxed else ():
+        beyond = max(beyond, relaxation.samples[name].violation)
+    if relaxation.means is not None:
+        rows = relaxation.means.estimate()
+        estimates |= _by_name(relaxation.means.slots, rows)
+        equalities = layout.size(relaxation.means.slots[0])
+        beyond = float(max(beyond, rows.values.max(), -rows.values[:equalities].min(initial=0)))
+    if iteration.estimated and (filtered := state.estimator.estimate()):
+        violation, named = _replace_violations(state, point, filtered), _by_name(slots, filtered)
+        estimates |= {n: own for n, own in named.items() if n in state.formulation.roles.by_name}
+    allowed = iteration.options.tolerance or point.precision**FEASIBLE
+    status, unsettled = report.status, relaxation.means is not None or beyond > allowed
+    if unsettled and status not in (Status.RUNNING, Status.UNBOUNDED):
+        status = Status.RUNNING  # only these multipliers are at their end
         state.announce(Change.BATCH)
-    _warn_of_unmet(iteration, estimates, record.slots, report.step)
+    _warn_of_unmet(iteration, estimates, slots, report.step)
+    tags = layout.tags(slots)
     return replace(
         report,
-        violation=max(exact, beyond),
+        violation=max(violation, beyond),
         kkt=math.hypot(report.kkt, beyond),
-        estimates={tags[name]: own for name, own in rows.items()},
+        status=status,
+        estimates={tags[name]: tuple(own.values.tolist()) for name, own in estimates.items()},
     )
 
 
-def _estimates(iteration: Iteration, point: Iterate) -> dict[str, Estimate]:
-    """By name. Those of the SQP step's rows also replace the batch's violations in the state."""
-    state, slots = iteration.state, point.values.slots
-    relaxation, record = state.relaxation, state.constraints
-    found = {name: own.estimate() for name, own in relaxation.samples.items()}
-    if relaxation.means is not None:
-        found |= _by_name(relaxation.means.slots, relaxation.means.estimate())
-    if iteration.estimated and (estimate := state.estimator.estimate()):
-        assert record.violations is not None and state.estimator.rows is not None
-        violations = point.violations(estimate.values).where(
-            state.estimator.rows, record.violations
-        )
-        state.constraints = replace(record, violations=violations)
-        names = state.formulation.roles.by_name
-        found |= {name: own for name, own in _by_name(slots, estimate).items() if name in names}
-    return found
+def _replace_violations(state: State, point: Iterate, estimate: Estimate) -> float:
+    """Put the Kalman estimator's in the record of the SQP step's rows. Returns the largest."""
+    record, rows = state.constraints, state.estimator.rows
+    assert record.violations is not None and rows is not None
+    estimated = point.violations(from_array(estimate.values, point.position))
+    state.constraints = replace(
+        record, violations=(both := estimated.where(rows, record.violations))
+    )
+    return largest(both).item()
 
 
 def _by_name(slots: Slots, rows: Estimate) -> dict[str, Estimate]:

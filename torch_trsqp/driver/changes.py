@@ -1,7 +1,7 @@
 """Finding what has changed since the last step, and telling the parts of the state."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from operator import gt
 
 import torch
@@ -41,7 +41,7 @@ def reconciled(state: State, problem: Problem, events: list[str]) -> State:
     def converted(tensor: Tensor) -> Tensor:
         return tensor.to(position) if tensor.is_floating_point() else tensor.to(position.device)
 
-    return restore(tree_map_only(Tensor, converted, asdict(state)))
+    return restore(tree_map_only(Tensor, converted, state.as_plain()))
 
 
 def detect_changes(point: Iterate, state: State, events: list[str]) -> Comparison:

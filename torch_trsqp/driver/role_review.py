@@ -88,7 +88,7 @@ class RoleReview:
         """`before` is the state as it was until it learnt what `point` shows to have changed."""
         state, old, slots = self._state, before.constraints.slots, point.values.slots
         marks = self._iteration.comparison.rows
-        if old == slots and marks is None and not self._roles:
+        if old == slots and marks is None and self._is_idle(point):
             return None
         self._point, self._declared = point, point.contents.declared
         changed = [] if marks is None else layout.marked(slots, marks)
@@ -105,6 +105,18 @@ class RoleReview:
         state.formulation = replace(state.formulation, roles=roles)
         self._mark_estimated(before, marks)
         return None
+
+    def _is_idle(self, point: Iterate) -> bool:
+        """Whether there is nothing to judge, unless something has changed."""
+        roles = self._earlier
+        held = not layout.spans(point.values.slots).keys().isdisjoint(roles.by_name)
+        return not (
+            held
+            or roles.witness
+            or roles.short
+            or point.short
+            or self._state.estimator.rows is not None
+        )
 
     def testify(self, point: Iterate, step: Tensor | None) -> None:
         """Leave a witness, at the end of `step`, of the blocks that the next one should judge."""
@@ -194,8 +206,8 @@ class RoleReview:
             return None
         if same_jacobian and (name in self._point.contents.computed or _continues(role, shift)):
             return Role(TARGET, shift=shift.flatten())
-        responses = map(recognition.responses, (before, now))
-        unrelated = recognition.unrelated_axes(*responses, precision)  # type: ignore[call-arg]
+        first, second = map(recognition.responses, (before, now))
+        unrelated = recognition.unrelated_axes(first, second, precision)
         block = self._blocks.get(name)
         if block is None:
             return replace(role, confirmed=True)
@@ -278,12 +290,8 @@ class RoleReview:
         """One batch cannot tell, and meeting a noisy row exactly could throw the weights far."""
         point, state, slots = self._point, self._state, self._point.values.slots
         whole = [layout.with_means(own) for own in (old, slots)]
-        new = (
-            layout.spans(slots).keys()
-            - layout.spans(whole[0]).keys()
-            - self._earlier.by_name.keys()
-        )
-        new = [name for name in layout.spans(slots) if name in new]
+        known = layout.spans(whole[0]).keys() | self._earlier.by_name
+        new = [name for name in layout.spans(slots) if name not in known]
         found: dict[str, Role | None] = {}
         if state.clock.noisy and old:
             plain = [name for name in new if name not in point.contents.computed]

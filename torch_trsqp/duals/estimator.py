@@ -7,7 +7,9 @@ batch says nothing of it, and its mean gradient carries it.
 """
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,7 @@ from ..problem import layout
 from ..problem.iterate import Iterate
 from ..problem.layout import Slots
 from ..runtime.change import OTHER_CONSTRAINTS, Part
+from ..runtime.device import to_array
 from ..steps.linearization import Linearization
 from .monitor import Estimate
 
@@ -25,6 +28,8 @@ NOISE_MEMORY = 30  # steps, which give a variance to within about a fifth
 JACOBIAN_MEMORY = 10  # steps. It is short because nothing carries the Jacobian over a step.
 MATURE = 25  # batches with a row, after which luck counts for half as much
 GONE = 20  # times its usual gap: a row that is absent for so long was removed, not missed
+
+Rows = TypeVar("Rows", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class KalmanEstimator(Part):
         """For a `new` layout, of which some `pieces` of the batch lack some rows."""
         known = self.rearranged(old, new)
         lacking = torch.stack([layout.added(piece, new, like) for piece in pieces]).any(0)
-        counts = None if known.counts is None else known.counts * ~is_gone(known.counts)
+        counts = None if known.counts is None else known.counts * ~is_gone(*known.counts)
         rows = lacking if known.rows is None else known.rows | lacking
         return replace(known, rows=rows, counts=counts)
 
@@ -68,7 +73,7 @@ class KalmanEstimator(Part):
         """The names of the blocks that a batch may leave out."""
         if self.rows is None or not layout.spans(slots):
             return set()
-        live = self.rows if self.counts is None else self.rows & ~is_gone(self.counts)
+        live = self.rows if self.counts is None else self.rows & ~is_gone(*self.counts)
         return set(layout.marked(slots, live))
 
     def apply(
@@ -86,7 +91,7 @@ class KalmanEstimator(Part):
 
         moments = self._moments(present, count, point, last_step)
         mean, margin = moments[0], _margin(moments, count, noisy, point)
-        estimated, matrix, columns = noisy & ~is_gone(counts), None, None
+        estimated, matrix, columns = noisy & ~is_gone(*counts), None, None
         if isinstance(linear.jacobian, Dense):
             weights = torch.where(estimated, present / count.clamp(1, JACOBIAN_MEMORY), 1)
             jacobian = self._mean_jacobian(linear.jacobian, weights)
@@ -102,8 +107,9 @@ class KalmanEstimator(Part):
         if self.moments is None or self.counts is None or self.rows is None:
             return None
         mean, variance, batch_noise, _ = self.moments
-        live = self.rows & ~is_gone(self.counts)
-        return Estimate(mean * live, variance.minimum(batch_noise).sqrt(), live)
+        live = self.rows & ~is_gone(*self.counts)
+        rows = torch.stack([mean * live, variance.minimum(batch_noise).sqrt(), live])
+        return Estimate(*to_array(rows))
 
     def _moments(
         self, present: Tensor, count: Tensor, point: Iterate, step: Tensor | None
@@ -157,6 +163,5 @@ def _margin(moments: Tensor, count: Tensor, noisy: Tensor, point: Iterate) -> Te
     return (error - doubt) * ~point.is_equality
 
 
-def is_gone(counts: Tensor) -> Tensor:
-    count, age, absence = counts
+def is_gone(count: Rows, age: Rows, absence: Rows) -> Rows:
     return absence * count > GONE * age

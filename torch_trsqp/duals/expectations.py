@@ -10,22 +10,20 @@ penalty parameter ρ is a multiplier's natural size over a row's: the ratio of t
 the row's, over the largest of the row's violation, its noise, and the distance that one step can
 move it. So no unit matters, and a row far from its bound pulls about as hard as the loss does.
 
-The constants were tuned on the tasks of `benchmarks/budget_tasks.py` that are not held out.
+The rows are few, so all this is on the host. The constants were tuned on the tasks of `benchmarks/budget_tasks.py` that are not held out.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
-import torch
-from torch import Tensor, hypot
+import numpy as np
+from numpy import hypot, maximum, ndarray, sqrt
 
-from ..linalg.rounding import nonzero
+from ..linalg.rounding import quotient
 from ..problem import layout
 from ..problem.layout import Slots
-from ..problem.relaxed import Relaxed
 from .estimator import NOISE_MEMORY, is_gone
-from .monitor import Estimate
-from .slopes import Slopes
+from .monitor import CLEAR, Estimate
+from .slopes import Slopes, toward
 
 PACE = 0.02  # well under the weight of a batch in the averaged gradient, or the two would swing
 GAIN = 1.25  # over one, so that a multiplier that pushes the wrong way is overruled at once
@@ -34,123 +32,124 @@ QUIET, KEEN = 5.0, 2.0  # a row's size in batch noises: while it looks met, and 
 PERSISTENT = 0.5  # per standard error of the slow mean, this much of the way from one to the other
 YOUNG = 100  # batches in which a row's slope may grow a hundredfold, as an untrained network's do
 SETTLING, FEWEST = 0.15, 30  # the share of a run that decides its end, and the fewest such batches
-CLEAR = 3.0  # standard errors, beyond which a difference is no luck
 
 
 @dataclass(frozen=True)
 class Averages:
     """Of each row's values: the `last`, two running means, and the variance of a batch."""
 
-    counts: Tensor  # the batches with the row, and the steps since the first and the last
-    last: Tensor
-    fast: Tensor
-    slow: Tensor
-    variance: Tensor
+    count: ndarray  # the batches with the row
+    age: ndarray  # the steps since the first
+    absence: ndarray  # and since the last
+    last: ndarray
+    fast: ndarray
+    slow: ndarray
+    variance: ndarray
 
-    def including(self, values: Tensor, present: Tensor) -> "Averages":
+    def including(self, values: ndarray, present: ndarray) -> "Averages":
         """Successive differences give the noise, whatever the trend."""
-        count, age, absence = self.counts
-        count, values = count + present, self.last.lerp(values, present)
-        jump = (values - self.last).square_().mul_((count > 1) / 2)
+        count, values = self.count + present, np.where(present, values, self.last)
+        seen = maximum(count, 1)
+        weight = present * (count > 1) / np.minimum(maximum(count - 1, 1), NOISE_MEMORY)
         return Averages(
-            torch.stack([count, age + count.sign(), (absence + 1) * (1 - present)]),
+            count,
+            self.age + (count > 0),
+            (self.absence + 1) * ~present,
             values,
-            self.fast.lerp(values, present / count.clamp(1, FAST)),
-            self.slow.lerp(values, present / count.clamp(1, SLOW)),
-            self.variance.lerp(jump, present / (count - 1).clamp_(1, NOISE_MEMORY)),
+            toward(self.fast, values, present / np.minimum(seen, FAST)),
+            toward(self.slow, values, present / np.minimum(seen, SLOW)),
+            toward(self.variance, (values - self.last) ** 2 / 2, weight),
         )
 
     @property
-    def error(self) -> Tensor:
+    def error(self) -> ndarray:
         """The slow mean's standard error."""
-        return (self.variance / self.counts[0].clamp(1, 2 * SLOW)).sqrt_()
-
-    @property
-    def estimate(self) -> Tensor:
-        """The slow mean, unless the fast one has clearly left it behind."""
-        gap = self.fast - self.slow
-        return self.slow + gap * (gap / nonzero(hypot(gap, CLEAR * self.error))).square_()
+        return sqrt(quotient(self.variance, np.minimum(self.count, 2 * SLOW)))
 
 
 @dataclass(frozen=True)
 class Expectations:
-    """Each tensor has an entry for each row of the layout `slots`."""
+    """Each array has an entry for each row of the layout `slots`."""
 
     slots: Slots
     averages: Averages
     slopes: Slopes
-    integral: Tensor
-    multipliers: Tensor  # for the next batch
-    reported: Tensor  # their running mean
-    excess: Tensor  # the first violation of a budget on the weights alone
+    integral: ndarray
+    multipliers: ndarray  # for the next batch
+    reported: ndarray  # their running mean
+    excess: ndarray  # the first violation of a budget on the weights alone
 
     @classmethod
-    def starting(cls, like: Tensor) -> "Expectations":
-        none = like.new_zeros(0)
-        averages = Averages(like.new_zeros(3, 0), *[none] * 4)
-        return cls((), averages, Slopes.unknown(none), *[none] * 4)
+    def starting(cls) -> "Expectations":
+        return cls((), Averages(*np.zeros((7, 0))), Slopes.unknown(0), *np.zeros((4, 0)))
 
     def rearranged(self, slots: Slots) -> "Expectations":
         """Each row's memory follows its name."""
         if slots == self.slots:
             return self
-        moved = partial(layout.moved, self.slots, slots)
-        averages = Averages(*map(moved, vars(self.averages).values()))
-        slopes = Slopes(*map(moved, vars(self.slopes).values()))
-        rest = self.integral, self.multipliers, self.reported, self.excess
-        return Expectations(slots, averages, slopes, *map(moved, rest))
+        sources = layout.sources(self.slots, slots)
 
-    def continuing(self, multipliers: Tensor) -> "Expectations":
-        """With the `multipliers` that another solver had found for rows that are new here."""
-        known = self.integral.where(self.averages.counts[0] > 0, multipliers)
-        return replace(self, integral=known, reported=self.reported + known - self.integral)
+        def moved(*arrays: ndarray) -> list[ndarray]:
+            return [np.append(array, 0)[sources] for array in arrays]
+
+        averages = Averages(*moved(*vars(self.averages).values()))
+        rest = moved(self.integral, self.multipliers, self.reported, self.excess)
+        return Expectations(slots, averages, Slopes(*moved(*vars(self.slopes).values())), *rest)
+
+    def beginning(self, values: ndarray, of_weights: ndarray, known: ndarray) -> "Expectations":
+        """For new rows. Some are `of_weights` alone, and the SQP step may have `known` multipliers."""
+        new = self.averages.count == 0
+        violations = np.where(self._is_equality(), values, maximum(values, 0))
+        excess = np.where(new & of_weights, violations, self.excess)
+        return replace(self, integral=np.where(new, known, self.integral), excess=excess)
 
     def measured(self, new: Slopes) -> "Expectations":
         """A young multiplier falls with its natural size, or it would long stay far too large."""
         slopes, old = self.slopes.including(new), self.slopes.scale
-        young = (self.averages.counts[0] <= YOUNG) & (old > 0)
-        factor = (slopes.scale / old).clamp_(max=1).where(young, 1)
+        young = (self.averages.count <= YOUNG) & (old > 0)
+        factor = np.where(young, np.minimum(quotient(slopes.scale, old), 1), 1)
         return replace(self, slopes=slopes, integral=self.integral * factor)
 
-    def including(self, batch: Relaxed, of_weights: Tensor | None) -> "Expectations":
-        """`of_weights` marks the new rows that read no data."""
-        averages, excess = self.averages.including(batch.strict, batch.present), self.excess
-        if of_weights is not None:
-            first = batch.strict.where(self._is_equality(), batch.strict.relu())
-            excess = first.where(of_weights & (self.averages.counts[0] == 0), excess)
-        return replace(self, averages=averages, excess=excess)
-
-    def steered(self, present: Tensor, radius: float, leeway: float) -> "Expectations":
+    def after_batch(
+        self, values: ndarray, present: ndarray, radius: float, leeway: float
+    ) -> "Expectations":
         """After a step of this `radius`. A share `leeway` of the `excess` is still allowed."""
-        averages, integral, equality = self.averages, self.integral, self._is_equality()
-        noise, error, scale = averages.variance.sqrt(), averages.error, self.slopes.scale
+        averages = self.averages.including(values, present)
+        if not radius:  # the weights cannot answer, so a multiplier would only wind up
+            return replace(self, averages=averages)
+        integral, equality, scale = self.integral, self._is_equality(), self.slopes.scale
+        noise, error = sqrt(averages.variance), averages.error
         # An inequality is tightened by the standard error of the batches that decide its end.
-        margin = noise / (SETTLING * averages.counts[0] + FEWEST).sqrt_()
-        offset = margin.masked_fill_(equality, 0).sub_(self.excess, alpha=leeway)
+        offset = ~equality * noise / sqrt(SETTLING * averages.count + FEWEST) - leeway * self.excess
         last, fast, slow = averages.last + offset, averages.fast + offset, averages.slow + offset
 
         active = equality | (integral > 0) | (fast > 0)
-        calm = error / nonzero(hypot(error, PERSISTENT * slow * active))
-        reach = (self.slopes.share * self.slopes.own).sqrt_().mul_(radius)
-        size = nonzero(hypot(hypot(fast, reach), noise * calm.mul_(QUIET).clamp_(min=KEEN)))
+        noises = maximum(QUIET * quotient(error, hypot(error, PERSISTENT * slow * active)), KEEN)
+        reach = radius * sqrt(self.slopes.share * self.slopes.own)
+        per_size = quotient(np.ones_like(fast), hypot(hypot(fast, reach), noises * noise))
 
         # Where a multiplier already outweighs the loss and its row stays violated, more does not
         # help, so it grows ever more slowly. Where it has overshot, it falls fast.
-        push = fast * integral.sign() / size
-        pull = hypot(scale, integral * (1 - push)).mul_(last / size)
-        windup = (integral * push.relu_() / nonzero(scale)).square_().add_(1)
-        integral = integral.addcdiv(present * pull, windup, value=PACE)
+        push = fast * per_size * np.sign(integral)
+        pull = hypot(scale, integral * (1 - push)) * per_size * last
+        windup = 1 + quotient(integral * maximum(push, 0), scale) ** 2
+        integral = integral + PACE * present * pull / windup
         # It may sink under zero, so that noise alone gives an idle inequality no multiplier.
-        integral = integral.where(equality, integral.maximum(-GAIN * scale * noise / size))
-        multipliers = integral.add(pull, alpha=GAIN)
-        multipliers = multipliers.where(equality, multipliers.relu())
-        reported = self.reported.lerp(present * multipliers, 1 / averages.counts[1].clamp(1, SLOW))
-        return replace(self, integral=integral, multipliers=multipliers, reported=reported)
+        floor = np.where(equality, -np.inf, 0)
+        integral = maximum(integral, floor - GAIN * scale * per_size * noise)
+        multipliers = maximum(integral + GAIN * pull, floor)
+        weight = 1 / np.minimum(maximum(averages.age, 1), SLOW)
+        reported = toward(self.reported, present * multipliers, weight)
+        given = integral, multipliers, reported, self.excess
+        return Expectations(self.slots, averages, self.slopes, *given)
 
     def estimate(self) -> Estimate:
-        values = self.averages.estimate.masked_fill_(is_gone(self.averages.counts), 0)
-        return Estimate(values, self.averages.error, self.integral.abs() >= self.slopes.scale)
+        """The slow mean, unless the fast one has clearly left it behind."""
+        own = self.averages
+        gap, error = own.fast - own.slow, own.error
+        values = own.slow + gap * quotient(gap, hypot(gap, CLEAR * error)) ** 2
+        live = ~is_gone(own.count, own.age, own.absence)
+        return Estimate(values * live, error, abs(self.integral) >= self.slopes.scale)
 
-    def _is_equality(self) -> Tensor:
-        rows = torch.arange(len(self.integral), device=self.integral.device)
-        return rows < layout.size(self.slots[0])
+    def _is_equality(self) -> ndarray:
+        return np.arange(len(self.integral)) < layout.size(self.slots[0])

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from torch import Tensor
+import numpy as np
 
 from ..problem import layout
-from ..runtime.device import to_host
 
 FIRST_CHECK = 100  # steps, by which a network has begun to learn. Each later one is twice as late.
 PROGRESS = 0.8  # of the violation at the last check: a row that is under this is on its way
@@ -18,9 +17,9 @@ NEGLIGIBLE = 0.02  # of the largest violation so far, for a row that has no nois
 class Estimate(NamedTuple):
     """Rows' running `values`, their standard `error`, and whether each is being `pressed` hard."""
 
-    values: Tensor
-    error: Tensor
-    pressed: Tensor
+    values: np.ndarray
+    error: np.ndarray
+    pressed: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -41,13 +40,12 @@ class BudgetMonitor:
         self, estimates: Mapping[str, Estimate], ending: bool
     ) -> tuple["BudgetMonitor", dict[str, float]]:
         """With the violations that are newly found to last. `ending` says that the run is over."""
-        last, largest, warned, unmet = {}, {}, [], {}
+        last, largest, warned, unmet = {}, {}, [], dict[str, float]()
         for name, (values, error, pressed) in estimates.items():
-            violations = layout.violations(name, values).abs()
+            violations = values.clip(0) if layout.is_inequality(name) else abs(values)
             clear = violations * (violations > CLEAR * error)
-            last[name], worst, stuck = to_host(
-                violations.max(), clear.max(), (clear * pressed).max()
-            )
+            last[name], worst = float(violations.max()), float(clear.max())
+            stuck = (clear * pressed).max()
             largest[name] = max(last[name], self.largest.get(name, 0.0))
             lasting = self.steps > FIRST_CHECK and stuck > PROGRESS * self.last.get(name, worst)
             if worst > NEGLIGIBLE * largest[name] and (ending or lasting or name in self.warned):

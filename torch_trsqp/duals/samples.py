@@ -9,14 +9,17 @@ The constants were tuned on a quadratic program, limits on outputs and slopes, a
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.rounding import nonzero
+from ..autodiff.per_point import recipe_of
+from ..linalg.rounding import quotient
+from ..problem import layout
 from ..problem.relaxed import SampleRows
-from ..runtime.device import to_host
+from ..runtime.device import from_array, to_array, to_host
 from .monitor import Estimate
-from .slopes import Slopes
+from .slopes import Slopes, toward
 
 # ρ is a firmness times a multiplier's natural size, over the row's own. The firmness starts soft,
 # and rises while a batch's worst violation is over this share of the row's size.
@@ -27,30 +30,54 @@ EQUALITY = 30.0  # times closer and firmer, since no shift can make up for a sof
 ASCENT = 0.5  # of the method of multipliers' update, since the weights are not at its minimum
 MEMORY = 20  # batches, for the worst row's mean and spread, and for the shift
 WIDEST_SHIFT = 0.1  # of the row's size. A larger one comes of an untrained network, and lingers.
+LEAST_ROOT = 1e-18  # of ρ while it is unknown, since zero times an infinite bound is no number
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Each tensor has an entry for each row of a sample, or one for all."""
+    """Each array has an entry for each row of a sample, or one for all."""
 
     slopes: Slopes
-    size: Tensor  # the most that the row has changed for a change as large as the weights
-    firmness: Tensor
-    penalty: Tensor
-    shift: Tensor
-    worst: Tensor  # the running mean of a batch's largest
-    spread: Tensor  # its mean deviation
+    size: np.ndarray  # the most that the row has changed for a change as large as the weights
+    firmness: np.ndarray
+    penalty: np.ndarray
+    shift: np.ndarray
+    worst: np.ndarray  # the running mean of a batch's largest
+    spread: np.ndarray  # its mean deviation
 
     @classmethod
-    def starting(cls, zeros: Tensor) -> "Columns":
-        return cls(Slopes.unknown(zeros), zeros, zeros + SOFT, *[zeros] * 4)
+    def starting(cls, count: int, penalty: float = 0.0) -> "Columns":
+        zeros = np.zeros(count)
+        return cls(Slopes.unknown(count), zeros, zeros + SOFT, zeros + penalty, *[zeros] * 3)
+
+    def measured(self, new: Slopes, typical: float) -> "Columns":
+        if len(self.size) < len(new.count):
+            new = Slopes(*(own.mean(keepdims=True) for own in vars(new).values()))
+        slopes = self.slopes.including(new)
+        return replace(self, slopes=slopes, size=np.maximum(self.size, typical * slopes.own**0.5))
+
+    def after_batch(
+        self, worst: np.ndarray, weight: float, strictness: float, faded: float, shifts: bool
+    ) -> "Columns":
+        worst = np.where(worst > -np.inf, worst, -self.shift)
+        mean = toward(self.worst, worst, weight)
+        spread = toward(self.spread, abs(worst - mean), weight)
+        excess = quotient(worst + self.shift, self.size) * (strictness / CLOSE) - 1
+        firmness = self.firmness * np.exp(RATE * np.minimum(np.maximum(excess, -RELEASE), 1))
+        firmness = np.minimum(np.maximum(firmness, SOFT), strictness * FIRM / max(faded, FADED))
+        shift = self.shift
+        if shifts:  # by the spread too, since all the data holds worse samples than a batch does
+            shift = (shift + (worst + spread) / MEMORY).clip(0, WIDEST_SHIFT * self.size)
+        penalty = firmness * quotient(self.slopes.scale, self.size)
+        return Columns(self.slopes, self.size, firmness, penalty, shift, mean, spread)
 
 
 @dataclass(frozen=True)
 class SampleMultipliers:
-    """`table` has a line for each index so far, and `latest` the last batch's, as they were used.
+    """`latest` are the last batch's, as they were used.
 
-    The table is too large to copy, so a step only notes what is to be `written`.
+    `table` has a line for each index so far, and one of zeros for all beyond. It is too large to
+    copy, so a step only notes what is to be `written`.
     """
 
     columns: Columns
@@ -58,93 +85,86 @@ class SampleMultipliers:
     table: Tensor | None = None
     written: tuple[Tensor, Tensor] | None = None
     latest: Tensor | None = None
+    violation: float = 0.0  # the last batch's largest
 
     @classmethod
     def starting(cls, rows: SampleRows) -> "SampleMultipliers":
-        return cls(Columns.starting(torch.zeros_like(rows.table[0])))
+        return cls(Columns.starting(rows.table.shape[1]))
 
-    def shifts(self, rows: SampleRows, name: str) -> tuple[Tensor, Tensor]:
-        """ρ, and λ / ρ + shift. They broadcast to the rows' table."""
-        penalty, shift, width = self.columns.penalty, self.columns.shift, rows.table.shape[1]
-        if len(penalty) not in (1, width):
-            penalty, shift = penalty.mean(0, keepdim=True), shift.mean(0, keepdim=True)
-        if rows.index is None or self.table is None:
-            return penalty, shift
-        if width != self.table.shape[1]:
+    def fitted(self, rows: SampleRows, name: str) -> "SampleMultipliers":
+        """Columns that come and go, like the places in a sequence, share one of everything."""
+        width = rows.table.shape[1]
+        if rows.places is not None and self.table is not None and width != self.table.shape[1]:
             raise ValueError(
                 f"{name} had {self.table.shape[1]} rows for each sample, and now has {width}. With "
                 "an index they must keep their shape. Pad them with zeros, or leave the index out."
             )
-        known = self.table[rows.index.clamp(0, len(self.table) - 1)]
-        return penalty, known * (rows.index < len(self.table))[:, None] / nonzero(penalty)
-
-    def fitted(self, rows: SampleRows) -> "SampleMultipliers":
-        """Columns that come and go, like the places in a sequence, share one of everything."""
-        if len(self.columns.size) in (1, rows.table.shape[1]):
+        if len(self.columns.size) in (1, width):
             return self
-        columns = Columns.starting(rows.values.new_zeros(1))
-        return SampleMultipliers(replace(columns, penalty=self.columns.penalty.mean(0, True)))
+        return SampleMultipliers(Columns.starting(1, self.columns.penalty.mean()))
 
-    def measured(self, new: Slopes, typical: float) -> "SampleMultipliers":
-        columns = self.columns
-        if len(columns.size) < len(new.count):
-            new = Slopes(*(own.mean(0, keepdim=True) for own in vars(new).values()))
-        slopes = columns.slopes.including(new)
-        size = columns.size.maximum(typical * slopes.own.sqrt())
-        return replace(self, columns=replace(columns, slopes=slopes, size=size))
+    def residuals(self, rows: SampleRows, name: str, like: Tensor) -> tuple[float, Tensor]:
+        """The term in the loss is half the sum of their squares, times the number's square."""
+        columns, count = self.fitted(rows, name).columns, len(rows.values)
+        if rows.places is None and not layout.is_inequality(name) and recipe_of(rows.values):
+            # Only an untouched result of `per_point` has its fast Jacobian.
+            return float(columns.penalty.mean() / count) ** 0.5, rows.values
+        root = np.maximum(columns.penalty**0.5, LEAST_ROOT)
+        roots, shifts = from_array(np.stack([root, root * columns.shift]), like)
+        if rows.places is not None and self.table is not None:
+            shifts = self._known(rows.places) / roots
+        return count**-0.5, layout.violations(name, shifts.addcmul(rows.table.to(like), roots))
 
-    def after_batch(
-        self, rows: SampleRows, name: str, equality: bool, share: float
-    ) -> "SampleMultipliers":
-        """The steps have faded to this `share` of their length."""
-        columns, values, (penalty, shift) = self.columns, rows.table, self.shifts(rows, name)
-        used = penalty * (values + shift)
-        used = used if equality else used.relu_()
+    def _known(self, places: Tensor) -> Tensor:
+        assert self.table is not None
+        return self.table.index_select(0, places.clamp(0, len(self.table) - 1))
+
+    def after_batch(self, rows: SampleRows, name: str, faded: float) -> "SampleMultipliers":
+        """The steps have `faded` to this share of their length."""
+        columns, values, equality = self.columns, rows.table, not layout.is_inequality(name)
         # A constant zero is a row that the sample does not have.
         sizes = values.abs() if equality else values.masked_fill(values == 0, -torch.inf)
-        worst = sizes.amax(0) if len(columns.size) > 1 else sizes.amax()[None]
-        worst = worst.where(worst > -torch.inf, -columns.shift)
-
+        worst = to_array(sizes.amax(0))
+        worst = worst if len(columns.size) > 1 else worst.max(keepdims=True)
         weight, strictness = 1 / min(self.steps + 1, MEMORY), EQUALITY if equality else 1.0
-        mean = columns.worst.lerp(worst, weight)
-        spread = columns.spread.lerp((worst - mean).abs_(), weight)
-        size = nonzero(columns.size)
-        drive = (
-            ((worst + columns.shift) / size).mul_(strictness / CLOSE).sub_(1).clamp_(-RELEASE, 1)
-        )
-        firmness = columns.firmness * drive.mul_(RATE).exp_()
-        firmness.clamp_(SOFT, strictness * FIRM / max(share, FADED))
-        new_shift = columns.shift
-        if rows.index is None and not equality:  # all the data holds worse samples than a batch
-            new_shift = (new_shift + (worst + spread) / MEMORY).relu_()
-            new_shift = new_shift.minimum(WIDEST_SHIFT * columns.size)
-        new_penalty = firmness * columns.slopes.scale / size
-        columns = Columns(
-            columns.slopes, columns.size, firmness, new_penalty, new_shift, mean, spread
-        )
-        latest = rows.as_given(used / len(values))
-        result = SampleMultipliers(columns, self.steps + 1, self.table, None, latest)
-        if rows.index is None:
-            return result
-        ascended = penalty * (ASCENT * values + shift)
-        return result._noting(rows.index, ascended if equality else ascended.relu_(), name)
+        shifts = rows.places is None and not equality
+        following = columns.after_batch(worst, weight, strictness, faded, shifts)
 
-    def _noting(self, index: Tensor, multipliers: Tensor, name: str) -> "SampleMultipliers":
-        (least, most), table = to_host(*index.aminmax()), self.table
+        penalty, known = from_array(
+            columns.penalty * np.stack([np.ones_like(worst), columns.shift]), values
+        )
+        table, written = self.table, None
+        if rows.places is not None:
+            known = known if table is None else self._known(rows.places)
+            ascended = layout.violations(name, known.addcmul(values, penalty, value=ASCENT))
+            table, written = (
+                self._grown(rows.places, ascended, name),
+                (rows.places.clone(), ascended),
+            )
+        latest = rows.as_given(
+            layout.violations(name, known.addcmul(values, penalty)) / len(values)
+        )
+        return SampleMultipliers(
+            following, self.steps + 1, table, written, latest, max(float(worst.max()), 0.0)
+        )
+
+    def _grown(self, places: Tensor, like: Tensor, name: str) -> Tensor:
+        (least, most), old = map(int, to_host(*places.aminmax())), self.table
         if least < 0:
-            raise ValueError(f"`index` of {name} has {least:.0f}. Number the samples from zero.")
-        length = 0 if table is None else len(table)
-        if most >= length:  # doubling makes the copies rare
-            table = multipliers.new_zeros(max(int(most) + 1, 2 * length), multipliers.shape[1])
-            table[:length] = 0 if self.table is None else self.table
-        return replace(self, table=table, written=(index.clone(), multipliers))
+            raise ValueError(f"`index` of {name} has {least}. Number the samples from zero.")
+        if old is not None and most < len(old) - 1:
+            return old
+        length = 0 if old is None else len(old)
+        table = like.new_zeros(max(most + 2, 2 * length), like.shape[1])  # so that copies are rare
+        table[:length] = 0 if old is None else old
+        return table
 
     def write(self) -> None:
-        """Once the step is committed. To do so again changes nothing."""
+        """Once the step is committed."""
         if self.table is not None and self.written is not None:
-            self.table[self.written[0]] = self.written[1]
+            self.table.index_copy_(0, *self.written)
 
     def estimate(self) -> Estimate:
         columns = self.columns
-        error = columns.spread / MEMORY**0.5 + WIDEST_SHIFT * columns.size
+        error = columns.spread / MEMORY**0.5 + CLOSE * columns.size
         return Estimate(columns.worst, error, columns.firmness >= FIRM)

@@ -8,14 +8,16 @@ the loss count, since nothing competes for the others.
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..acceptance.probe import USUAL_WEIGHT
-from ..linalg.rounding import nonzero
+from ..linalg.rounding import quotient
 from ..problem import layout
 from ..problem.iterate import Iterate
 from ..problem.relaxed import Relaxed, pool_relaxed
+from ..runtime.device import to_array
 
 NUDGE = 0.01  # of a typical weight: far above rounding, and under the length of a step
 MEMORY = 8  # measurements, which give a slope to within about a quarter
@@ -29,27 +31,29 @@ class Slopes:
     Those are a `share` of all the weights.
     """
 
-    count: Tensor
-    loss: Tensor
-    own: Tensor
-    share: Tensor
+    count: np.ndarray
+    loss: np.ndarray
+    own: np.ndarray
+    share: np.ndarray
 
     @classmethod
-    def unknown(cls, like: Tensor) -> "Slopes":
-        return cls(*[torch.zeros_like(like)] * 4)
+    def unknown(cls, rows: int) -> "Slopes":
+        return cls(*np.zeros((4, rows)))
 
     def including(self, new: "Slopes") -> "Slopes":
         count = self.count + new.count
-        weight = new.count / count.clamp(1, MEMORY)
-        share = new.share.where(new.count > 0, self.share)
-        return Slopes(
-            count, self.loss.lerp(new.loss, weight), self.own.lerp(new.own, weight), share
-        )
+        weight = new.count / count.clip(1, MEMORY)
+        loss, own = toward(self.loss, new.loss, weight), toward(self.own, new.own, weight)
+        return Slopes(count, loss, own, np.where(new.count, new.share, self.share))
 
     @property
-    def scale(self) -> Tensor:
+    def scale(self) -> np.ndarray:
         """The multiplier at which a row pulls as hard as the loss. Any will do if that is flat."""
-        return (nonzero(self.loss).sqrt() / self.own.sqrt()).where(self.own > 0, 0)
+        return np.sqrt(quotient((self.loss + (self.loss == 0)) * (self.own > 0), self.own))
+
+
+def toward(mean: np.ndarray, new: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
+    return mean + weight * (new - mean)
 
 
 class Measurement(NamedTuple):
@@ -86,29 +90,25 @@ def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
     (parts, gradient), inside = problem.tried(lambda: _evaluated(point), place)
     end = pool_relaxed(parts, [piece.weight for piece in point.batch.pieces], problem.ranks)
     gradient = problem.for_steps(problem.ranks.total(gradient), point.position)
-    squares = torch.stack([piece.norm() for piece in parameters.split(gradient)]).square()
-    if not all(problem.ranks.share(inside and bool((squares.sum() + end.size()).isfinite()))):
+    norms = to_array(torch.stack([piece.norm() for piece in parameters.split(gradient)]))
+    if not all(problem.ranks.share(inside and np.isfinite(norms).all())):
         return None
-    lengths = [stop - first for first, stop in parameters.spans]
+    lengths = np.diff(parameters.spans)[:, 0]
 
-    def of_block(name: str, count: int) -> Tensor:
-        numbers = sorted(shared.get(name, ()))
-        loss = squares[numbers].sum()
-        loss = loss.where(loss > 0, squares.sum())
-        share = sum(lengths[number] for number in numbers) / sum(lengths) or 1.0
-        return torch.stack([loss, torch.full_like(loss, share)])[:, None].expand(2, count)
+    def of_block(name: str, response: np.ndarray) -> np.ndarray:
+        numbers, own = sorted(shared.get(name, ())), np.nan_to_num(response / size, posinf=0) ** 2
+        loss = norms[numbers] @ norms[numbers] or norms @ norms
+        share = lengths[numbers].sum() / lengths.sum() or 1.0
+        return np.stack(np.broadcast_arrays(own > 0, loss, own, share))
 
-    spans = layout.spans(layout.of_means(point.values.slots)).items()
-    blocks = [of_block(name, layout.size(leaf)) for name, (_, leaf) in spans]
-    loss, share = torch.cat([squares.new_zeros(2, 0), *blocks], 1)
-    own = ((end.means - start.means) / size).square()
-    means, samples = Slopes(own.sign(), loss, own, share), {}
+    responses, samples = to_array((end.means - start.means).abs()), {}
+    spans = layout.spans(layout.of_means(point.values.slots))
+    blocks = [of_block(name, responses[span]) for name, (span, _) in spans.items()]
     for name, rows in start.samples.items():
         if name in end.samples and end.samples[name].values.shape == rows.values.shape:
-            own = ((end.samples[name].table - rows.table) / size).square().mean(0)
-            loss, share = of_block(name, len(own))
-            samples[name] = Slopes(own.sign(), loss, own, share)
-    return Measurement(means, samples, typical)
+            response = (end.samples[name].table - rows.table).norm(dim=0) / len(rows.values) ** 0.5
+            samples[name] = Slopes(*of_block(name, to_array(response)))
+    return Measurement(Slopes(*np.hstack([np.zeros((4, 0)), *blocks])), samples, typical)
 
 
 def _shared(point: Iterate) -> dict[str, set[int]]:

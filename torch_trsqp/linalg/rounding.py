@@ -1,5 +1,6 @@
 """Rounding errors, and small operations that need not wait for the device."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,11 @@ def largest(vector: Tensor) -> Tensor:
 def nonzero(divisor: Tensor) -> Tensor:
     """Replace zeros by ones, for a quotient whose numerator vanishes with its divisor."""
     return divisor.masked_fill(divisor == 0, 1)
+
+
+def quotient(numerator: np.ndarray, divisor: np.ndarray) -> np.ndarray:
+    """The same on the host."""
+    return numerator / (divisor + (divisor == 0))
 
 
 def random_normal(like: Tensor, generator: torch.Generator, size: int | None = None) -> Tensor:

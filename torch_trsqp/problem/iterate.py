@@ -71,9 +71,8 @@ class Iterate:
         self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
-        rows = largest(self.values.constraints)
-        rows = rows if self.relaxed is None else rows + 0 * self.relaxed.size()
-        self._sizes = Readout(self.values.loss, own_loss, rows, self.length)
+        sizes = self.values.loss, own_loss, largest(self.values.constraints), self.length
+        self._sizes = Readout(*sizes)
 
     def checked(self) -> "Iterate":
         """Raise, naming the culprit, unless the values are finite. This reads the device."""
@@ -81,7 +80,7 @@ class Iterate:
             slots, relaxed = self.values.slots, self.relaxed
             named = list(layout.named(slots, self.values.constraints))
             if relaxed is not None:
-                named += layout.named(layout.of_means(slots), relaxed.means + relaxed.strict)
+                named += layout.named(layout.of_means(slots), relaxed.means)
                 named += [(layout.tags(slots)[n], r.values) for n, r in relaxed.samples.items()]
             culprits = (name for name, values in named if not values.isfinite().all())
             raise NotFiniteError(next(culprits, "the loss"))

@@ -130,15 +130,22 @@ def marked(slots: Slots, marks: Tensor) -> list[str]:
     return list(compress(places, to_host(*(marks[span].any() for span, _ in places.values()))))
 
 
-def moved(old: Slots, new: Slots, rows: Tensor, dim: int = -1) -> Tensor:
-    """`rows` in a new layout. A tensor with a new name or shape gets zeros."""
-    before, height, index = spans(old), rows.shape[dim], list[int]()
+def sources(old: Slots, new: Slots) -> list[int]:
+    """Each new row's place among the old. A tensor with a new name or shape points past them."""
+    before, height, index = spans(old), sum(map(size, old)), list[int]()
     for name, (_, leaf) in spans(new).items():
         span, earlier = before.get(name, (slice(0), None))
         index += range(height)[span] if earlier == leaf else [height] * size(leaf)
+    return index
+
+
+def moved(old: Slots, new: Slots, rows: Tensor, dim: int = -1) -> Tensor:
+    """`rows` in a new layout. A tensor with a new name or shape gets zeros."""
+    if old == new:
+        return rows
     rows = rows.movedim(dim, 0)
     padded = torch.cat([rows, rows.new_zeros(1, *rows.shape[1:])])
-    return padded[rows.new_tensor(index, dtype=torch.long)].movedim(0, dim)
+    return padded[rows.new_tensor(sources(old, new), dtype=torch.long)].movedim(0, dim)
 
 
 def added(old: Slots, new: Slots, like: Tensor) -> Tensor:
@@ -217,12 +224,19 @@ def tags(slots: Slots) -> dict[str, str]:
     """For each tensor's name, the one that reports use, such as `equalities/unit rows`."""
 
     def descend(layout: Layout, name: str, tag: str) -> Iterator[tuple[str, str]]:
-        yield from [] if layout[0] in (*_CONTAINERS, "none") else [(name, tag)]
+        if layout[0] in ("mean", "apart") or is_leaf(layout) and size(layout):
+            yield name, tag
         for key, child in children(layout).items():
             yield from descend(child, within(name, key), f"{tag}/{key}")
 
     pairs = zip(slots, SLOT_NAMES, strict=False)
     return dict(pair for slot, name in pairs for pair in descend(slot, name, name))
+
+
+@_remembered
+def apart(slots: Slots) -> set[str]:
+    """The names of the rows of samples."""
+    return tags(slots).keys() - spans(with_means(slots)).keys()
 
 
 def named(slots: Slots, rows: Tensor) -> Iterator[tuple[str, Tensor]]:

@@ -11,10 +11,13 @@ from ..runtime.ranks import Ranks
 
 
 class SampleRows(NamedTuple):
-    """The samples are along the first dimension, which was `axis`. This rank's are its `own`."""
+    """The samples are along the first dimension, which was `axis`. This rank's are its `own`.
+
+    `places` are those in the data set, if they were given.
+    """
 
     values: Tensor
-    index: Tensor | None
+    places: Tensor | None
     axis: int = 0
     is_complex: bool = False
     own: slice = slice(None)
@@ -22,7 +25,7 @@ class SampleRows(NamedTuple):
     @property
     def table(self) -> Tensor:
         """A line for each sample."""
-        return self.values.reshape(len(self.values), -1)
+        return self.values if self.values.dim() == 2 else self.values.reshape(len(self.values), -1)
 
     def as_given(self, table: Tensor) -> Tensor:
         """This rank's part of a `table`, in the shape that the closure returned."""
@@ -31,30 +34,26 @@ class SampleRows(NamedTuple):
 
 
 class Relaxed(NamedTuple):
-    """`loss` is the closure's own. The next three have an entry for each row of an expectation."""
+    """`loss` is the closure's own. A row of the expectations is absent where `means` has zero."""
 
     loss: Tensor
     means: Tensor
     strict: Tensor
-    present: Tensor  # one or zero
     samples: dict[str, SampleRows]
-
-    def size(self) -> Tensor:
-        """A number that is finite if all these are."""
-        parts = self.means, self.strict, *(rows.values for rows in self.samples.values())
-        return torch.stack([part.sum() for part in parts]).sum()
 
 
 def pool_relaxed(parts: list[Relaxed], weights: list[float], ranks: Ranks) -> Relaxed:
     """A mean is over the pieces that have its row. Every rank gets the samples of all."""
     if len(parts) == ranks.size == 1:
         return parts[0]
-    flat = [w * torch.cat([p.loss[None], *p[1:4]]) for w, p in zip(weights, parts, strict=True)]
+    flat = [
+        weight * torch.cat([loss[None], means, strict.where(means != 0, 0), (means != 0).to(loss)])
+        for weight, (loss, means, strict, _) in zip(weights, parts, strict=True)
+    ]
     totals = ranks.total(torch.stack(flat).sum(0))
-    means, strict, share = totals[1:].view(3, -1)
+    means, strict, share = totals[1:].view(3, len(parts[0].means))
     samples = _gathered([part.samples for part in parts], ranks, totals)
-    divisor = nonzero(share)
-    return Relaxed(totals[0], means / divisor, strict / divisor, share.sign(), samples)
+    return Relaxed(totals[0], means / nonzero(share), strict / nonzero(share), samples)
 
 
 def _gathered(
@@ -76,9 +75,9 @@ def _joined(by_rank: list[list[SampleRows]], rank: int) -> SampleRows:
         by_rank = [[SampleRows(rows.values.flatten(), None) for rows in own] for own in by_rank]
     parts = [rows for own in by_rank for rows in own]
     counts = [sum(len(rows.values) for rows in own) for own in by_rank]
-    indices = [rows.index for rows in parts if rows.index is not None]
+    indices = [rows.places for rows in parts if rows.places is not None]
     return parts[0]._replace(
         values=torch.cat([rows.values for rows in parts]),
-        index=torch.cat(indices) if len(indices) == len(parts) else None,
+        places=torch.cat(indices) if len(indices) == len(parts) else None,
         own=slice(sum(counts[:rank]), sum(counts[: rank + 1])),
     )

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,6 +56,15 @@ def to_host(*scalars: Tensor) -> list[float]:
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy without waiting. CUDA stages the host's memory at once; MPS would read it too late."""
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
+
+
+def to_array(tensor: Tensor) -> np.ndarray:
+    """A copy on the host, where arithmetic on a few numbers costs far less than a kernel does."""
+    return tensor.cpu().numpy().astype(float)
+
+
+def from_array(array: np.ndarray, like: Tensor) -> Tensor:
+    return to_device(torch.tensor(array, dtype=like.dtype, device="cpu"), like.device)
 
 
 def rows_of(tensors: Iterable[Tensor], index: Tensor) -> tuple[Tensor, ...]:
