@@ -21,7 +21,7 @@ PER_CONSTRAINT = {"constraints", "jacobian", "composite", "estimator"}
 
 @cache
 def busy_state():
-    return Run("batch constraints").advance(6).optimizer._state
+    return Run("batch constraints", solver="sqp").advance(6).optimizer._state
 
 
 @pytest.mark.parametrize(

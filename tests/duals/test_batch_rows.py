@@ -103,7 +103,7 @@ def test_the_report_and_the_multipliers_are_those_of_the_closures_rows():
         assert optimizer.report.violation == pytest.approx(max(0, before / limits.min().item() - 1))
         (forces,) = optimizer.multipliers[1]
         assert forces.shape == (count,) and forces.min() >= 0
-        assert not forces[limits > max(before, limits.min())].any()
+        assert not forces[limits > 1.2 * max(before, limits.min())].any()  # the shift is under that
 
 
 @pytest.mark.parametrize(

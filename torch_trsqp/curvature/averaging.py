@@ -51,6 +51,12 @@ class GradientAverage(Part):
             gradient.lerp_(self.mean, 1 - self.weight(rule))
         return GradientAverage(self.steps + 1, gradient)
 
+    def within(self, longest: float) -> "GradientAverage":
+        length = 0.0 if self.mean is None else self.mean.norm().item()
+        if self.mean is None or length <= longest:
+            return self
+        return GradientAverage(self.steps, self.mean * (longest / length))
+
     def recentred(self, mean: Tensor | None) -> "GradientAverage":
         """For a Lagrangian with other multipliers. Without a `mean`, the next batch gives it."""
         return GradientAverage(self.steps, mean)

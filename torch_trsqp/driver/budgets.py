@@ -118,42 +118,39 @@ def _expectations(iteration: Iteration, point: Iterate, values: np.ndarray) -> E
     return old.rearranged(slots).beginning(values, marks, known)
 
 
-def reported(iteration: Iteration, report: StepReport) -> StepReport:
-    """With the running estimates. One batch's violation of a mean is mostly noise."""
+def with_relaxed(iteration: Iteration, report: StepReport) -> StepReport:
+    """Count the relaxed constraints in the report."""
+    state, point = iteration.state, iteration.point
+    if point is None or point.relaxed is None:
+        return report
+    means, samples = state.relaxation.means, state.relaxation.samples
+    violations = [samples[name].violation for name in point.relaxed.samples]
+    violation = max(violations + [means.violation() if means else 0.0])
+    allowed, status = iteration.options.tolerance or point.precision**FEASIBLE, report.status
+    if (means or violation > allowed) and status not in (Status.RUNNING, Status.UNBOUNDED):
+        status = Status.RUNNING  # only these multipliers are at their end
+        state.announce(Change.BATCH)
+    kkt = math.hypot(report.kkt, violation)
+    return replace(report, violation=max(report.violation, violation), kkt=kkt, status=status)
+
+
+def with_estimates(iteration: Iteration, report: StepReport) -> StepReport:
+    """Add each row's running estimate, and warn of those that stay violated."""
     state, point = iteration.state, iteration.point
     if point is None or not (point.relaxed or iteration.estimated):
         return report
-    slots, relaxation, violation, beyond = (
-        point.values.slots,
-        state.relaxation,
-        report.violation,
-        0.0,
-    )
+    slots, relaxation, violation = point.values.slots, state.relaxation, report.violation
     estimates = {name: own.estimate() for name, own in relaxation.samples.items()}
-    for name in point.relaxed.samples if point.relaxed else ():
-        beyond = max(beyond, relaxation.samples[name].violation)
     if relaxation.means is not None:
-        rows = relaxation.means.estimate()
-        estimates |= _by_name(relaxation.means.slots, rows)
-        equalities = layout.size(relaxation.means.slots[0])
-        beyond = float(max(beyond, rows.values.max(), -rows.values[:equalities].min(initial=0)))
+        estimates |= _by_name(relaxation.means.slots, relaxation.means.estimate)
     if iteration.estimated and (filtered := state.estimator.estimate()):
-        violation, named = _replace_violations(state, point, filtered), _by_name(slots, filtered)
+        others = [own.violation for own in relaxation.samples.values()]
+        violation = max([_replace_violations(state, point, filtered), *others])
+        named = _by_name(slots, filtered)
         estimates |= {n: own for n, own in named.items() if n in state.formulation.roles.by_name}
-    allowed = iteration.options.tolerance or point.precision**FEASIBLE
-    status, unsettled = report.status, relaxation.means is not None or beyond > allowed
-    if unsettled and status not in (Status.RUNNING, Status.UNBOUNDED):
-        status = Status.RUNNING  # only these multipliers are at their end
-        state.announce(Change.BATCH)
     _warn_of_unmet(iteration, estimates, slots, report.step)
-    tags = layout.tags(slots)
-    return replace(
-        report,
-        violation=max(violation, beyond),
-        kkt=math.hypot(report.kkt, beyond),
-        status=status,
-        estimates={tags[name]: tuple(own.values.tolist()) for name, own in estimates.items()},
-    )
+    rows = {layout.tags(slots)[name]: tuple(own.values.tolist()) for name, own in estimates.items()}
+    return replace(report, violation=violation, estimates=rows)
 
 
 def _replace_violations(state: State, point: Iterate, estimate: Estimate) -> float:
@@ -161,10 +158,9 @@ def _replace_violations(state: State, point: Iterate, estimate: Estimate) -> flo
     record, rows = state.constraints, state.estimator.rows
     assert record.violations is not None and rows is not None
     estimated = point.violations(from_array(estimate.values, point.position))
-    state.constraints = replace(
-        record, violations=(both := estimated.where(rows, record.violations))
-    )
-    return largest(both).item()
+    violations = estimated.where(rows, record.violations)
+    state.constraints = replace(record, violations=violations)
+    return largest(violations).item()
 
 
 def _by_name(slots: Slots, rows: Estimate) -> dict[str, Estimate]:

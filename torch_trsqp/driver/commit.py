@@ -54,9 +54,10 @@ def commit(
         rows=start.rows,
         solver=choice.solver,
     )
-    report = budgets.reported(iteration, report)
+    report = budgets.with_relaxed(iteration, report)
     state.refusals = state.refusals.after_step(problem.refusal, report, problem.parameters.position)
-    return _monitored(report, state, problem.parameters), start.loss
+    report = _monitored(report, state, problem.parameters)
+    return budgets.with_estimates(iteration, report), start.loss
 
 
 def _endpoint(parameters: Parameters, move: Move, user_moves: bool) -> Endpoint:
@@ -72,7 +73,8 @@ def _monitored(report: StepReport, state: State, parameters: Parameters) -> Step
     monitor, scale = state.divergence, state.jacobian.scale
     if not monitor.started or state.clock.has_just_settled:
         length = max(1.0, parameters.position.norm().item())
-        monitor = monitor.starting(report, length, 0.0 if scale is None else largest(scale).item())
+        steepest = 0.0 if scale is None else largest(scale).item()
+        monitor = monitor.starting(report, length, max(steepest, state.relaxation.steepest()))
     state.divergence = monitor = monitor.after_step(report)
     if not monitor.diverged or report.status is Status.CONVERGED:
         return report

@@ -18,10 +18,20 @@ from ..curvature.kronecker import is_network
 from ..duals import recognition
 from ..duals.arrangement import relaxes_means
 from ..duals.estimator import KalmanEstimator
-from ..duals.roles import DESCRIPTIONS, FIXED, MEAN, POINTS, SAMPLES, TARGET, Role, Roles, Witness
+from ..duals.roles import (
+    DESCRIPTIONS,
+    FIXED,
+    MEAN,
+    POINTS,
+    SAMPLES,
+    TARGET,
+    Role,
+    RoleRecord,
+    Witness,
+)
 from ..duals.slopes import nudge_share, random_signs
 from ..formulation.review import Reformulation
-from ..formulation.scaling import is_layered
+from ..formulation.scaling import Scaling, is_layered
 from ..problem import layout
 from ..problem.batch import Batch
 from ..problem.declarations import Expectation, PerSample
@@ -98,9 +108,11 @@ class RoleReview:
         if old != slots:
             self._after_new_layout(old)
         short = self._count_short()
-        roles = Roles(self._roles, short)
+        roles = RoleRecord(self._roles, short)
         if self._relaxed(self._roles) != self._relaxed(self._earlier.by_name):
-            return self._reformulation()._replace(learnt={"clock": state.clock})
+            return self._without_first_units(self._reformulation())._replace(
+                learnt={"clock": state.clock}
+            )
         self._iteration.events.extend(self._findings())
         state.formulation = replace(state.formulation, roles=roles)
         self._mark_estimated(before, marks)
@@ -237,10 +249,11 @@ class RoleReview:
         grown = point.batch.whole and layout.is_inequality(name)
         if alone and not (is_layered if grown else is_network)(parameters):
             return True
-        block = None if declared else self._blocks.get(name)
-        return declared is None and (block is None or not self._shows_data(block, name))
+        return declared is None and not self._shows_data(name)
 
-    def _shows_data(self, block: Tensor, name: str) -> bool:
+    def _shows_data(self, name: str) -> bool:
+        if (block := self._blocks.get(name)) is None:
+            return False
         shares = recognition.shares_with_the_loss(block, self._graph)
         return (
             shares or recognition.reads_data(block, self._graph) or recognition.is_by_sample(block)
@@ -279,7 +292,7 @@ class RoleReview:
         block = self._blocks.get(name)
         if block is None:
             return Role(MEAN, confirmed=False)
-        early = self._state.clock.step <= 1 and self._shows_data(block, name)
+        early = self._state.clock.step <= 1 and self._shows_data(name)
         if name in self._point.contents.computed and not early:
             return Role(TARGET, confirmed=False, shift=shift)
         samples, axis, _ = recognition.classify(block, self._graph)
@@ -295,6 +308,7 @@ class RoleReview:
         found: dict[str, Role | None] = {}
         if state.clock.noisy and old:
             plain = [name for name in new if name not in point.contents.computed]
+            plain = [name for name in plain if not self._relaxes or self._shows_data(name)]
             found = {n: Role(MEAN) if n in self._declared else self._guess(n, None) for n in plain}
         elif self._presumes_noise():
             found = {n: self._guess(n, None) for n in new if self._is_presumed(n)}
@@ -381,9 +395,16 @@ class RoleReview:
         ]
 
     def _reformulation(self) -> Reformulation:
-        roles = Roles(self._roles, self._earlier.short)
+        roles = RoleRecord(self._roles, self._earlier.short)
         formulation = replace(self._state.formulation, roles=roles)
         return Reformulation(formulation, Change(0), " ".join(self._findings()))
+
+    def _without_first_units(self, new: Reformulation) -> Reformulation:
+        """Those came of one batch's curvature, which is blind to the samples that it lacked."""
+        if self._state.formulation.scaling.changed or self._state.clock.step != 1:
+            return new
+        formulation = replace(new.formulation, scaling=Scaling())
+        return new._replace(formulation=formulation, change=Change.FORMULATION)
 
     def _mark_estimated(self, before: State, marks: Tensor | None) -> None:
         """Tell the SQP step which of its rows come from the batch."""

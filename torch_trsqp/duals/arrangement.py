@@ -16,7 +16,7 @@ from ..problem.layout import NONE, Layout, Slots
 from ..problem.outputs import Outputs
 from ..problem.relaxed import SampleRows
 from .relaxation import Relaxation
-from .roles import FIXED, MEAN, POINTS, SAMPLES, Roles
+from .roles import FIXED, MEAN, POINTS, SAMPLES, RoleRecord
 
 _NO_STRICT = (
     "{} has a strict value, which {} cannot use: it would solve for the stand-in. Leave that "
@@ -40,7 +40,7 @@ class Arrangement:
 
     known: Slots
     kept: Callable[[], Collection[str]]
-    roles: Roles
+    roles: RoleRecord
     relaxation: Relaxation
     options: Options
     layered: bool

@@ -14,6 +14,7 @@ The rows are few, so all this is on the host. The constants were tuned on the ta
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import hypot, maximum, ndarray, sqrt
@@ -143,6 +144,11 @@ class Expectations:
         given = integral, multipliers, reported, self.excess
         return Expectations(self.slots, averages, self.slopes, *given)
 
+    def violation(self) -> float:
+        values = self.estimate.values
+        return float(np.where(self._is_equality(), abs(values), values).max(initial=0))
+
+    @cached_property
     def estimate(self) -> Estimate:
         """The slow mean, unless the fast one has clearly left it behind."""
         own = self.averages

@@ -31,6 +31,12 @@ class Relaxation:
         spans, rows = layout.spans(self.means.slots), from_array(self.means.reported, like)
         return found | {n: layout.shaped(leaf, rows[span]) for n, (span, leaf) in spans.items()}
 
+    def steepest(self) -> float:
+        """The largest norm of a row's gradient."""
+        slopes = [own.columns.slopes for own in self.samples.values()]
+        slopes += [self.means.slopes] if self.means else []
+        return max((float(own.own.max()) for own in slopes), default=0.0) ** 0.5
+
     def added(
         self,
         outputs: Outputs,

@@ -37,7 +37,7 @@ class Witness:
 
 
 @dataclass(frozen=True)
-class Roles:
+class RoleRecord:
     """`short` counts the batches in which a block lacked rows, less those in which it did not."""
 
     by_name: dict[str, Role] = field(default_factory=dict)

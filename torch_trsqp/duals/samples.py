@@ -25,9 +25,10 @@ from .slopes import Slopes, toward
 # and rises while a batch's worst violation is over this share of the row's size.
 SOFT, CLOSE, RATE, RELEASE = 10.0, 0.01, 0.1, 0.25
 # A firmer penalty slows learning, so the limit rises only as the steps fade, to this share of them.
-FIRM, FADED = 30.0, 0.1
+FIRM, FADED = 60.0, 0.1
 EQUALITY = 30.0  # times closer and firmer, since no shift can make up for a soft equality
 ASCENT = 0.5  # of the method of multipliers' update, since the weights are not at its minimum
+YOUNG = 100  # steps in which that share is reached, since an untrained network's λ would mislead
 MEMORY = 20  # batches, for the worst row's mean and spread, and for the shift
 WIDEST_SHIFT = 0.1  # of the row's size. A larger one comes of an untrained network, and lingers.
 LEAST_ROOT = 1e-18  # of ρ while it is unknown, since zero times an infinite bound is no number
@@ -135,8 +136,9 @@ class SampleMultipliers:
         )
         table, written = self.table, None
         if rows.places is not None:
+            ascent = ASCENT * min(self.steps / YOUNG, 1)
             known = known if table is None else self._known(rows.places)
-            ascended = layout.violations(name, known.addcmul(values, penalty, value=ASCENT))
+            ascended = layout.violations(name, known.addcmul(values, penalty, value=ascent))
             table, written = (
                 self._grown(rows.places, ascended, name),
                 (rows.places.clone(), ascended),

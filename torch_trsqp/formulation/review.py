@@ -10,7 +10,7 @@ from torch import Tensor
 from ..autodiff.parameters import Parameters
 from ..curvature.base import is_first_order
 from ..duals.arrangement import Arrangement
-from ..duals.roles import Roles
+from ..duals.roles import RoleRecord
 from ..options import Options
 from ..problem.iterate import Iterate
 from ..problem.outputs import Outputs
@@ -30,7 +30,7 @@ class Formulation:
 
     scaling: Scaling = Scaling()
     smoothing: float = 0.0
-    roles: Roles = Roles()
+    roles: RoleRecord = RoleRecord()
 
     def apply(self, problem: Problem, arranged: Arrangement) -> None:
         """Have every call's result rewritten."""
@@ -82,6 +82,8 @@ class Review:
         if free is None:
             return None
         point = model.point
+        if point.one_sided:  # one batch's curvature is blind to the samples that it lacks
+            return for_sizes(point.position, free) if self.rescalable else None
         if self._step == 0 and due:
             return scaling.at_start(point, free)
         if self.rescalable and (factors := for_sizes(point.position, free)) is not None:

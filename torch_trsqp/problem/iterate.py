@@ -136,7 +136,8 @@ class Iterate:
         """Raise, naming the culprit, unless the first derivatives are finite."""
         if not (largest(gradient) + largest(row_norms)).isfinite():
             # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
-            names = (name for graph in self._graphs() for name in graph.singular_constraints())
+            graphs = map(self.problem.graph, self.batch.pieces)  # a kept one may be spent
+            names = (name for graph in graphs for name in graph.singular_constraints())
             raise NotFiniteError(f"the gradient of {next(names, 'the loss')}")
 
     def _graphs(self) -> Iterator[Graph]:

@@ -23,6 +23,9 @@ from ..steps.separable import Separability, SeparableManifold
 from .base import ILL_CONDITIONED, Assessment, Choice, Move, Solver, Switch
 
 MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has grown stale
+# Times the batch's gradient. A longer average holds the pull of a constraint that has since been
+# met, and would go on past its bound for dozens of steps.
+STALE = 1.0
 
 
 class Projected(Solver):
@@ -62,6 +65,8 @@ class Projected(Solver):
         whole, norm, reported = self._project_gradient()
         if self._may_end(whole, norm) and self._options.solver == "auto":
             return self._decline("the run may be at its end")
+        if start.relaxed is not None:
+            state.average = state.average.within(STALE * norm)
         violation, violation_norm = sizes.numbers
         return Assessment.at(start, violation, math.hypot(reported, violation_norm))
 
