@@ -93,6 +93,12 @@ class State:
     def method(self, method: Composite | Stabilized) -> None:
         setattr(self, method.name, method)
 
+    def copy(self) -> "State":
+        """A shallow one, which takes `replace` ten times as long."""
+        other = object.__new__(State)
+        vars(other).update(vars(self))
+        return other
+
     def as_plain(self) -> dict[str, Any]:
         """A copy in the types that `torch.load` accepts."""
         return tree_map_only(np.ndarray, np.ndarray.tolist, asdict(self))

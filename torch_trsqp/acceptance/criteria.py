@@ -210,12 +210,23 @@ class AveragingTest(RatioTest):
 
 
 class ProbeTest(AveragingTest):
-    """A probe can reject a step too, and steers the radius."""
+    """A probe can reject a step too, and steers the radius. Relaxed constraints make it `rare`."""
+
+    def __init__(
+        self,
+        controls: Controls,
+        average: GradientAverage,
+        limits: Limits,
+        reach: StepLimit,
+        rare: bool,
+    ) -> None:
+        super().__init__(controls, average, limits, reach)
+        self.is_due = probe_is_due(self._steps, rare)
 
     def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
         """A sampler's batch grows while its gradient does not clearly agree with the average."""
         controls, mean, self._downhill = self._controls, self._mean, False
-        if last_step is not None and probe_is_due(self._steps):
+        if last_step is not None and self.is_due:
             self._downhill = to_host(gradient @ last_step.to(gradient))[0] < 0
         if mean is not None and controls.batch.size and _cosine(gradient, mean) < CLEAR_COSINE:
             controls.batch, _ = controls.batch.after_noise(self._limits)
@@ -224,13 +235,13 @@ class ProbeTest(AveragingTest):
         return self._controls.probed_radius.within(self._reach)
 
     def trial_batch(self, proposal: Proposal) -> Batch | None:
-        return None if probe_is_due(self._steps) else super().trial_batch(proposal)
+        return None if self.is_due else super().trial_batch(proposal)
 
     def shrink(self) -> None:
         self._controls.probed_radius = self._controls.probed_radius.after_failure(self._reach)
 
     def _confirms(self, trial: Trial) -> bool:
-        if not probe_is_due(self._steps):
+        if not self.is_due:
             return True
         point, multipliers = trial.proposal.model.point, trial.proposal.model.user_multipliers
         dual = Dual(multipliers, point.lagrangian_gradient(multipliers), None)

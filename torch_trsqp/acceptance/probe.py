@@ -118,9 +118,10 @@ class ProbedRadius(Part):
         return ProbedRadius(max(factor * used, SMALLEST))
 
 
-def probe_is_due(steps: int) -> bool:
-    """For an average that has `steps` batches in it, before this one."""
-    return steps < WARM_UP or steps % (PROBE_EVERY if steps < LONG_RUN else 2 * PROBE_EVERY) == 0
+def probe_is_due(steps: int, rare: bool = False) -> bool:
+    """For an average that has `steps` batches in it. `rare` ones leave calls for other uses."""
+    interval = 2 * PROBE_EVERY if rare or steps >= LONG_RUN else PROBE_EVERY
+    return steps < WARM_UP or steps % interval == 0
 
 
 def read_probe(

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from ..runtime.change import OTHER_UNKNOWNS, Part
@@ -52,10 +53,15 @@ class GradientAverage(Part):
         return GradientAverage(self.steps + 1, gradient)
 
     def within(self, longest: float) -> "GradientAverage":
-        length = 0.0 if self.mean is None else self.mean.norm().item()
-        if self.mean is None or length <= longest:
+        """No longer than the latest gradient, for a loss whose terms switch off.
+
+        A longer one holds the pull of a constraint that has since been met, and would go on past
+        its bound for dozens of steps.
+        """
+        if self.mean is None or not longest:
             return self
-        return GradientAverage(self.steps, self.mean * (longest / length))
+        factor = torch.linalg.vector_norm(self.mean).div_(longest).clamp_(min=1)
+        return GradientAverage(self.steps, self.mean / factor)
 
     def recentred(self, mean: Tensor | None) -> "GradientAverage":
         """For a Lagrangian with other multipliers. Without a `mean`, the next batch gives it."""

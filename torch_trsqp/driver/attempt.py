@@ -45,7 +45,7 @@ class Attempt:
         self._earlier, self._scouted = state.subsampling, False
         rescalable = self._adaptive and not iteration.bounded
         given = problem.parameters, self._options, state.clock.step, rescalable
-        self._review = Review(state.formulation, *given)
+        self._review = Review(state.formulation, *given, state.relaxation.is_first_order)
         known, parameters = state.constraints.slots, problem.parameters
         memory = known, partial(state.estimator.kept, known), state.formulation.roles
         setting = self._options, is_layered(parameters), parameters.position
@@ -99,7 +99,7 @@ class Attempt:
                 return revised
             raise
         del graph  # one of several chunks must not stay in memory
-        state.batch, iteration.before = state.batch.after_measuring(point), replace(state)
+        state.batch, iteration.before = state.batch.after_measuring(point), state.copy()
         comparison = detect_changes(point, state, iteration.events)
         iteration.point, iteration.comparison = point, comparison
         if not self._adaptive:
@@ -150,8 +150,7 @@ class Attempt:
             whole=batch.whole,
             samples=(batch.size or 0) * batch.partial,
             can_grow=batch.size is not None and batch.size < state.batch.largest(iteration.limits),
-            one_sided=point.one_sided,
-            relaxed=point.has_relaxed_means,
+            relaxed=point.is_first_order,
             estimated=state.estimator.rows is not None,
             moves=iteration.longest_step > 0,
         )

@@ -79,7 +79,10 @@ def steer(iteration: Iteration, radius: float) -> None:
 
 def _read_means(batch: Relaxed, slots: Slots) -> tuple[np.ndarray, np.ndarray]:
     """What must really hold, and which rows the batch has."""
-    means, strict = to_array(torch.stack([batch.means, batch.strict]))
+    if batch.strict is batch.means:
+        means = strict = to_array(batch.means)
+    else:
+        means, strict = to_array(torch.stack([batch.means, batch.strict]))
     values = np.where(present := means != 0, strict, 0)
     if not np.isfinite(values).all():
         spans = layout.spans(layout.of_means(slots))

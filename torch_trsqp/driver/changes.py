@@ -22,7 +22,7 @@ from ..state import State, restore
 
 def reconciled(state: State, problem: Problem, events: list[str]) -> State:
     """A copy of the state that suits the parameters as they are now."""
-    state, position = replace(state), problem.parameters.position
+    state, position = state.copy(), problem.parameters.position
     earlier = state.endpoint.position
     earlier = state.constraints.violations if earlier is None else earlier
     if state.trainable != problem.parameters.signature:
@@ -79,8 +79,10 @@ class _Gap:
     def __init__(
         self, values: Values, loss: float | None, constraints: Tensor | None, scale: Tensor | None
     ) -> None:
-        self._loss, self.rows = loss, torch.zeros_like(values.constraints)
-        if constraints is not None and constraints.shape == self.rows.shape:
+        self._loss, self.rows = loss, values.constraints
+        if constraints is None or constraints.shape != self.rows.shape:
+            self.rows = torch.zeros_like(self.rows)
+        elif constraints.numel():
             size = constraints.abs() if scale is None else constraints.abs() + scale
             self.rows = ((values.constraints - constraints).abs() / size).nan_to_num(0.0)
         self._readout = Readout(values.loss, largest(self.rows))

@@ -55,7 +55,7 @@ def take_step(
         if (reformulations := reformulations + 1) > MOST_REFORMULATIONS:
             raise ValueError(f"{CHANGED_SHAPE} The last of many attempts found: {outcome.reason}")
         events.append(outcome.reason)
-        (start := replace(start)).announce(outcome.change)
+        (start := start.copy()).announce(outcome.change)
         start = replace(start, formulation=outcome.formulation, **outcome.learnt)
 
 

@@ -24,8 +24,7 @@ class Facts(NamedTuple):
     whole: bool = False  # the batch is all of a sampler's data
     samples: int = 0  # those of a sampler's batch that is not
     can_grow: bool = False
-    one_sided: bool = False  # inequalities of single samples are a penalty in the loss
-    relaxed: bool = False  # some constraints from the batch are in the loss, with multipliers
+    relaxed: bool = False  # constraints from the batch are terms of the loss, and need short steps
     estimated: bool = False  # some are rows of the SQP step
     moves: bool = True  # `lr` is not zero
 
@@ -88,11 +87,9 @@ def _curvature_model(
     if facts.half_precision:
         return preconditioner, "the loss is computed in half precision"
     if facts.relaxed:
-        return preconditioner, "the loss has multipliers that follow the batches"
+        return preconditioner, "constraints from the batch are terms of the loss"
     if facts.step < memory.rough_until:
         return preconditioner, "kinks have shrunk the radius of the Newton steps"
-    if facts.one_sided:  # a Newton model is blind to the inequalities that its step violates
-        return preconditioner, "the loss has a one-sided penalty"
     if facts.least_squares and memory.prefer_exact and not noisy:
         return "exact", "Gauss-Newton steps have stopped lowering the loss"
     if facts.least_squares:

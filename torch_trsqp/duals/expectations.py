@@ -13,8 +13,8 @@ move it. So no unit matters, and a row far from its bound pulls about as hard as
 The rows are few, so all this is on the host. The constants were tuned on the tasks of `benchmarks/budget_tasks.py` that are not held out.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy import hypot, maximum, ndarray, sqrt
@@ -62,7 +62,7 @@ class Averages:
             toward(self.variance, (values - self.last) ** 2 / 2, weight),
         )
 
-    @property
+    @cached_property
     def error(self) -> ndarray:
         """The slow mean's standard error."""
         return sqrt(quotient(self.variance, np.minimum(self.count, 2 * SLOW)))
@@ -93,9 +93,9 @@ class Expectations:
         def moved(*arrays: ndarray) -> list[ndarray]:
             return [np.append(array, 0)[sources] for array in arrays]
 
-        averages = Averages(*moved(*vars(self.averages).values()))
+        averages, slopes = Averages(*moved(*astuple(self.averages))), moved(*astuple(self.slopes))
         rest = moved(self.integral, self.multipliers, self.reported, self.excess)
-        return Expectations(slots, averages, Slopes(*moved(*vars(self.slopes).values())), *rest)
+        return Expectations(slots, averages, Slopes(*slopes), *rest)
 
     def beginning(self, values: ndarray, of_weights: ndarray, known: ndarray) -> "Expectations":
         """For new rows. Some are `of_weights` alone, and the SQP step may have `known` multipliers."""
@@ -158,4 +158,9 @@ class Expectations:
         return Estimate(values * live, error, abs(self.integral) >= self.slopes.scale)
 
     def _is_equality(self) -> ndarray:
-        return np.arange(len(self.integral)) < layout.size(self.slots[0])
+        return _equalities(self.slots)
+
+
+@lru_cache(maxsize=8)
+def _equalities(slots: Slots) -> ndarray:
+    return np.arange(sum(map(layout.size, slots))) < layout.size(slots[0])

@@ -31,6 +31,10 @@ class Relaxation:
         spans, rows = layout.spans(self.means.slots), from_array(self.means.reported, like)
         return found | {n: layout.shaped(leaf, rows[span]) for n, (span, leaf) in spans.items()}
 
+    @property
+    def is_first_order(self) -> bool:
+        return self.means is not None or any(map(layout.is_inequality, self.samples))
+
     def steepest(self) -> float:
         """The largest norm of a row's gradient."""
         slopes = [own.columns.slopes for own in self.samples.values()]
@@ -49,10 +53,10 @@ class Relaxation:
         squares, seen = [] if means else list(outputs.squares), {}
         values = strict = like[:0]
         if means:
-            rows, strict = _mean_rows(means, outputs.contents.declared, like)
+            rows, values, strict = _mean_rows(means, outputs.contents.declared, like)
             known = self.means or Expectations.starting()
             multipliers = known.rearranged(layout.of_means(outputs.slots)).multipliers
-            loss, values = loss + rows @ from_array(multipliers, like), rows.detach()
+            loss = loss + rows @ from_array(multipliers, like)
         for name, own in samples.items():
             copy = own.values.detach().to(like)
             seen[name] = own._replace(
@@ -76,8 +80,8 @@ class Relaxation:
 
 def _mean_rows(
     means: Mapping[str, Tensor], declared: Mapping[str, object], like: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Their values with the graph, and what must really hold."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Their values with the graph and without, and what must really hold."""
 
     def joined(blocks: Iterable[Tensor]) -> Tensor:
         flat = [as_real(block).flatten().to(like) for block in blocks]
@@ -87,7 +91,8 @@ def _mean_rows(
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
 
     rows, strict = joined(means.values()), [getattr(declared.get(n), "strict", None) for n in means]
+    values = rows.detach()
     if all(own is None for own in strict):
-        return rows, rows.detach()
+        return rows, values, values
     pairs = zip(strict, means.values(), strict=True)
-    return rows, joined(block.detach() if own is None else own for own, block in pairs)
+    return rows, values, joined(block.detach() if own is None else own for own, block in pairs)

@@ -7,7 +7,7 @@ worst row is met. A batch is new to the weights, so that speaks for the data bey
 The constants were tuned on a quadratic program, limits on outputs and slopes, and a cap on losses.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import torch
@@ -53,7 +53,7 @@ class Columns:
 
     def measured(self, new: Slopes, typical: float) -> "Columns":
         if len(self.size) < len(new.count):
-            new = Slopes(*(own.mean(keepdims=True) for own in vars(new).values()))
+            new = Slopes(*(own.mean(keepdims=True) for own in astuple(new)))
         slopes = self.slopes.including(new)
         return replace(self, slopes=slopes, size=np.maximum(self.size, typical * slopes.own**0.5))
 

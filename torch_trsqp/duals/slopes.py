@@ -6,6 +6,7 @@ the loss count, since nothing competes for the others.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..runtime.device import to_array
 
 NUDGE = 0.01  # of a typical weight: far above rounding, and under the length of a step
 MEMORY = 8  # measurements, which give a slope to within about a quarter
-LONGEST_INTERVAL, INTERVAL_SHARE = 24, 0.25  # steps between them, and the share of those so far
+LONGEST_INTERVAL, INTERVAL_SHARE = 32, 0.35  # steps between them, and the share of those so far
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Slopes:
         loss, own = toward(self.loss, new.loss, weight), toward(self.own, new.own, weight)
         return Slopes(count, loss, own, np.where(new.count, new.share, self.share))
 
-    @property
+    @cached_property
     def scale(self) -> np.ndarray:
         """The multiplier at which a row pulls as hard as the loss. Any will do if that is flat."""
         return np.sqrt(quotient((self.loss + (self.loss == 0)) * (self.own > 0), self.own))

@@ -54,14 +54,21 @@ class Review:
     """One step's. Units change only if they are `free` to: a bound on a step is in the user's."""
 
     def __init__(
-        self, posed: Formulation, parameters: Parameters, options: Options, step: int, free: bool
+        self,
+        posed: Formulation,
+        parameters: Parameters,
+        options: Options,
+        step: int,
+        free: bool,
+        relaxed: bool,
     ) -> None:
         self._formulation, self._parameters, self._step = posed, parameters, step
         self.rescalable = free and posed.scaling.may_change(step)
         self._due = free and posed.scaling.is_due(step)
         self._radius_given = options.radius is not None
         # A review adds no second derivatives to a network's steps or to a first-order model's.
-        self._sizes_suffice = is_first_order(options.hessian) or is_layered(parameters)
+        first_order = relaxed or is_first_order(options.hessian)
+        self._sizes_suffice = first_order or is_layered(parameters)
 
     def before_call(self) -> Reformulation | None:
         free = free_entries(self._parameters) if self._due and self._sizes_suffice else None
@@ -82,8 +89,6 @@ class Review:
         if free is None:
             return None
         point = model.point
-        if point.one_sided:  # one batch's curvature is blind to the samples that it lacks
-            return for_sizes(point.position, free) if self.rescalable else None
         if self._step == 0 and due:
             return scaling.at_start(point, free)
         if self.rescalable and (factors := for_sizes(point.position, free)) is not None:

@@ -104,13 +104,14 @@ class Iterate:
         return self.equalities < len(self.values.constraints)
 
     @property
-    def has_relaxed_means(self) -> bool:
-        return self.relaxed is not None and len(self.relaxed.means) > 0
+    def is_first_order(self) -> bool:
+        """Whether the loss has terms that a Newton model would get wrong.
 
-    @property
-    def one_sided(self) -> bool:
-        """Whether inequalities of single samples are a penalty in the loss."""
-        return self.relaxed is not None and any(map(layout.is_inequality, self.relaxed.samples))
+        An expectation's is linear, and an inequality of a sample has no curvature until it is met.
+        """
+        if self.relaxed is None:
+            return False
+        return len(self.relaxed.means) > 0 or any(map(layout.is_inequality, self.relaxed.samples))
 
     @cached_property
     def is_equality(self) -> Tensor:

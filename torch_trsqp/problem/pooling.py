@@ -42,7 +42,7 @@ class Values:
 def values_of(outputs: Outputs, like: Tensor) -> Values:
     scaled = [scale * block.detach() for scale, block in outputs.squares]
     constraints = join(constraint_blocks(outputs), like)
-    if len(outputs.slots) > 1:
+    if len(outputs.slots) > 1 and outputs.constraints:
         first = size(outputs.slots[0])
         constraints[first:] = freed(constraints[first:])
     loss = outputs.loss.detach().to(like, copy=True)

@@ -7,6 +7,7 @@ they are queued, and the first look at any of them transfers them all.
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import islice
 
 import numpy as np
 import torch
@@ -33,20 +34,23 @@ class Readout:
     """Scalars on their way to the host."""
 
     def __init__(self, *scalars: Tensor) -> None:
+        self._numbers: list[float] | None = None
+        if all(scalar.is_cpu for scalar in scalars):
+            self._numbers = [float(scalar.item()) for scalar in scalars]
+            return
         self._tensor, queue = torch.stack(scalars).detach(), _QUEUE.get()
-        self._queue = [] if queue is None or self._tensor.is_cpu else queue
-        if not self._tensor.is_cpu:
-            self._queue.append(self)
+        self._queue = [] if queue is None else queue
+        self._queue.append(self)
 
     @property
     def numbers(self) -> list[float]:
-        if not self._tensor.is_cpu:
-            sent = [readout._tensor for readout in self._queue]
-            pieces = torch.cat(sent).cpu().split(list(map(len, sent)))
-            for readout, piece in zip(self._queue, pieces, strict=True):
-                readout._tensor = piece
+        if self._numbers is None:
+            received = iter(torch.cat([readout._tensor for readout in self._queue]).cpu().tolist())
+            for readout in self._queue:
+                readout._numbers = list(islice(received, len(readout._tensor)))
             self._queue.clear()
-        return self._tensor.tolist()
+        assert self._numbers is not None
+        return self._numbers
 
 
 def to_host(*scalars: Tensor) -> list[float]:
@@ -64,7 +68,7 @@ def to_array(tensor: Tensor) -> np.ndarray:
 
 
 def from_array(array: np.ndarray, like: Tensor) -> Tensor:
-    return to_device(torch.tensor(array, dtype=like.dtype, device="cpu"), like.device)
+    return to_device(torch.from_numpy(array).to(like.dtype, copy=True), like.device)
 
 
 def rows_of(tensors: Iterable[Tensor], index: Tensor) -> tuple[Tensor, ...]:

@@ -137,7 +137,7 @@ class Iteration:
     @property
     def noisy(self) -> bool:
         """Moving multipliers change the loss as a batch does."""
-        return self.batch_changes or self.start.has_relaxed_means or self.start.one_sided
+        return self.batch_changes or self.start.is_first_order
 
     def draw(self, size: float) -> Batch:
         return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits))

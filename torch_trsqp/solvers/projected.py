@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..acceptance.criteria import ProbeTest, few_samples
-from ..acceptance.probe import probe_is_due
 from ..curvature.kronecker import Kronecker
 from ..linalg.rounding import largest
 from ..problem.iterate import Iterate
@@ -23,9 +22,6 @@ from ..steps.separable import Separability, SeparableManifold
 from .base import ILL_CONDITIONED, Assessment, Choice, Move, Solver, Switch
 
 MANY_CORRECTIONS = 5  # a step needs more only if the reused Gram matrix has grown stale
-# Times the batch's gradient. A longer average holds the pull of a constraint that has since been
-# met, and would go on past its bound for dozens of steps.
-STALE = 1.0
 
 
 class Projected(Solver):
@@ -61,13 +57,13 @@ class Projected(Solver):
         if state.method_choice.stabilized:
             return self._decline(ILL_CONDITIONED)
         violations = start.violations(start.values.constraints)
-        sizes = Readout(largest(violations), vector_norm(violations))
+        sizes = Readout(largest(violations), vector_norm(violations)) if constrained else None
         whole, norm, reported = self._project_gradient()
         if self._may_end(whole, norm) and self._options.solver == "auto":
             return self._decline("the run may be at its end")
-        if start.relaxed is not None:
-            state.average = state.average.within(STALE * norm)
-        violation, violation_norm = sizes.numbers
+        if start.is_first_order:
+            state.average = state.average.within(norm)
+        violation, violation_norm = sizes.numbers if sizes else (0.0, 0.0)
         return Assessment.at(start, violation, math.hypot(reported, violation_norm))
 
     def _decline(self, reason: str) -> Switch:
@@ -122,7 +118,8 @@ class Projected(Solver):
             if (before := state.constraints.multipliers) is not None:
                 multipliers = before.lerp(multipliers, state.average.weight(Kronecker.averaging))
             multipliers = manifold.release(multipliers)
-        self._multipliers, norm = multipliers, vector_norm(parameters.in_own_units(gradient))
+        self._multipliers = multipliers
+        norm = whole if manifold is None else vector_norm(parameters.in_own_units(gradient))
         reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
         return to_host(whole, norm, reported)
 
@@ -131,7 +128,7 @@ class Projected(Solver):
         if not math.isfinite(norm):
             point.require_finite(self._gradient, self._multipliers)
         state.scales = state.scales.including(point.loss, point.position_norm, whole)
-        if point.has_relaxed_means:  # their multipliers will move on
+        if point.is_first_order:  # its multipliers will move on
             return False
         small = self._options.tolerance or state.scales.small_gradient(point, whole)
         stationary = norm <= small and (mean is None or mean.norm().item() <= small)
@@ -142,7 +139,7 @@ class Projected(Solver):
         if not iteration.longest_step:
             return Move.staying(point, self._multipliers)
         state.probed_radius = state.probed_radius.started(self._options.radius, point)
-        test = ProbeTest(state, state.average, iteration.limits, self._reach)
+        test = ProbeTest(state, state.average, iteration.limits, self._reach, point.is_first_order)
         test.review(self._gradient, state.endpoint.coarse_step)
         step = self._direction(radius := test.tangential_radius())
         end = self._retract(step)
@@ -182,7 +179,7 @@ class Projected(Solver):
         return end
 
     def _accepted(self, test: ProbeTest, step: Tensor, end: Retraction | None) -> Retraction | None:
-        point, due = self._point, probe_is_due(self._state.average.steps)
+        point, due = self._point, test.is_due
         # After a repeated batch the loss is measured too, since the noise may have ended.
         repeated = not (self._iteration.comparison.changed or point.batch.partial)
         if end and end.loss is None and (due or repeated):

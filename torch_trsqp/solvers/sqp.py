@@ -67,7 +67,7 @@ class SQP(Solver):
         given, limits, steps = self._options.radius, iteration.limits, state.average.steps
         if name == "probe":
             state.probed_radius = state.probed_radius.started(given, point)
-            return ProbeTest(state, state.average, limits, iteration.reach())
+            return ProbeTest(state, state.average, limits, iteration.reach(), point.is_first_order)
         if name == "average":
             state.noise_radius = state.noise_radius.started(steps, given, point, state.share)
             fades = point.batch.size is None and iteration.noisy  # else the batch's growth ends it
