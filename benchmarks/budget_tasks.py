@@ -175,7 +175,7 @@ class ManyGroups(NeymanPearson):
 
 
 class GatedLinear(nn.Linear):
-    """Its inputs have hard-concrete gates (Louizos et al., 2018), which are medians in eval mode."""
+    """Its inputs have hard-concrete gates (Louizos et al., 2018), their medians in eval mode."""
 
     TEMPERATURE, STRETCH = 2 / 3, 0.1
 
@@ -288,6 +288,58 @@ class ParametricQp(Task):
         return Terms(costs.mean(), y @ self._rows - self._bounds)
 
 
+class Whitened(Task):
+    """A classifier's code of six numbers has mean zero and unit covariance."""
+
+    tolerance, equality = 0.05, True
+    data = staticmethod(forests)
+
+    def network(self) -> nn.Module:
+        return nn.ModuleList([perceptron(54, 64, 6), perceptron(6, 32, 7)])
+
+    def terms(self, x: Tensor, y: Tensor, _: Tensor) -> Terms:
+        code = self.model[0](x)
+        moments = code.T @ code / len(code) - torch.eye(6)
+        rows = torch.cat([code.mean(0), moments[*torch.triu_indices(6, 6)]])
+        return Terms(cross_entropy(self.model[1](code), y), rows)
+
+
+class Recall(Task):
+    """For each sex, at least 85% of the high incomes are found."""
+
+    batch_size, tolerance = 512, 0.01
+    data = staticmethod(people)
+
+    def network(self) -> nn.Module:
+        return perceptron(self.train[0].shape[1], 48, 24, 1)
+
+    def terms(self, x: Tensor, y: Tensor, group: Tensor) -> Terms:
+        def shortfall(found: Tensor) -> Tensor:
+            rates, present = means_by((group % 2).where(y > 0, 2), 3, found)
+            return (0.85 - rates).where(present, 0)[:2]
+
+        logits = self.model(x)[:, 0]
+        loss = binary_cross_entropy_with_logits(logits, y)
+        return Terms(loss, shortfall((2 * logits).sigmoid()), shortfall((logits > 0).float()))
+
+
+class Experts(Task):
+    """A router mixes eight linear classifiers, and none is its first choice for over 15%."""
+
+    steps, tolerance = 800, 0.01
+    data = staticmethod(forests)
+
+    def network(self) -> nn.Module:
+        return nn.ModuleList([perceptron(54, 32, 8), nn.Linear(54, 8 * 7)])
+
+    def terms(self, x: Tensor, y: Tensor, _: Tensor) -> Terms:
+        gates = self.model[0](x).softmax(1)
+        logits = (gates[:, :, None] * self.model[1](x).view(-1, 8, 7)).sum(1)
+        loads = one_hot(gates.argmax(1), 8).float().mean(0)
+        return Terms(cross_entropy(logits, y), gates.mean(0) - 0.15, loads - 0.15)
+
+
+# TRSQP's constants were fixed before the last three were written.
 TASKS: dict[str, type[Task]] = {
     "parity": Parity,
     "neyman_pearson": NeymanPearson,
@@ -296,4 +348,7 @@ TASKS: dict[str, type[Task]] = {
     "kl_budget": KlBudget,
     "many_groups": ManyGroups,
     "parametric_qp": ParametricQp,
+    "whitened": Whitened,
+    "recall": Recall,
+    "experts": Experts,
 }

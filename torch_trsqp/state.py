@@ -43,7 +43,8 @@ from .subsampling.record import AllRows, Subsampling
 class State:
     """`trainable` numbers the parameters that were, and `share` is the scheduler's last factor.
 
-    `peak_share` is the most of its radius that a step has had. `hessian` has the state of the last curvature model, under its name.
+    `peak_share` is the most of its radius that a step has had.
+    `hessian` has the state of the last curvature model, under its name.
     """
 
     seed: int

@@ -26,7 +26,7 @@ from ..subsampling.adoption import SLOW_TERMS, fewest_points, scout
 from ..subsampling.record import AllRows, Subsampling
 from .changes import detect_changes
 from .commit import commit
-from .role_review import RoleReview
+from .role_review import reconcile, review_roles
 from .selection import Facts, Memory, select
 
 SOLVERS: tuple[type[Solver], ...] = Storm, SQP, Projected, Subsampled
@@ -94,8 +94,7 @@ class Attempt:
         try:
             point = Iterate(self._problem, self._batch, graph)
         except LayoutsDifferError as error:
-            reconcile = RoleReview(iteration).reconcile
-            if self._adaptive and (revised := reconcile(self._batch, error.layouts)):
+            if self._adaptive and (revised := reconcile(iteration, self._batch, error.layouts)):
                 return revised
             raise
         del graph  # one of several chunks must not stay in memory
@@ -104,7 +103,7 @@ class Attempt:
         iteration.point, iteration.comparison = point, comparison
         if not self._adaptive:
             return None
-        revised = RoleReview(iteration).review(point, iteration.before)
+        revised = review_roles(iteration)
         return revised or self._review.after_call(point, comparison.changed)
 
     def _scout(self) -> Graph | None:

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..duals import recognition, slopes
+from ..duals import slopes
 from ..duals.expectations import Expectations
 from ..duals.monitor import Estimate
+from ..duals.recognition import Signs
 from ..duals.relaxation import Relaxation
+from ..duals.roles import listed
 from ..duals.samples import SampleMultipliers
 from ..linalg.rounding import largest
 from ..problem import layout
@@ -24,7 +26,6 @@ from ..runtime.device import from_array, to_array
 from ..solvers.base import Iteration
 from ..state import State
 from ..steps.linearization import FEASIBLE
-from .role_review import listed
 
 # A budget on the weights alone is approached until the steps have faded by this share, or for so
 # many steps. Met at once, it would prune a network that has not yet learnt what it needs.
@@ -66,12 +67,13 @@ def steer(iteration: Iteration, radius: float) -> None:
         if measured := slopes.measure(point, iteration.generator):
             means = means and means.measured(measured.means)
             for name, own in measured.samples.items():
-                columns = samples[name].columns.measured(own, measured.typical)
+                columns = samples[name].columns.measured(own, slopes.typical_weight(point))
                 samples[name] = replace(samples[name], columns=columns)
 
     if means:
         progress = max((1 - faded) / APPROACH, old.steps / LONGEST_APPROACH)
-        means = means.after_batch(values, present, radius, max(0.0, 1 - progress))
+        # What a step can mend is no worry early on, but it is as the run ends.
+        means = means.after_batch(values, present, radius * faded, max(0.0, 1 - progress))
     for name, rows in batch.samples.items():
         samples[name] = samples[name].after_batch(rows, name, faded)
     state.relaxation = Relaxation(means, samples, old.steps + 1, due)
@@ -99,14 +101,8 @@ def _expectations(iteration: Iteration, point: Iterate, values: np.ndarray) -> E
     old = state.relaxation.means or Expectations.starting()
     if old.slots == slots:
         return old
-    graph, names = (
-        point.graph(),
-        [n for n in layout.spans(slots) if n not in layout.spans(old.slots)],
-    )
-    blocks = {
-        n: own for n, own in graph.outputs.in_loss.items() if n in names and own.requires_grad
-    }
-    local = {name for name, own in blocks.items() if not recognition.reads_data(own, graph)}
+    names = [name for name in layout.spans(slots) if name not in layout.spans(old.slots)]
+    local = set(filter(Signs(point.graph).is_of_weights, names))
     of_weights = set.intersection(*iteration.problem.ranks.share(local))
     if declared := [name for name in names if name not in state.formulation.roles.by_name]:
         iteration.events.append(f"Relaxed, to hold on average by the end: {listed(declared)}.")

@@ -13,7 +13,7 @@ from ..report import Status, StepReport
 from ..solvers.base import Assessment, Choice, Iteration, Move
 from ..state import State
 from . import budgets
-from .role_review import RoleReview
+from .role_review import leave_witness
 
 
 def commit(
@@ -21,8 +21,7 @@ def commit(
 ) -> tuple[StepReport, Tensor]:
     state, problem = iteration.state, iteration.problem
     budgets.steer(iteration, move.radius)
-    if iteration.point is not None and state.formulation.roles.by_name:
-        RoleReview(iteration).testify(iteration.point, move.step)
+    leave_witness(iteration, move.step)
     problem.parameters.commit(move.step)
     if move.accepted:
         state.progress = replace(state.progress, curvature=None)

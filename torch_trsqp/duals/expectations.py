@@ -10,7 +10,8 @@ penalty parameter ρ is a multiplier's natural size over a row's: the ratio of t
 the row's, over the largest of the row's violation, its noise, and the distance that one step can
 move it. So no unit matters, and a row far from its bound pulls about as hard as the loss does.
 
-The rows are few, so all this is on the host. The constants were tuned on the tasks of `benchmarks/budget_tasks.py` that are not held out.
+The rows are few, so all this is on the host. The constants were tuned on the tasks of
+`benchmarks/budget_tasks.py` that are not held out.
 """
 
 from dataclasses import astuple, dataclass, replace
@@ -29,8 +30,10 @@ from .slopes import Slopes, toward
 PACE = 0.02  # well under the weight of a batch in the averaged gradient, or the two would swing
 GAIN = 1.25  # over one, so that a multiplier that pushes the wrong way is overruled at once
 FAST, SLOW = 10, 30  # batches in the two running means
-QUIET, KEEN = 5.0, 2.0  # a row's size in batch noises: while it looks met, and while it does not
+QUIET, KEEN = 7.0, 2.0  # a row's size in batch noises: while it looks met, and while it does not
 PERSISTENT = 0.5  # per standard error of the slow mean, this much of the way from one to the other
+BRISK = 0.2  # of a violation: a row that loses this between its two means is on its way
+HEAVIEST = 5.0  # times its natural size, beyond which a multiplier leaves the loss no say anyway
 YOUNG = 100  # batches in which a row's slope may grow a hundredfold, as an untrained network's do
 SETTLING, FEWEST = 0.15, 30  # the share of a run that decides its end, and the fewest such batches
 
@@ -98,7 +101,7 @@ class Expectations:
         return Expectations(slots, averages, Slopes(*slopes), *rest)
 
     def beginning(self, values: ndarray, of_weights: ndarray, known: ndarray) -> "Expectations":
-        """For new rows. Some are `of_weights` alone, and the SQP step may have `known` multipliers."""
+        """For new rows. Some are `of_weights` alone, and an SQP step has `known` multipliers."""
         new = self.averages.count == 0
         violations = np.where(self._is_equality(), values, maximum(values, 0))
         excess = np.where(new & of_weights, violations, self.excess)
@@ -114,7 +117,7 @@ class Expectations:
     def after_batch(
         self, values: ndarray, present: ndarray, radius: float, leeway: float
     ) -> "Expectations":
-        """After a step of this `radius`. A share `leeway` of the `excess` is still allowed."""
+        """A row may stray as far as a step of this `radius` moves it, and by `leeway` × `excess`."""
         averages = self.averages.including(values, present)
         if not radius:  # the weights cannot answer, so a multiplier would only wind up
             return replace(self, averages=averages)
@@ -129,11 +132,13 @@ class Expectations:
         reach = radius * sqrt(self.slopes.share * self.slopes.own)
         per_size = quotient(np.ones_like(fast), hypot(hypot(fast, reach), noises * noise))
 
-        # Where a multiplier already outweighs the loss and its row stays violated, more does not
-        # help, so it grows ever more slowly. Where it has overshot, it falls fast.
+        # While a row is on its way, a multiplier that outweighs the loss would only wind up, so it
+        # grows ever more slowly. It grows fast while the row stalls, and falls fast once it is past.
         push = fast * per_size * np.sign(integral)
-        pull = hypot(scale, integral * (1 - push)) * per_size * last
-        windup = 1 + quotient(integral * maximum(push, 0), scale) ** 2
+        progress = np.minimum(maximum(quotient(slow - fast, fast) / BRISK, 0), 1)
+        pull = hypot(scale, integral * (1 - np.minimum(push, push * progress))) * per_size * last
+        bound = scale * (HEAVIEST - (HEAVIEST - 1) * progress)
+        windup = 1 + quotient(integral * maximum(push, 0), bound) ** 2
         integral = integral + PACE * present * pull / windup
         # It may sink under zero, so that noise alone gives an idle inequality no multiplier.
         floor = np.where(equality, -np.inf, 0)

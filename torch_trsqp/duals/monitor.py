@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class BudgetMonitor:
-    """By name: the violation at the `last` check and the `largest` at any, and those `warned` of."""
+    """By name: the violation at the `last` check, the `largest` at any, and those `warned` of."""
 
     steps: int = 0
     last: dict[str, float] = field(default_factory=dict)

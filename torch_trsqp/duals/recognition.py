@@ -1,95 +1,113 @@
-"""Telling what an undeclared constraint is.
+"""What the graph of one call suggests of an undeclared constraint.
 
-A changed target leaves a constraint's response to a nudge of the weights as it was, and a new batch
-seldom does. Rows of samples are told from rows that keep their meaning by three signs, since each
-can mislead: the graph, the responses, and the length of the batch.
+Each sign can mislead. So rows of samples are told from rows that keep their meaning by a majority
+of three: the graph, the length of the batch, and the responses that a `Witness` has shown.
 """
 
 import math
+from collections.abc import Callable, Collection
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..autodiff.graph_facts import inspect_graph, shape_of, sources_of
+from ..autodiff.graph_facts import GraphFacts, inspect_graph, shape_of, sources_of
+from ..autodiff.parameters import as_real
 from ..autodiff.per_point import recipe_of
-from ..linalg.rounding import FEW_ROUNDINGS, nonzero
 from ..problem.graph import Graph
-from ..runtime.device import to_host
 from ..runtime.internals import CONTRACTING, GROUPING, REARRANGING, summed_dimensions
-
-FEWEST = 8  # rows, below which two batches cannot show whether rows keep their meaning
-RELATED = 0.5  # a correlation: that of samples' rows is about 0, and that of means about 0.9
+from ..runtime.ranks import Ranks
+from .roles import SAMPLES, Role
+from .witness import fits, unrelated_axes
 
 
 class Verdict(NamedTuple):
     samples: bool
-    axis: int
-    doubtful: bool
+    axis: int = 0
+    doubtful: bool = False
 
 
-def classify(block: Tensor, graph: Graph, unrelated: list[int] | None = None) -> Verdict:
-    """Whether it has a row for each sample. Its `unrelated_axes` count, if they are known."""
-    lengths = _batch_lengths(graph)
-    as_long = [axis for axis, length in enumerate(block.shape) if length in lengths]
-    by_graph = None if _is_compiled(block, graph) else is_by_sample(block)
-    by_response = None if unrelated is None else bool(unrelated)
-    votes = [vote for vote in (by_response, by_graph, bool(as_long)) if vote is not None]
-    samples = 2 * sum(votes) > len(votes) or (by_graph is None and bool(by_response))
-    longest = sorted(range(block.dim()), key=lambda axis: -block.shape[axis])
-    axes = [axis for axis in unrelated or () if axis in as_long] or unrelated or as_long or longest
-    return Verdict(samples, axes[0] if axes else 0, unrelated is not None and votes[0] != votes[1])
+class Signs:
+    """By a block's name. One that the call lacks shows nothing. `graph` is made when first used."""
 
+    def __init__(self, graph: Callable[[], Graph]) -> None:
+        self._make = graph
 
-def unrelated_axes(first: Tensor, second: Tensor, precision: float) -> list[int] | None:
-    """Those along which two stacks of responses do not vary alike. None if all are too short."""
-    axes = [axis for axis, length in enumerate(first.shape[1:]) if length >= FEWEST]
-    floor, correlations = precision * first.square().sum(), []
-    for axis in axes:
-        one, other = (own - own.mean(axis + 1, keepdim=True) for own in (first, second))
-        size = nonzero((one.norm() * other.norm()).maximum(floor))
-        correlations.append((one * other).sum() / size)
-    if not axes:
-        return None
-    return [axis for axis, own in zip(axes, to_host(*correlations), strict=True) if own < RELATED]
+    @cached_property
+    def _graph(self) -> Graph:
+        return self._make()
 
+    @cached_property
+    def _blocks(self) -> dict[str, Tensor]:
+        return {n: own for n, own in self._graph.outputs.contents.blocks if own.requires_grad}
 
-def responses(values: Tensor) -> Tensor:
-    """From a block's values before any nudge, and after each."""
-    return (values[1:] - values[0]).nan_to_num(0.0, 0.0, 0.0)
+    @cached_property
+    def _loss(self) -> GraphFacts:
+        outputs = self._graph.outputs
+        own = outputs.loss if outputs.own_loss is None else outputs.own_loss
+        return inspect_graph([own], self._graph.parameters)
 
+    def _facts(self, name: str) -> GraphFacts:
+        blocks = [self._blocks[name]] if name in self._blocks else []
+        return inspect_graph(blocks, self._graph.parameters)
 
-def has_same_jacobian(before: Tensor, now: Tensor, precision: float) -> bool:
-    """Up to one factor, as a target that divides the constraint gives."""
-    one, other = responses(before), responses(now)
-    factor = (one * other).sum() / nonzero(one.square().sum())
-    rounding = FEW_ROUNDINGS * precision * now.nan_to_num(0.0, 0.0, 0.0).norm()
-    return bool((other - factor * one).norm() <= 3 * precision**0.5 * other.norm() + rounding)
+    def reads_data(self, name: str) -> bool:
+        """Whether it seems to run a model, which multiplies inputs into more than one parameter."""
+        facts = self._facts(name)
+        return facts.compiled or (len(facts.reached) > 1 and any(map(_takes_data, facts.nodes)))
 
+    def is_of_weights(self, name: str) -> bool:
+        return name in self._blocks and not self.reads_data(name)
 
-def reads_data(block: Tensor, graph: Graph) -> bool:
-    """Whether it seems to run a model, which multiplies inputs into more than one parameter."""
-    facts = inspect_graph([block], graph.parameters)
-    return facts.compiled or (len(facts.reached) > 1 and any(map(_takes_data, facts.nodes)))
+    def shares(self, name: str) -> bool:
+        """Whether it uses an intermediate result of the loss."""
+        return not self._loss.nodes.isdisjoint(self._facts(name).nodes)
 
+    def shows_data(self, name: str) -> bool:
+        return self.shares(name) or self.reads_data(name) or bool(self.by_graph(name))
 
-def shares_with_the_loss(block: Tensor, graph: Graph) -> bool:
-    return not graph.loss_facts.nodes.isdisjoint(inspect_graph([block], graph.parameters).nodes)
+    def by_graph(self, name: str) -> bool | None:
+        """Whether it has a row for each sample. Compiled code hides that."""
+        if name not in self._blocks or self._facts(name).compiled:
+            return None
+        return recipe_of(self._blocks[name]) is not None or follows_samples(self._blocks[name])
 
+    def classify(self, name: str, unrelated: list[int] | None = None) -> Verdict:
+        """The same by majority. Its `unrelated_axes` count, if they are known, and break a tie."""
+        shape, by_graph = getattr(self._blocks.get(name), "shape", ()), self.by_graph(name)
+        as_long = [axis for axis, length in enumerate(shape) if length in self._batch_lengths]
+        by_response = None if unrelated is None else bool(unrelated)
+        votes = [vote for vote in (by_response, by_graph, bool(as_long)) if vote is not None]
+        samples = 2 * sum(votes) > len(votes) or (by_graph is None and bool(by_response))
+        axes = [axis for axis in unrelated or () if axis in as_long] or unrelated or as_long or [0]
+        return Verdict(samples, axes[0], unrelated is not None and votes[0] != votes[1])
 
-def is_by_sample(block: Tensor) -> bool:
-    return recipe_of(block) is not None or follows_samples(block)
+    def of_samples(self, names: Collection[str]) -> dict[str, Role]:
+        """Among undeclared blocks whose shape follows the batch, for which one sign is enough."""
+        names = [name for name in names if name not in self._graph.outputs.contents.declared]
+        verdicts = {name: self.classify(name) for name in names}
+        return {
+            n: Role(SAMPLES, axis=v.axis)
+            for n, v in verdicts.items()
+            if v.samples or self.by_graph(n)
+        }
 
+    def split_over(self, ranks: Ranks, names: list[str], precision: float) -> dict[str, Role]:
+        """The blocks in which each rank has rows for its own samples, whose mean is no use."""
+        candidates = self.of_samples(names)
+        local = {name: as_real(self._blocks[name].detach()).cpu()[None] for name in candidates}
+        first, second, *_ = ranks.share(local)
+        both = [name for name in local if fits(first.get(name), second.get(name))]
+        differ = [name for name in both if not torch.equal(first[name], second[name])]
+        return {n: candidates[n] for n in differ if unrelated_axes(first[n], second[n], precision)}
 
-def _is_compiled(block: Tensor, graph: Graph) -> bool:
-    return inspect_graph([block], graph.parameters).compiled
-
-
-def _batch_lengths(graph: Graph) -> set[int]:
-    """The first dimensions of the loss's intermediate results, but for copies of parameters."""
-    own = graph.outputs.loss if graph.outputs.own_loss is None else graph.outputs.own_loss
-    weights = {tuple(sorted(shape)) for shape in graph.parameters.shapes}
-    shapes = map(shape_of, inspect_graph([own], graph.parameters).nodes)
-    return {s[0] for s in shapes if s and s[0] > 1 and tuple(sorted(s)) not in weights}
+    @cached_property
+    def _batch_lengths(self) -> set[int]:
+        """The first dimensions of the loss's intermediate results, but for copies of parameters."""
+        weights = {tuple(sorted(shape)) for shape in self._graph.parameters.shapes}
+        shapes = map(shape_of, self._loss.nodes)
+        return {s[0] for s in shapes if s and s[0] > 1 and tuple(sorted(s)) not in weights}
 
 
 def _takes_data(node: Any) -> bool:

@@ -60,7 +60,6 @@ def toward(mean: np.ndarray, new: np.ndarray, weight: np.ndarray | float) -> np.
 class Measurement(NamedTuple):
     means: Slopes
     samples: dict[str, Slopes]  # of each column
-    typical: float  # the size of a weight
 
 
 def interval(steps: int) -> int:
@@ -68,8 +67,12 @@ def interval(steps: int) -> int:
     return min(max(int(INTERVAL_SHARE * steps), 1), LONGEST_INTERVAL)
 
 
-def nudge_share(point: Iterate) -> float:
-    return max(NUDGE, point.precision**0.5)
+def typical_weight(point: Iterate) -> float:
+    return point.problem.parameters.typical_size() or USUAL_WEIGHT
+
+
+def nudge_size(point: Iterate) -> float:
+    return max(NUDGE, point.precision**0.5) * typical_weight(point)
 
 
 def random_signs(like: Tensor, generator: torch.Generator) -> Tensor:
@@ -80,8 +83,7 @@ def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
     """None if the nudge leaves the closure's domain."""
     problem, parameters, start = point.problem, point.problem.parameters, point.relaxed
     assert start is not None
-    typical = parameters.typical_size() or USUAL_WEIGHT
-    size, shared = nudge_share(point) * typical, _shared(point)
+    size, shared = nudge_size(point), _shared(point)
     nudge = random_signs(point.position, generator).mul_(size)
     moving = set[int]().union(*shared.values())
     for number, piece in enumerate(parameters.split(nudge)):
@@ -109,7 +111,7 @@ def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
         if name in end.samples and end.samples[name].values.shape == rows.values.shape:
             response = (end.samples[name].table - rows.table).norm(dim=0) / len(rows.values) ** 0.5
             samples[name] = Slopes(*of_block(name, to_array(response)))
-    return Measurement(Slopes(*np.hstack([np.zeros((4, 0)), *blocks])), samples, typical)
+    return Measurement(Slopes(*np.hstack([np.zeros((4, 0)), *blocks])), samples)
 
 
 def _shared(point: Iterate) -> dict[str, set[int]]:

@@ -48,10 +48,13 @@ class Iterate:
         self._alone = self._kept is not None and self._ranks.size == 1
 
         parts, relaxed, facts, short = [], [], [], set[str]()
+        declared, computed = dict[str, type](), set[str]()
         for number, piece in enumerate(batch.pieces):
             graph = problem.graph(piece) if number else graph
             parts.append(values_of(graph.outputs, self.position))
             short.update(graph.outputs.short)
+            declared |= {name: type(own) for name, own in graph.outputs.contents.declared.items()}
+            computed |= graph.outputs.contents.computed
             relaxed += [] if graph.outputs.relaxed is None else [graph.outputs.relaxed]
             loss, constraints = graph.loss_facts, graph.constraint_facts
             has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
@@ -61,13 +64,12 @@ class Iterate:
         self.values = problem.with_decay(pooled, self.position)
         self.relaxed = pool_relaxed(relaxed, self._weights, self._ranks) if relaxed else None
         own_loss = pooled.loss if self.relaxed is None else self.relaxed.loss
-        self.closure_loss, self.contents = (
-            own_loss.to(graph.outputs.loss.dtype),
-            graph.outputs.contents,
-        )
-        shared = self._ranks.share((facts, short))
-        self.short = sorted(name for _, names in shared for name in names)
-        most = map(max, zip(*(fact for local, _ in shared for fact in local), strict=True))
+        self.closure_loss = own_loss.to(graph.outputs.loss.dtype)
+        shared = self._ranks.share((facts, short, declared, computed))
+        self.short = sorted({name for own in shared for name in own[1]})
+        self.declared = {name: kind for own in shared for name, kind in own[2].items()}
+        self.computed = {name for own in shared for name in own[3]}  # by functions in the slots
+        most = map(max, zip(*(fact for local, *_ in shared for fact in local), strict=True))
         self.precision, self.constraint_precision, self.kinked, self.has_rest, self.spectral = most
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
         self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
