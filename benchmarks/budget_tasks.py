@@ -339,7 +339,45 @@ class Experts(Task):
         return Terms(cross_entropy(logits, y), gates.mean(0) - 0.15, loads - 0.15)
 
 
-# TRSQP's constants were fixed before the last three were written.
+class Invariant(Task):
+    """A classifier's code of eight numbers has the same mean for both sexes."""
+
+    tolerance, equality = 0.02, True
+    data = staticmethod(people)
+
+    def network(self) -> nn.Module:
+        return nn.ModuleList([perceptron(self.train[0].shape[1], 32, 8), nn.Linear(8, 1)])
+
+    def terms(self, x: Tensor, y: Tensor, group: Tensor) -> Terms:
+        code = self.model[0](x).tanh()
+        means, _ = means_by(group % 2, 2, code.T)
+        loss = binary_cross_entropy_with_logits(self.model[1](code)[:, 0], y)
+        return Terms(loss, means[:, 0] - means[:, 1])
+
+
+class Churn(Task):
+    """A network replaces a least-squares classifier, and changes at most 15% of its decisions."""
+
+    tolerance = 0.01
+
+    def data(self, folder: Path | None) -> tuple[Data, Data]:
+        parts = forests(folder)
+        x, y, _ = parts[0]
+        old = torch.linalg.solve(x.T @ x + torch.eye(54), x.T @ one_hot(y).float())
+        train, test = ((x, y, (x @ old).argmax(1)) for x, y, _ in parts)
+        return train, test
+
+    def network(self) -> nn.Module:
+        return perceptron(54, 64, 32, 7)
+
+    def terms(self, x: Tensor, y: Tensor, old: Tensor) -> Terms:
+        logits = self.model(x)
+        kept = logits.softmax(1).gather(1, old[:, None]).mean(0)
+        changed = (logits.argmax(1) != old).float().mean(0, keepdim=True)
+        return Terms(cross_entropy(logits, y), 0.85 - kept, changed - 0.15)
+
+
+# The last three had no part in choosing TRSQP's constants.
 TASKS: dict[str, type[Task]] = {
     "parity": Parity,
     "neyman_pearson": NeymanPearson,
@@ -349,6 +387,8 @@ TASKS: dict[str, type[Task]] = {
     "many_groups": ManyGroups,
     "parametric_qp": ParametricQp,
     "whitened": Whitened,
-    "recall": Recall,
     "experts": Experts,
+    "recall": Recall,
+    "invariant": Invariant,
+    "churn": Churn,
 }

@@ -21,6 +21,9 @@ from .radius import MOST_OF_LR, SMALLEST
 
 FIRST_PROBED = 0.005  # of a typical weight: a step that a trained model survives
 USUAL_WEIGHT = 0.1  # for weights that all start at zero
+# Of the weights' norm, under relaxed constraints. A young network shows no curvature to longer
+# steps, which then saturate gates and softmaxes before any multiplier can answer.
+WARY = 0.1
 MISS = 0.17  # the share of a step's linear reduction that curvature should take, on its own batch
 WARM_UP = 20  # steps that are all probed, and in which the radius finds its level
 EARLY_POWER, LATE_POWER = 0.5, 0.1  # on a probe's factor, since one batch says little
@@ -84,7 +87,8 @@ class ProbedRadius(Part):
     def started(self, given: float | None, point: Iterate) -> "ProbedRadius":
         """Where the constraints stop the steps, no probe would keep it under the weights' norm."""
         if self.length:
-            return ProbedRadius(min(self.length, max(1.0, point.position_norm)))
+            share = WARY if point.is_first_order else 1.0
+            return ProbedRadius(min(self.length, share * max(1.0, point.position_norm)))
         typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
         return ProbedRadius(given or FIRST_PROBED * typical * len(point.position) ** 0.5)
 

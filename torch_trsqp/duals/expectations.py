@@ -30,7 +30,7 @@ from .slopes import Slopes, toward
 PACE = 0.02  # well under the weight of a batch in the averaged gradient, or the two would swing
 GAIN = 1.25  # over one, so that a multiplier that pushes the wrong way is overruled at once
 FAST, SLOW = 10, 30  # batches in the two running means
-QUIET, KEEN = 7.0, 2.0  # a row's size in batch noises: while it looks met, and while it does not
+QUIET, KEEN = 4.0, 2.0  # a row's size in batch noises: while it looks met, and while it does not
 PERSISTENT = 0.5  # per standard error of the slow mean, this much of the way from one to the other
 BRISK = 0.2  # of a violation: a row that loses this between its two means is on its way
 HEAVIEST = 5.0  # times its natural size, beyond which a multiplier leaves the loss no say anyway
@@ -129,6 +129,9 @@ class Expectations:
 
         active = equality | (integral > 0) | (fast > 0)
         noises = maximum(QUIET * quotient(error, hypot(error, PERSISTENT * slow * active)), KEEN)
+        noises *= sqrt(
+            max(np.count_nonzero(active), 1)
+        )  # since their noises add up in the gradient
         reach = radius * sqrt(self.slopes.share * self.slopes.own)
         per_size = quotient(np.ones_like(fast), hypot(hypot(fast, reach), noises * noise))
 
