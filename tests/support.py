@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.functional import mse_loss
 
-from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, per_point
+from torch_trsqp import TRSQP, Expectation, MeanSquare, PerSample, Status, TensorSampler, per_point
 
 
 def long(*cases):
@@ -99,6 +99,8 @@ class Run:
         "network orthogonal": {},
         "network bounds": {"weight_decay": 0.01},
         "network batch constraints": {},
+        "network budgets": {},
+        "estimated batch constraints": {"solver": "sqp"},
         "network sampler": {"batch_size": 16, "chunk_size": 9},
         "units": {"hessian": "diagonal"},
         "spectrum": {"hessian": "diagonal"},
@@ -117,7 +119,8 @@ class Run:
         "chunks",
         "storm",
         "network orthogonal",
-        "network batch constraints",
+        "network budgets",
+        "estimated batch constraints",
         "network sampler",
         "units",
         "spectrum",
@@ -137,7 +140,7 @@ class Run:
         self.data = tuple(own.to(device, dtype) for own in regression(1000 if large else 200))
         middle = [nn.BatchNorm1d(5), nn.Dropout(0.2)] if regime == "dropout" else []
         middle = [nn.Linear(5, 150), nn.Tanh(), nn.Linear(150, 5)] if large else middle
-        if regime.startswith("network"):
+        if regime.startswith(("network", "estimated")):
             middle = [nn.Linear(5, 100), nn.Tanh(), nn.Linear(100, 5)]
         width = 80 if regime == "many norms" else 5
         layers = nn.Linear(3, width), *middle, nn.Tanh(), nn.Linear(width, 2)
@@ -151,7 +154,9 @@ class Run:
     @property
     def loops(self):
         """Whether the closure brings a new batch at each step."""
-        return self.regime.startswith(("own loop", "batch", "network", "absent", "sample rows"))
+        return self.regime.startswith(
+            ("own loop", "batch", "network", "estimated", "absent", "sample rows")
+        )
 
     def closure(self, batch=None):
         step = self.optimizer.report.step if self.optimizer.report else 0
@@ -175,6 +180,11 @@ class Run:
             return mse_loss(outputs, targets), lambda: orthonormal_rows(self.model[3])
         if self.regime == "network bounds":
             return mse_loss(outputs, targets), rows, self.model[-3].weight.abs() - 0.05
+        if self.regime == "network budgets":
+            first, places = outputs[:, 0], (inputs[:, :1] == self.data[0][:, 0]).int().argmax(1)
+            rate = Expectation(first.sigmoid().mean() - 0.3, (first > 0).to(first).mean() - 0.3)
+            limits = {"rate": rate, "cap": PerSample(outputs - 0.2, places)}
+            return mse_loss(outputs, targets), lambda: unit_rows(self.model[1]), limits
         if self.regime.endswith("batch constraints"):
             return mse_loss(outputs, targets), {"rows": rows, "mean": outputs.mean() - 0.1}
         if self.regime == "units":

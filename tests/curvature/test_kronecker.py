@@ -84,7 +84,7 @@ def test_products_undo_solves(monkeypatch):
     monkeypatch.setattr(
         Kronecker, "__init__", lambda *given: models.append(given[0]) or build(*given)
     )
-    Run("network batch constraints", solver="sqp").advance(4)
+    Run("estimated batch constraints").advance(4)
     model = models[-1]
     one, other = torch.randn(2, len(model.site.gradient))
     close(model.product(model.solve(one)), one)

@@ -53,7 +53,9 @@ def test_the_core_regimes_take_every_path_and_report_each_choice_and_call(caplog
         "projected kronecker composite",
         "subsampled gauss-newton stabilized",
     }
-    assert all(word in events for word in ("units", "smoothed", "penalty", "noise", "on average"))
+    assert all(
+        word in events for word in ("units", "smoothed", "each sample", "noise", "on average")
+    )
 
 
 def test_a_step_that_fails_logs_nothing(caplog):
@@ -223,7 +225,6 @@ def test_a_solver_that_is_given_only_reports_at_a_rate_of_zero(solver):
             lambda net, x, y: (mse_loss(net(x), y), unit_rows(net) + 2),
             "meets the constraints",
         ),
-        ("projected", lambda net, x, y: (mse_loss(net(x), y), net(x).mean() - 1), "with the batch"),
     ],
 )
 def test_a_solver_that_cannot_take_the_problem_says_why_and_changes_nothing(

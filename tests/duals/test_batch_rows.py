@@ -113,6 +113,8 @@ def test_the_report_and_the_multipliers_are_those_of_the_closures_rows():
         (True, lambda out, groups: out[groups > 2].abs().sum(1)),
         (True, lambda out, groups: torch.stack([out[:, 0] - out.mean(), -out[:, 1]])),
         (False, lambda out, groups: out.mean(0)),
+        (False, lambda out, groups: out.var(0)),
+        (False, lambda out, groups: out.norm(dim=0)),
         (False, lambda out, groups: torch.zeros(16, 16).index_add(0, groups, out)),
         (False, lambda out, groups: one_hot(groups, 9).T.to(out) @ out - out.mean()),
         (False, lambda out, groups: (one_hot(groups, 9).T * out[:, 0]).sum(1)),
@@ -136,8 +138,9 @@ def test_tiny_batches_have_rows_of_samples_too():
 def test_noisy_rows_that_keep_their_meaning_hold_on_average():
     matrix, levels, x = torch.randn(10, 12), torch.randn(10), torch.zeros(12, requires_grad=True)
     optimizer = TRSQP([x])
-    for noise in 0.1 * torch.randn(100, 10, 12):
-        optimizer.step(lambda noise=noise: (x @ x, (matrix + noise) @ x - levels))
+    with pytest.warns(UserWarning, match="cannot be sure.*takes it for means.*Expectation"):
+        for noise in 0.1 * torch.randn(100, 10, 12):
+            optimizer.step(lambda noise=noise: (x @ x, (matrix + noise) @ x - levels))
     close(matrix @ x, levels, 0.1)
 
 

@@ -14,7 +14,7 @@ from tests.support import Run, assert_identical, close, flat, long, variable
 from torch_trsqp import TRSQP, TensorSampler, fit
 
 REGIMES = [regime for regime in Run.REGIMES if regime != "dropout"]
-FEW = ["stabilized", "network", "subsampled"]
+FEW = ["stabilized", "network", "network budgets", "subsampled"]
 
 
 def train(regime, rank=None, wrap=False):
@@ -111,7 +111,7 @@ def test_two_ranks_act_as_one(which, tmp_path, device):
         assert torch.equal(weights, second["weights"][regime, wrap]), regime
         if regime == "subsampled sampler":  # the ranks hold the points in another order
             assert loss(regime, weights) < loss(regime, flat(Run(regime).model)) / 4
-        elif regime.startswith("sample rows"):  # each rank has a largest row of its own
+        elif regime == "sample rows":  # its first step held the mean of the two ranks' rows
             close(weights[-12:-2].view(2, 5).norm(dim=1), [1, 1])
         else:
             close(weights, train(regime), 1e-6)

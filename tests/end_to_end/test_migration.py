@@ -10,11 +10,17 @@ import torch
 from torch.utils._pytree import tree_flatten_with_path, tree_leaves
 
 from ..released_runs import ALL_CASES, CASES, FURTHER_STEPS, PICKLED, go_on, load
-from ..support import Run, assert_identical, close, flat
+from ..support import Run, assert_identical, close, flat, unit_rows
 
 released = cache(load)
 # Format 3 has no use for these: a shortcut's stored results, which each step now computes.
 DROPPED = "separation']['scales", "separation']['radial"
+# Nor for how samples' rows were recognised, the bound on their ρ, and their last values, which
+# `multipliers` now holds.
+RETIRED = tuple(f"['penalty']['{name}']" for name in ("by_sample", "firsts", "rows", "steered"))
+# Their constraints from the batch now have multipliers of their own, so they take other steps.
+ESTIMATED = "batch constraints", "network batch constraints", "absent rows"
+PENALISED = "sample rows", "sample rows in chunks"
 
 
 def each(names):
@@ -37,6 +43,8 @@ def assert_nothing_is_lost(old, new):
     state = state | {"gram": state["gram"][:2]} if state.get("gram") else state  # then its expiry
     for path, value in tree_flatten_with_path(state)[0]:
         path = "".join(map(str, path))
+        if any(name in path for name in RETIRED) or path.startswith("['rows']['slots']"):
+            continue  # the multipliers, whose shapes are those slots, are compared whole
         if isinstance(value, torch.Tensor):
             alike = (torch.equal(value, tensor.to(value)) for tensor in tensors)
             assert any(name in path for name in DROPPED) or any(alike), path
@@ -53,7 +61,10 @@ def assert_goes_on(run, version, name, entry):
     end = go_on(run)[-1]
     if not end.is_cpu:
         return  # the release's further steps used the CPU's random numbers
-    if version == 2 or name.startswith("storm"):
+    replaced = name in ESTIMATED + PENALISED and run.optimizer.report.solver == "projected"
+    if replaced:
+        assert unit_rows(run.model[-1]).abs().max() < 1e-10 and 0 < (end - start).norm() < 1
+    elif version == 2 or name.startswith("storm"):
         close(end, expected, 1e-6 * (expected - start).norm().item() + 1e-10)
     else:  # but much the same way
         assert (end - expected).norm() <= (expected - start).norm()
@@ -69,6 +80,32 @@ def test_every_regime_loads_whole_and_goes_on(version, name):
     assert_identical(run.optimizer.multipliers, entry["multipliers"])
     assert_goes_on(run, version, name, entry)
     assert run.optimizer.report.step == ALL_CASES[name][2] + FURTHER_STEPS
+
+
+@pytest.mark.parametrize("name", ESTIMATED)
+def test_under_the_sqp_solver_estimated_rows_go_on_as_they_did(name):
+    run, entry = resumed(2, name)
+    saved = run.optimizer.state_dict()
+    saved["trsqp"]["options"]["solver"] = "sqp"
+    run.optimizer.load_state_dict(saved)
+    assert_goes_on(run, 2, name, entry)
+    assert run.optimizer.report.solver == "sqp"
+
+
+def test_an_estimated_rows_multiplier_goes_on_when_it_is_relaxed():
+    run, entry = resumed(2, "network batch constraints")
+    saved = run.optimizer.state_dict()
+    saved["trsqp"]["state"]["constraints"]["multipliers"][-1] = 50.0
+    run.optimizer.load_state_dict(saved)
+    means = run.advance(1).optimizer.state_dict()["trsqp"]["state"]["relaxation"]["means"]
+    assert means["integral"] == pytest.approx([50], rel=0.1)
+
+
+def test_a_penalty_on_samples_goes_on():
+    run, entry = resumed(2, "sample rows")
+    (old,) = entry["optimizer"]["trsqp"]["state"]["adaptive"]["penalty"]["weights"].values()
+    rows = run.closure()[2].detach()
+    close(run.advance(1).optimizer.multipliers[1], old * rows.relu() / len(rows))
 
 
 @pytest.mark.parametrize(("version", "name"), each(PICKLED))

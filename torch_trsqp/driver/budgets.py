@@ -31,6 +31,7 @@ from ..steps.linearization import FEASIBLE
 # many steps. Met at once, it would prune a network that has not yet learnt what it needs.
 APPROACH, LONGEST_APPROACH = 0.3, 1000
 ENDING = 0.02  # of the longest step: what is left of a schedule can change little
+STATIONARY = 0.1  # of the gradient after a nudge: a loss with less is at its minimum
 FEW_MEASUREMENTS, SHORT_INTERVAL = 4, 4  # a rare row with fewer is measured at up to such intervals
 
 _UNMET = (
@@ -39,8 +40,8 @@ _UNMET = (
 )
 
 
-def steer(iteration: Iteration, radius: float) -> None:
-    """Take in the batch, after a step of this `radius` and before the weights move."""
+def steer(iteration: Iteration, radius: float, gradient: float) -> None:
+    """Take in the batch, before the weights move. The step had this radius and gradient norm."""
     state, point = iteration.state, iteration.point
     if point is None or point.relaxed is None:
         state.relaxation = Relaxation()
@@ -66,6 +67,8 @@ def steer(iteration: Iteration, radius: float) -> None:
         due = old.steps + slopes.interval(old.steps + 1)
         if measured := slopes.measure(point, iteration.generator):
             means = means and means.measured(measured.means)
+            if means and not old.steps and gradient < STATIONARY * measured.gradient:
+                means = means.leaving_a_minimum(values, slopes.nudge_size(point))
             for name, own in measured.samples.items():
                 columns = samples[name].columns.measured(own, slopes.typical_weight(point))
                 samples[name] = replace(samples[name], columns=columns)

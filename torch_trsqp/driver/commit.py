@@ -20,7 +20,7 @@ def commit(
     iteration: Iteration, choice: Choice, start: Assessment, move: Move, last: StepReport | None
 ) -> tuple[StepReport, Tensor]:
     state, problem = iteration.state, iteration.problem
-    budgets.steer(iteration, move.radius)
+    budgets.steer(iteration, move.radius, start.kkt)
     leave_witness(iteration, move.step)
     problem.parameters.commit(move.step)
     if move.accepted:

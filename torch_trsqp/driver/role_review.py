@@ -19,7 +19,7 @@ from ..duals.roles import FIXED, MEAN, POINTS, SAMPLES, TARGET, Role, RoleFindin
 from ..duals.slopes import nudge_size
 from ..duals.witness import Testimony, Witness
 from ..formulation.review import Reformulation
-from ..formulation.scaling import Scaling, is_layered
+from ..formulation.scaling import FIRST_REVIEW, Scaling, is_layered
 from ..problem import layout
 from ..problem.batch import Batch
 from ..problem.declarations import Expectation, PerSample
@@ -134,7 +134,7 @@ class _RoleReview:
             state.estimator = self._estimator()
             return None
         formulation, change = replace(state.formulation, roles=roles), Change(0)
-        if state.clock.step == 1 and formulation.scaling.changed == 0:
+        if 0 < state.clock.step < FIRST_REVIEW and formulation.scaling.changed == 0:
             # Those units came of one batch's curvature, which is blind to the samples it lacked.
             formulation, change = replace(formulation, scaling=Scaling()), Change.FORMULATION
         reason = " ".join(self._found.lines())
@@ -157,8 +157,8 @@ class _RoleReview:
         if role.confirmed:
             return replace(role, steady=0) if changed else self._unchanged(name, role)
         if testimony.has_same_jacobian():
-            if not changed:
-                return None
+            if not changed:  # though it may have changed once
+                return None if role.shift is None else Role(TARGET, steady=1, shift=role.shift)
             if name in self._point.computed or role.is_continued_by(testimony.shift):
                 return Role(TARGET, shift=testimony.shift)
         samples, axis, doubtful = self._signs.classify(name, testimony.unrelated_axes())
@@ -184,6 +184,9 @@ class _RoleReview:
                 suspects[name] = self._guess(name, shift)
             elif role.kind != TARGET:
                 self._roles[name] = replace(role, steady=0)
+            elif 0 < role.steady < LONGEST_GAP and self._signs.shows_data(name):
+                samples, axis, _ = self._signs.classify(name)  # each batch serves several steps
+                self._roles[name] = Role(self._kind(samples), axis=axis)
             elif role.is_continued_by(shift):
                 self._roles[name] = Role(TARGET, shift=shift)
             elif name in point.computed:  # it may have begun to read the batch

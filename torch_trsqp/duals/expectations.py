@@ -34,6 +34,7 @@ QUIET, KEEN = 4.0, 2.0  # a row's size in batch noises: while it looks met, and 
 PERSISTENT = 0.5  # per standard error of the slow mean, this much of the way from one to the other
 BRISK = 0.2  # of a violation: a row that loses this between its two means is on its way
 HEAVIEST = 5.0  # times its natural size, beyond which a multiplier leaves the loss no say anyway
+FURTHEST = 30.0  # nudges, beyond which the loss is unlikely to be quadratic
 YOUNG = 100  # batches in which a row's slope may grow a hundredfold, as an untrained network's do
 SETTLING, FEWEST = 0.15, 30  # the share of a run that decides its end, and the fewest such batches
 
@@ -103,8 +104,7 @@ class Expectations:
     def beginning(self, values: ndarray, of_weights: ndarray, known: ndarray) -> "Expectations":
         """For new rows. Some are `of_weights` alone, and an SQP step has `known` multipliers."""
         new = self.averages.count == 0
-        violations = np.where(self._is_equality(), values, maximum(values, 0))
-        excess = np.where(new & of_weights, violations, self.excess)
+        excess = np.where(new & of_weights, self._violations(values), self.excess)
         return replace(self, integral=np.where(new, known, self.integral), excess=excess)
 
     def measured(self, new: Slopes) -> "Expectations":
@@ -114,14 +114,19 @@ class Expectations:
         factor = np.where(young, np.minimum(quotient(slopes.scale, old), 1), 1)
         return replace(self, slopes=slopes, integral=self.integral * factor)
 
+    def leaving_a_minimum(self, values: ndarray, nudge: float) -> "Expectations":
+        """The loss's slope is then all from the `nudge`, and grows as far as a row must go."""
+        nudges = quotient(self._violations(values), nudge * sqrt(self.slopes.own))
+        return replace(self, integral=self.slopes.scale * nudges.clip(-FURTHEST, FURTHEST))
+
     def after_batch(
         self, values: ndarray, present: ndarray, radius: float, leeway: float
     ) -> "Expectations":
-        """A row may stray as far as a step of this `radius` moves it, and by `leeway` × `excess`."""
+        """A row may stray as far as a step of this `radius` goes, and by `leeway` × `excess`."""
         averages = self.averages.including(values, present)
         if not radius:  # the weights cannot answer, so a multiplier would only wind up
             return replace(self, averages=averages)
-        integral, equality, scale = self.integral, self._is_equality(), self.slopes.scale
+        integral, equality, scale = self.integral, _equalities(self.slots), self.slopes.scale
         noise, error = sqrt(averages.variance), averages.error
         # An inequality is tightened by the standard error of the batches that decide its end.
         offset = ~equality * noise / sqrt(SETTLING * averages.count + FEWEST) - leeway * self.excess
@@ -129,14 +134,12 @@ class Expectations:
 
         active = equality | (integral > 0) | (fast > 0)
         noises = maximum(QUIET * quotient(error, hypot(error, PERSISTENT * slow * active)), KEEN)
-        noises *= sqrt(
-            max(np.count_nonzero(active), 1)
-        )  # since their noises add up in the gradient
+        noises *= sqrt(max(np.count_nonzero(active), 1))  # they add up in the gradient
         reach = radius * sqrt(self.slopes.share * self.slopes.own)
         per_size = quotient(np.ones_like(fast), hypot(hypot(fast, reach), noises * noise))
 
         # While a row is on its way, a multiplier that outweighs the loss would only wind up, so it
-        # grows ever more slowly. It grows fast while the row stalls, and falls fast once it is past.
+        # grows ever more slowly. It grows fast while the row stalls, and falls fast once past.
         push = fast * per_size * np.sign(integral)
         progress = np.minimum(maximum(quotient(slow - fast, fast) / BRISK, 0), 1)
         pull = hypot(scale, integral * (1 - np.minimum(push, push * progress))) * per_size * last
@@ -153,8 +156,7 @@ class Expectations:
         return Expectations(self.slots, averages, self.slopes, *given)
 
     def violation(self) -> float:
-        values = self.estimate.values
-        return float(np.where(self._is_equality(), abs(values), values).max(initial=0))
+        return float(abs(self._violations(self.estimate.values)).max())
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -162,11 +164,11 @@ class Expectations:
         own = self.averages
         gap, error = own.fast - own.slow, own.error
         values = own.slow + gap * quotient(gap, hypot(gap, CLEAR * error)) ** 2
-        live = ~is_gone(own.count, own.age, own.absence)
+        live = ~is_gone(own.count, own.age - own.absence, own.absence)
         return Estimate(values * live, error, abs(self.integral) >= self.slopes.scale)
 
-    def _is_equality(self) -> ndarray:
-        return _equalities(self.slots)
+    def _violations(self, values: ndarray) -> ndarray:
+        return np.where(_equalities(self.slots), values, maximum(values, 0))
 
 
 @lru_cache(maxsize=8)

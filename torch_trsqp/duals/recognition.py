@@ -19,7 +19,7 @@ from ..problem.graph import Graph
 from ..runtime.internals import CONTRACTING, GROUPING, REARRANGING, summed_dimensions
 from ..runtime.ranks import Ranks
 from .roles import SAMPLES, Role
-from .witness import fits, unrelated_axes
+from .witness import FEWEST, fits, unrelated_axes
 
 
 class Verdict(NamedTuple):
@@ -43,10 +43,13 @@ class Signs:
         return {n: own for n, own in self._graph.outputs.contents.blocks if own.requires_grad}
 
     @cached_property
-    def _loss(self) -> GraphFacts:
+    def _own_loss(self) -> Tensor:
         outputs = self._graph.outputs
-        own = outputs.loss if outputs.own_loss is None else outputs.own_loss
-        return inspect_graph([own], self._graph.parameters)
+        return outputs.loss if outputs.own_loss is None else outputs.own_loss
+
+    @cached_property
+    def _loss(self) -> GraphFacts:
+        return inspect_graph([self._own_loss], self._graph.parameters)
 
     def _facts(self, name: str) -> GraphFacts:
         blocks = [self._blocks[name]] if name in self._blocks else []
@@ -77,6 +80,8 @@ class Signs:
         """The same by majority. Its `unrelated_axes` count, if they are known, and break a tie."""
         shape, by_graph = getattr(self._blocks.get(name), "shape", ()), self.by_graph(name)
         as_long = [axis for axis, length in enumerate(shape) if length in self._batch_lengths]
+        if len(shape) == 1 and any(shape[0] % n == 0 for n in self._batch_lengths if n >= FEWEST):
+            as_long = [0]  # as flattened rows are
         by_response = None if unrelated is None else bool(unrelated)
         votes = [vote for vote in (by_response, by_graph, bool(as_long)) if vote is not None]
         samples = 2 * sum(votes) > len(votes) or (by_graph is None and bool(by_response))
@@ -106,8 +111,14 @@ class Signs:
     def _batch_lengths(self) -> set[int]:
         """The first dimensions of the loss's intermediate results, but for copies of parameters."""
         weights = {tuple(sorted(shape)) for shape in self._graph.parameters.shapes}
-        shapes = map(shape_of, self._loss.nodes)
-        return {s[0] for s in shapes if s and s[0] > 1 and tuple(sorted(s)) not in weights}
+        root = self._own_loss.grad_fn
+        alone = {} if root is None else _of_the_weights_alone(root)
+        shapes = ((shape_of(node), alone[node]) for node in self._loss.nodes)
+        return {
+            s[0]
+            for s, own in shapes
+            if s and s[0] > 1 and not (own and tuple(sorted(s)) in weights)
+        }
 
 
 def _takes_data(node: Any) -> bool:

@@ -18,7 +18,7 @@ from ..linalg.rounding import quotient
 from ..problem import layout
 from ..problem.relaxed import SampleRows
 from ..runtime.device import from_array, to_array, to_host
-from .monitor import Estimate
+from .monitor import CLEAR, Estimate
 from .slopes import Slopes, toward
 
 # ρ is a firmness times a multiplier's natural size, over the row's own. The firmness starts soft,
@@ -168,5 +168,5 @@ class SampleMultipliers:
 
     def estimate(self) -> Estimate:
         columns = self.columns
-        error = columns.spread / MEMORY**0.5 + CLOSE * columns.size
+        error = columns.spread / MEMORY**0.5 + WIDEST_SHIFT / CLEAR * columns.size
         return Estimate(columns.worst, error, columns.firmness >= FIRM)

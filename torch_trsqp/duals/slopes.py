@@ -60,6 +60,7 @@ def toward(mean: np.ndarray, new: np.ndarray, weight: np.ndarray | float) -> np.
 class Measurement(NamedTuple):
     means: Slopes
     samples: dict[str, Slopes]  # of each column
+    gradient: float  # the norm of the loss's
 
 
 def interval(steps: int) -> int:
@@ -111,7 +112,9 @@ def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
         if name in end.samples and end.samples[name].values.shape == rows.values.shape:
             response = (end.samples[name].table - rows.table).norm(dim=0) / len(rows.values) ** 0.5
             samples[name] = Slopes(*of_block(name, to_array(response)))
-    return Measurement(Slopes(*np.hstack([np.zeros((4, 0)), *blocks])), samples)
+    return Measurement(
+        Slopes(*np.hstack([np.zeros((4, 0)), *blocks])), samples, float(np.linalg.norm(norms))
+    )
 
 
 def _shared(point: Iterate) -> dict[str, set[int]]:
