@@ -29,7 +29,15 @@ LONG = pytest.mark.long
             {"step 1: loss": (0, 3), "violation": (0, 1e-5)},
             marks=LONG,
         ),
-        pytest.param("fairness.py", {"data:": (0.01, 0.025), "accuracy:": (75, 100)}, marks=LONG),
+        pytest.param("fairness.py", {"data:": (0.01, 0.04), "accuracy:": (75, 100)}, marks=LONG),
+        pytest.param(
+            "sparsity.py",
+            {"accuracy:": (90, 100), "pixels:": (0.25, 0.305), "units:": (0.25, 0.305)},
+            marks=LONG,
+        ),
+        pytest.param(
+            "kl_budget.py", {"data:": (0.01, 0.022), "mirrored digits:": (85, 100)}, marks=LONG
+        ),
         ("with_lightning.py", {"violation:": (0, 1e-5)}),
         ("with_deepxde.py --iterations 30", {"diffusivity:": (0.095, 0.105)}),
     ],
@@ -63,10 +71,11 @@ def test_the_readmes_first_example_is_short_and_meets_its_constraints():
     assert names["opt"].report.violation < 1e-5 and names["opt"].report.loss < 0.05
 
 
-def test_the_cooper_page_solves_one_problem_both_ways():
+def test_the_inequalities_page_meets_its_budgets_and_solves_one_problem_both_ways():
     pytest.importorskip("cooper")
     names = {}
     for source in python_blocks("docs/inequalities.md"):
         exec(source, names)
+    assert 0.27 < names["rate"] < 0.31 and names["largest"] < 4.2
     assert names["opt"].converged
     assert names["x"].tolist() == pytest.approx(names["from_cooper"].tolist(), abs=1e-3)

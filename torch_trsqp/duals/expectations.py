@@ -134,7 +134,7 @@ class Expectations:
 
         active = equality | (integral > 0) | (fast > 0)
         noises = maximum(QUIET * quotient(error, hypot(error, PERSISTENT * slow * active)), KEEN)
-        noises *= sqrt(max(np.count_nonzero(active), 1))  # they add up in the gradient
+        noises *= max(int(active.sum()), 1) ** 0.5  # they add up in the gradient
         reach = radius * sqrt(self.slopes.share * self.slopes.own)
         per_size = quotient(np.ones_like(fast), hypot(hypot(fast, reach), noises * noise))
 

@@ -78,7 +78,8 @@ class Signs:
 
     def classify(self, name: str, unrelated: list[int] | None = None) -> Verdict:
         """The same by majority. Its `unrelated_axes` count, if they are known, and break a tie."""
-        shape, by_graph = getattr(self._blocks.get(name), "shape", ()), self.by_graph(name)
+        shape = list(self._blocks[name].shape) if name in self._blocks else []
+        by_graph = self.by_graph(name)
         as_long = [axis for axis, length in enumerate(shape) if length in self._batch_lengths]
         if len(shape) == 1 and any(shape[0] % n == 0 for n in self._batch_lengths if n >= FEWEST):
             as_long = [0]  # as flattened rows are
