@@ -32,6 +32,12 @@ def test_a_networks_step_waits_three_times_unless_it_probes_or_decomposes(regime
     assert emulation.LOG.largest < 32
 
 
+def test_budgets_add_three_waits_at_most(emulation):
+    run = Run("network budgets", torch.float32, emulation.DEVICE)
+    counts = waits(emulation, lambda: run.advance(1), 22, 10)
+    assert NETWORK < median(counts) <= NETWORK + 3, counts
+
+
 @pytest.mark.parametrize(
     ("regime", "most"),
     [("own loop", MINIBATCH), ("sampler", MINIBATCH), ("stabilized", LEAST_SQUARES)],

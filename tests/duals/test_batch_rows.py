@@ -112,6 +112,8 @@ def test_the_report_and_the_multipliers_are_those_of_the_closures_rows():
         (True, lambda out, groups: out),
         (True, lambda out, groups: out[groups > 2].abs().sum(1)),
         (True, lambda out, groups: torch.stack([out[:, 0] - out.mean(), -out[:, 1]])),
+        (True, lambda out, groups: out @ out.T),
+        (False, lambda out, groups: out.T @ out),
         (False, lambda out, groups: out.mean(0)),
         (False, lambda out, groups: out.var(0)),
         (False, lambda out, groups: out.norm(dim=0)),

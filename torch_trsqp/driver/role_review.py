@@ -124,9 +124,11 @@ class _RoleReview:
         judged = self._hear_witness()
         changed = [] if marks is None else layout.marked(self._slots, marks)
         self._after_changes([name for name in changed if name not in judged])
-        self._after_calm([name for name in layout.spans(self._slots) if name not in changed])
-        if iteration.before.constraints.slots != self._slots:
-            self._after_new_layout(iteration.before.constraints.slots)
+        old = iteration.before.constraints.slots
+        compared = [name for name in layout.spans(self._slots) if name in layout.spans(old)]
+        self._after_calm([name for name in compared if name not in changed])
+        if old != self._slots:
+            self._after_new_layout(old)
         roles = RoleRecord(self._roles, self._count_short())
         if self._relaxed(self._roles) == self._relaxed(self._earlier.by_name):
             iteration.events.extend(self._found.lines())

@@ -16,7 +16,7 @@ from ..autodiff.graph_facts import GraphFacts, inspect_graph, shape_of, sources_
 from ..autodiff.parameters import as_real
 from ..autodiff.per_point import recipe_of
 from ..problem.graph import Graph
-from ..runtime.internals import CONTRACTING, GROUPING, REARRANGING, summed_dimensions
+from ..runtime.internals import CONTRACTING, GROUPING, REARRANGING, TRANSPOSING, summed_dimensions
 from ..runtime.ranks import Ranks
 from .roles import SAMPLES, Role
 from .witness import FEWEST, fits, unrelated_axes
@@ -127,6 +127,12 @@ def _takes_data(node: Any) -> bool:
     return constant_operand and type(node).__name__.startswith(CONTRACTING)
 
 
+def _is_moment(node: Any, with_data: list[Any]) -> bool:
+    """Whether it is aᵀb, which sums over the samples."""
+    product, first = type(node).__name__.startswith("Mm"), type(with_data[0]).__name__
+    return product and len(with_data) == 2 and first.startswith(TRANSPOSING)
+
+
 def follows_samples(result: Tensor) -> bool:
     """Whether its first dimension survives on some path down to where the data enters."""
     if result.grad_fn is None or result.numel() == 1:
@@ -141,7 +147,7 @@ def follows_samples(result: Tensor) -> bool:
         sources = [source for source in sources_of(node) if source not in of_weights]
         if not sources:
             return True
-        if 0 not in summed_dimensions(node):
+        if 0 not in summed_dimensions(node) and not _is_moment(node, sources):
             free = type(node).__name__.startswith(REARRANGING)
             rows = shape_of(node)[:1]
             pending += [s for s in sources if shape_of(s) and (free or shape_of(s)[:1] == rows)]

@@ -21,9 +21,10 @@ KINKED = (
     *("Abs", "Clamp", "Max", "Min", "Amax", "Amin", "AdaptiveMax", "MultiMargin"),
 )
 ALIASING = "TBackward", "ViewBackward"
+TRANSPOSING = "TBackward", "Transpose", "Permute"
 REARRANGING = (
     *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Expand"),
-    *("TBackward", "Transpose", "Permute", "Cat", "Stack", "Unbind", "Split"),
+    *(*TRANSPOSING, "Cat", "Stack", "Unbind", "Split"),
     *("Select", "Slice", "IndexBackward", "IndexSelect", "MaskedSelect"),
 )
 GROUPING = "IndexAdd", "IndexPut", "IndexReduce", "Scatter", "SegmentReduce"
