@@ -16,7 +16,14 @@ from ..autodiff.graph_facts import GraphFacts, inspect_graph, shape_of, sources_
 from ..autodiff.parameters import as_real
 from ..autodiff.per_point import recipe_of
 from ..problem.graph import Graph
-from ..runtime.internals import CONTRACTING, GROUPING, REARRANGING, TRANSPOSING, summed_dimensions
+from ..runtime.internals import (
+    COMPILED,
+    CONTRACTING,
+    GROUPING,
+    REARRANGING,
+    TRANSPOSING,
+    summed_dimensions,
+)
 from ..runtime.ranks import Ranks
 from .roles import SAMPLES, Role
 from .witness import FEWEST, fits, unrelated_axes
@@ -123,8 +130,10 @@ class Signs:
 
 
 def _takes_data(node: Any) -> bool:
+    """Compiled code is presumed to."""
     constant_operand = len(sources_of(node)) < max(2, len(node.next_functions))
-    return constant_operand and type(node).__name__.startswith(CONTRACTING)
+    name = type(node).__name__
+    return name.startswith(COMPILED) or constant_operand and name.startswith(CONTRACTING)
 
 
 def _is_moment(node: Any, with_data: list[Any]) -> bool:
