@@ -158,9 +158,13 @@ def test_a_user_who_moves_the_weights_at_each_step_still_trains():
 
 @pytest.mark.long
 def test_constraints_from_the_batch_hold_on_average():
-    run = Run("network batch constraints").advance(150)
+    run = Run("network batch constraints")
+    schedule = torch.optim.lr_scheduler.LinearLR(run.optimizer, 1, 0, 150)
+    for _ in range(150):
+        run.advance(1)
+        schedule.step()
     assert run.optimizer.report.hessian == "kronecker"
-    assert run.model(run.data[0]).mean().item() == pytest.approx(0.1, abs=0.03)
+    assert run.model(run.data[0]).mean().item() == pytest.approx(0.1, abs=0.01)
     assert unit_rows(run.model[-1]).abs().max() < 1e-11
 
 
