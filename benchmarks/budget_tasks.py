@@ -304,25 +304,6 @@ class Whitened(Task):
         return Terms(cross_entropy(self.model[1](code), y), rows)
 
 
-class Recall(Task):
-    """For each sex, at least 85% of the high incomes are found."""
-
-    batch_size, tolerance = 512, 0.01
-    data = staticmethod(people)
-
-    def network(self) -> nn.Module:
-        return perceptron(self.train[0].shape[1], 48, 24, 1)
-
-    def terms(self, x: Tensor, y: Tensor, group: Tensor) -> Terms:
-        def shortfall(found: Tensor) -> Tensor:
-            rates, present = means_by((group % 2).where(y > 0, 2), 3, found)
-            return (0.85 - rates).where(present, 0)[:2]
-
-        logits = self.model(x)[:, 0]
-        loss = binary_cross_entropy_with_logits(logits, y)
-        return Terms(loss, shortfall((2 * logits).sigmoid()), shortfall((logits > 0).float()))
-
-
 class Experts(Task):
     """A router mixes eight linear classifiers, and none is its first choice for over 15%."""
 
@@ -355,6 +336,25 @@ class Invariant(Task):
         return Terms(loss, means[:, 0] - means[:, 1])
 
 
+class Recall(Task):
+    """For each sex, at least 85% of the high incomes are found."""
+
+    batch_size, tolerance = 512, 0.01
+    data = staticmethod(people)
+
+    def network(self) -> nn.Module:
+        return perceptron(self.train[0].shape[1], 48, 24, 1)
+
+    def terms(self, x: Tensor, y: Tensor, group: Tensor) -> Terms:
+        def shortfall(found: Tensor) -> Tensor:
+            rates, present = means_by((group % 2).where(y > 0, 2), 3, found)
+            return (0.85 - rates).where(present, 0)[:2]
+
+        logits = self.model(x)[:, 0]
+        loss = binary_cross_entropy_with_logits(logits, y)
+        return Terms(loss, shortfall((2 * logits).sigmoid()), shortfall((logits > 0).float()))
+
+
 class Churn(Task):
     """A network replaces a least-squares classifier, and changes at most 15% of its decisions."""
 
@@ -377,6 +377,22 @@ class Churn(Task):
         return Terms(cross_entropy(logits, y), 0.85 - kept, changed - 0.15)
 
 
+class Prior(Task):
+    """A classifier's mean prediction matches other shares of the cover types than the data's."""
+
+    tolerance, equality = 0.01, True
+    data = staticmethod(forests)
+    SHARES = 0.25, 0.25, 0.1, 0.1, 0.1, 0.1  # and so a tenth for the last
+
+    def network(self) -> nn.Module:
+        return perceptron(54, 48, 48, 7)
+
+    def terms(self, x: Tensor, y: Tensor, _: Tensor) -> Terms:
+        logits = self.model(x)
+        shares = logits.softmax(1).mean(0)[:-1]
+        return Terms(cross_entropy(logits, y), shares - torch.tensor(self.SHARES))
+
+
 # The last three had no part in choosing TRSQP's constants.
 TASKS: dict[str, type[Task]] = {
     "parity": Parity,
@@ -388,7 +404,8 @@ TASKS: dict[str, type[Task]] = {
     "parametric_qp": ParametricQp,
     "whitened": Whitened,
     "experts": Experts,
-    "recall": Recall,
     "invariant": Invariant,
+    "recall": Recall,
     "churn": Churn,
+    "prior": Prior,
 }

@@ -21,9 +21,10 @@ PEERS = {
     "parametric_qp": (Lagrangian(0.03, 3, 100), NuPI(0.01, 3, 100, 1)),
     "whitened": (Lagrangian(0.03, 0.003, 0.1), NuPI(0.03, 9e-4, 0.1, 30)),
     "experts": (Lagrangian(0.03, 0.1), NuPI(0.03, 0.03, 0, 100)),
-    "recall": (Lagrangian(0.03, 0.1), NuPI(0.03, 0.1, 0, 1)),
     "invariant": (Lagrangian(0.03, 0.003, 0.1), NuPI(0.03, 0.009, 0.1, 10)),
+    "recall": (Lagrangian(0.03, 0.1), NuPI(0.03, 0.1, 0, 1)),
     "churn": (Lagrangian(0.03, 0.1), NuPI(0.03, 0.1, 0, 10)),
+    "prior": (Lagrangian(0.03, 0.1, 0.1), NuPI(0.03, 0.1, 0.1, 30)),
 }
 # A plain tensor cannot carry a strict value, or say that a function of the weights is a budget.
 DECLARED_ONLY = "parity", "sparsity", "experts", "recall", "churn"

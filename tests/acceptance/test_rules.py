@@ -1,6 +1,7 @@
 """Each rule for a radius or a batch size, on made-up inputs."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -99,3 +100,14 @@ def test_the_batch_grows_on_doubt_and_stays_within_its_limits():
     assert sizes == [125, 160] and batch.after_doubt(True, dear=True).size < 125
     assert batch.after_noise(limits) == (BatchSize(size=104), 1.04)
     assert BatchSize(size=160).within(limits).size == 150
+
+
+def test_under_relaxed_constraints_only_quiet_growth_allows_longer_steps():
+    def at(radius, norm):
+        point = SimpleNamespace(position_norm=norm, is_first_order=True)
+        return replace(radius, length=1e9).started(None, point)
+
+    first, flat_loss = at(ProbedRadius(), 10), (Probe(1.0, 0.0), StepLimit(1.0, 1e12), 99, True)
+    noisy, quiet = (first.after_probe(*flat_loss, quiet=own) for own in (False, True))
+    assert (first.length, at(noisy, 40).length, at(noisy, 100).length) == (1, 1, 2)
+    assert at(quiet, 40).length == 4 and noisy.length < 1.1 < quiet.length

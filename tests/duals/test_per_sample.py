@@ -91,6 +91,16 @@ def test_sequences_of_any_length():
     assert x.item() == pytest.approx(1, abs=0.1) and optimizer.multipliers[1].shape == (8, 7)
 
 
+def test_a_distant_solution_is_reached():
+    x = variable(0.1, 0.1)
+    optimizer = TRSQP([x])
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, 250)
+    for targets in 500 + 10 * torch.randn(250, 8, 2):
+        optimizer.step(lambda t=targets: ((x - t).square().mean(), None, PerSample(x - 2 * t)))
+        schedule.step()
+    close(x, [500, 500], 5)
+
+
 def test_a_small_models_fixed_samples_become_exact_and_relax_when_they_change():
     x, limits = variable(0.0), 1 + torch.rand(30)
     optimizer = TRSQP([x])

@@ -27,6 +27,7 @@ from .radius import CLEAR_COSINE, NoiseRadius, TrustRadius
 
 SIGNIFICANT = 2  # standard errors, the usual bar for a reduction that is not luck
 READABLE = 1e-2  # of Pred: with more jitter, a difference of two values says too little
+QUIET_COSINE = 0.8  # with the average, above which most of a gradient's square is signal
 REVEALING_STEPS = 2  # after so many batches, constraints that come from them have shown it
 
 
@@ -210,7 +211,7 @@ class AveragingTest(RatioTest):
 
 
 class ProbeTest(AveragingTest):
-    """A probe can reject a step too, and steers the radius. Relaxed constraints make it `rare`."""
+    """A probe can reject a step too, and steers the radius. Constraints may be `relaxed`."""
 
     def __init__(
         self,
@@ -218,16 +219,19 @@ class ProbeTest(AveragingTest):
         average: GradientAverage,
         limits: Limits,
         reach: StepLimit,
-        rare: bool,
+        relaxed: bool,
     ) -> None:
         super().__init__(controls, average, limits, reach)
-        self.is_due = probe_is_due(self._steps, rare)
+        self.is_due = probe_is_due(self._steps, rare=relaxed)
+        self._relaxed, self._quiet = relaxed, False
 
     def review(self, gradient: Tensor, last_step: Tensor | None) -> None:
         """A sampler's batch grows while its gradient does not clearly agree with the average."""
         controls, mean, self._downhill = self._controls, self._mean, False
         if last_step is not None and self.is_due:
             self._downhill = to_host(gradient @ last_step.to(gradient))[0] < 0
+        if mean is not None and self.is_due and self._relaxed:
+            self._quiet = _cosine(gradient, mean) > QUIET_COSINE
         if mean is not None and controls.batch.size and _cosine(gradient, mean) < CLEAR_COSINE:
             controls.batch, _ = controls.batch.after_noise(self._limits)
 
@@ -252,8 +256,8 @@ class ProbeTest(AveragingTest):
         controls, reach = self._controls, self._reach
         probe, controls.scatter = read_probe(point, step, dual, end, reach, controls.scatter)
         if probe is not None:
-            radius = controls.probed_radius.after_probe(probe, reach, self._steps, self._downhill)
-            controls.probed_radius = radius
+            signs = self._steps, self._downhill, self._quiet
+            controls.probed_radius = controls.probed_radius.after_probe(probe, reach, *signs)
         return probe is None or not probe.refutes
 
 

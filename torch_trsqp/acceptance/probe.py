@@ -4,7 +4,7 @@ Such a step need not minimise that batch's loss. The test asks how much of the r
 batch's gradient predicts is lost to curvature, and the radius holds that share steady.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -24,6 +24,8 @@ USUAL_WEIGHT = 0.1  # for weights that all start at zero
 # Of the weights' norm, under relaxed constraints. A young network shows no curvature to longer
 # steps, which then saturate gates and softmaxes before any multiplier can answer.
 WARY = 0.1
+# The same of a norm that noisy steps have inflated, where a larger share would feed on itself.
+WARY_OF_NOISE = 0.02
 MISS = 0.17  # the share of a step's linear reduction that curvature should take, on its own batch
 WARM_UP = 20  # steps that are all probed, and in which the radius finds its level
 EARLY_POWER, LATE_POWER = 0.5, 0.1  # on a probe's factor, since one batch says little
@@ -78,36 +80,46 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True)
 class ProbedRadius(Part):
-    """The `length` of a step on Kronecker factors, before any schedule."""
+    """The `length` of a step on Kronecker factors, before any schedule.
+
+    `quiet_norm` is that of the weights when their gradients were last more than noise.
+    """
 
     reset_by = OTHER_UNKNOWNS | Change.RESUMED
 
     length: float | None = None
+    quiet_norm: float | None = None
 
     def started(self, given: float | None, point: Iterate) -> "ProbedRadius":
         """Where the constraints stop the steps, no probe would keep it under the weights' norm."""
-        if self.length:
-            share = WARY if point.is_first_order else 1.0
-            return ProbedRadius(min(self.length, share * max(1.0, point.position_norm)))
-        typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
-        return ProbedRadius(given or FIRST_PROBED * typical * len(point.position) ** 0.5)
+        if not self.length:
+            typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
+            return ProbedRadius(given or FIRST_PROBED * typical * len(point.position) ** 0.5)
+        norm = max(1.0, point.position_norm)
+        if not point.is_first_order:
+            return ProbedRadius(min(self.length, norm))
+        quiet = self.quiet_norm or norm
+        longest = max(WARY * min(quiet, norm), WARY_OF_NOISE * norm)
+        return ProbedRadius(min(self.length, longest), quiet)
 
     def within(self, reach: StepLimit) -> float:
         return min(reach.share * (self.length or 0.0), MOST_OF_LR * reach.longest)
 
     def after_probe(
-        self, probe: Probe, reach: StepLimit, steps: int, downhill: bool
+        self, probe: Probe, reach: StepLimit, steps: int, downhill: bool, quiet: bool = False
     ) -> "ProbedRadius":
         """If this batch is still `downhill` along the last step, that one was not too long.
 
-        A network that is about to fit its batch shows a large model error all the same.
+        A network that is about to fit its batch shows a large model error all the same. A
+        `quiet` gradient is mostly signal, so its batch speaks for the others.
         """
         factor = probe.factor(reach)
         if probe.refutes:
             return self._times(max(factor, DEEPEST_CUT if steps < WARM_UP else 0.5), reach)
-        power = EARLY_POWER if steps < WARM_UP else LATE_POWER
+        power = EARLY_POWER if steps < WARM_UP else 1.0 if quiet and factor > 1 else LATE_POWER
         least = 1.0 if downhill and reach.bold else 0.5
-        return self._times(min(2.0, max(least, factor)) ** power, reach)
+        radius = ProbedRadius(self.length) if quiet else self
+        return radius._times(min(2.0, max(least, factor)) ** power, reach)
 
     def after_failure(self, reach: StepLimit) -> "ProbedRadius":
         """The step ended at a NaN, or too far from the constraints to return."""
@@ -119,7 +131,7 @@ class ProbedRadius(Part):
         used = min(self.length, MOST_OF_LR * reach.longest / reach.share)
         if used < self.length and factor >= 1:
             return self
-        return ProbedRadius(max(factor * used, SMALLEST))
+        return replace(self, length=max(factor * used, SMALLEST))
 
 
 def probe_is_due(steps: int, rare: bool = False) -> bool:

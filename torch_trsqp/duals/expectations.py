@@ -37,6 +37,7 @@ HEAVIEST = 5.0  # times its natural size, beyond which a multiplier leaves the l
 FURTHEST = 30.0  # nudges, beyond which the loss is unlikely to be quadratic
 YOUNG = 100  # batches in which a row's slope may grow a hundredfold, as an untrained network's do
 SETTLING, FEWEST = 0.15, 30  # the share of a run that decides its end, and the fewest such batches
+MARGIN = 1.5  # of their standard errors, by which an inequality is tightened
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,8 @@ class Expectations:
             return replace(self, averages=averages)
         integral, equality, scale = self.integral, _equalities(self.slots), self.slopes.scale
         noise, error = sqrt(averages.variance), averages.error
-        # An inequality is tightened by the standard error of the batches that decide its end.
-        offset = ~equality * noise / sqrt(SETTLING * averages.count + FEWEST) - leeway * self.excess
+        margin = MARGIN * noise / sqrt(SETTLING * averages.count + FEWEST)
+        offset = ~equality * margin - leeway * self.excess
         last, fast, slow = averages.last + offset, averages.fast + offset, averages.slow + offset
 
         active = equality | (integral > 0) | (fast > 0)
