@@ -46,12 +46,8 @@ def steer(iteration: Iteration, radius: float, gradient: float) -> None:
     if point is None or point.relaxed is None:
         state.relaxation = Relaxation()
         return
-    old, batch, slots, faded = (
-        state.relaxation,
-        point.relaxed,
-        point.values.slots,
-        iteration.faded(),
-    )
+    old, faded = state.relaxation, iteration.faded()
+    batch, slots = point.relaxed, point.values.slots
     means, samples = None, {n: own for n, own in old.samples.items() if n in layout.apart(slots)}
     unmeasured = not batch.samples.keys() <= samples.keys()
     for name, rows in batch.samples.items():
@@ -109,11 +105,8 @@ def _expectations(iteration: Iteration, point: Iterate, values: np.ndarray) -> E
     of_weights = set.intersection(*iteration.problem.ranks.share(local))
     if declared := [name for name in names if name not in state.formulation.roles.by_name]:
         iteration.events.append(f"Relaxed, to hold on average by the end: {listed(declared)}.")
-    last, estimated, known = (
-        iteration.before.constraints,
-        iteration.before.estimator.rows,
-        0 * values,
-    )
+    last, estimated = iteration.before.constraints, iteration.before.estimator.rows
+    known = np.zeros_like(values)
     if last.multipliers is not None and estimated is not None:
         known = to_array(layout.moved(last.slots, slots, last.multipliers * estimated))
     marks = to_array(layout.selected(slots, of_weights, point.position)) > 0
