@@ -10,7 +10,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks import cutest, deep
+from benchmarks import budget_runs, cutest, deep
+from benchmarks.budgets import PEERS
 from benchmarks.cutest_problems import Problem, names
 from benchmarks.formats import rounded
 from benchmarks.paper.dense import trust_region
@@ -135,3 +136,11 @@ def test_a_ratios_interval_is_that_of_a_paired_test():
     interval = f"({rounded(low)}–{rounded(high)})"
     assert ratio(ours, theirs) == f"**{rounded((low * high) ** 0.5)}** {interval}"
     assert ratio(1e-9 * ours, 1e-9 * theirs) == "1 (1–1)"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [*PEERS["parametric_qp"], budget_runs.Ours()], ids=repr)
+def test_each_method_nearly_solves_the_parametric_program(method):
+    torch.set_default_dtype(torch.float32)
+    objective, violation = budget_runs.run("parametric_qp", method, 0, None).train
+    assert objective < -9.9 and violation < 2
