@@ -142,7 +142,9 @@ def test_a_budget_that_is_removed_leaves_the_report():
     assert reports[0].violation > 0.5 and reports[-1].violation == 0
 
 
-def test_a_budget_on_the_weights_is_approached_and_never_overshot():
+@pytest.mark.parametrize(("scheduled", "early", "steps"), [(True, 60, 300), (False, 200, 600)])
+@pytest.mark.quick(1)
+def test_a_budget_on_the_weights_is_approached_and_never_overshot(scheduled, early, steps):
     run, path = Shifted(), []
     first = run.model[0].weight.square().mean().item()
 
@@ -151,8 +153,9 @@ def test_a_budget_on_the_weights_is_approached_and_never_overshot():
         path.append(size.item() / first)
         return None, Expectation(size - first / 5)
 
-    run.train(constraints, 300)
-    assert min(path[:60]) > 0.5 and min(path) > 0.15 and path[-1] == pytest.approx(0.2, abs=0.01)
+    with warnings.catch_warnings(action="error"):
+        run.train(constraints, steps, scheduled=scheduled)
+    assert min(path[:early]) > 0.5 and min(path) > 0.15 and path[-1] == pytest.approx(0.2, abs=0.01)
 
 
 def test_a_loss_that_starts_at_its_minimum_gives_way():

@@ -30,6 +30,7 @@ from ..steps.linearization import FEASIBLE
 # A budget on the weights alone is approached until the steps have faded by this share, or for so
 # many steps. Met at once, it would prune a network that has not yet learnt what it needs.
 APPROACH, LONGEST_APPROACH = 0.3, 1000
+OPEN_APPROACH = 400  # steps without a schedule, where the run may end at any time
 ENDING = 0.02  # of the longest step: what is left of a schedule can change little
 STATIONARY = 0.1  # of the gradient after a nudge: a loss with less is at its minimum
 FEW_MEASUREMENTS, SHORT_INTERVAL = 4, 4  # a rare row with fewer is measured at up to such intervals
@@ -71,11 +72,16 @@ def steer(iteration: Iteration, radius: float, gradient: float) -> None:
 
     if means:
         progress = max((1 - faded) / APPROACH, old.steps / LONGEST_APPROACH)
+        progress = progress if _is_scheduled(iteration) else old.steps / OPEN_APPROACH
         # What a step can mend is no worry early on, but it is as the run ends.
         means = means.after_batch(values, present, radius * faded, max(0.0, 1 - progress))
     for name, rows in batch.samples.items():
         samples[name] = samples[name].after_batch(rows, name, faded)
     state.relaxation = Relaxation(means, samples, old.steps + 1, due)
+
+
+def _is_scheduled(iteration: Iteration) -> bool:
+    return (iteration.schedule.share or iteration.schedule.remaining) is not None
 
 
 def _read_means(batch: Relaxed, slots: Slots) -> tuple[np.ndarray, np.ndarray]:
@@ -168,9 +174,8 @@ def _by_name(slots: Slots, rows: Estimate) -> dict[str, Estimate]:
 def _warn_of_unmet(
     iteration: Iteration, estimates: dict[str, Estimate], slots: Slots, step: int
 ) -> None:
-    state, schedule = iteration.state, iteration.schedule
-    monitor, scheduled = state.budgets, (schedule.share or schedule.remaining) is not None
-    ending = scheduled and iteration.faded() <= ENDING
+    state, monitor = iteration.state, iteration.state.budgets
+    ending = _is_scheduled(iteration) and iteration.faded() <= ENDING
     if monitor.is_due(ending):
         monitor, unmet = monitor.after_check(estimates, ending)
         if unmet:
