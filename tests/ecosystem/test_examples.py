@@ -76,6 +76,6 @@ def test_the_inequalities_page_meets_its_budgets_and_solves_one_problem_both_way
     names = {}
     for source in python_blocks("docs/inequalities.md"):
         exec(source, names)
-    assert 0.27 < names["rate"] < 0.31 and names["largest"] < 4.2
+    assert 0.37 < names["rate"] < 0.41 and 1.8 < names["largest"] < 2.3
     assert names["opt"].converged
     assert names["x"].tolist() == pytest.approx(names["from_cooper"].tolist(), abs=1e-3)
