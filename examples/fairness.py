@@ -10,7 +10,7 @@ from torch_trsqp import TRSQP, Expectation, TensorSampler, fit
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--steps", type=int, default=400)
+parser.add_argument("--steps", type=int, default=1000)
 args = parser.parse_args()
 torch.manual_seed(0)
 torch.set_default_device(args.device)

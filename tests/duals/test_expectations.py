@@ -60,7 +60,9 @@ def test_the_mean_and_its_multiplier_are_the_closed_forms(slot):
     run = Shifted()
     reports = run.train(constraints, 300)
     multiplier = run.optimizer.multipliers if slot == "equality" else run.optimizer.multipliers[1]
-    assert run.mean() == pytest.approx(0.2, abs=0.01) and multiplier == pytest.approx(0.6, rel=0.2)
+    margin = 0 if slot == "equality" else 0.006  # 1.5 standard errors of 75 batches
+    assert run.mean() == pytest.approx(0.2 - margin, abs=0.01)
+    assert multiplier == pytest.approx(0.6, rel=0.2)
     assert sum(report.closure_calls for report in reports[100:]) <= 1.25 * 200
 
 

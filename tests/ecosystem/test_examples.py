@@ -29,7 +29,7 @@ LONG = pytest.mark.long
             {"step 1: loss": (0, 3), "violation": (0, 1e-5)},
             marks=LONG,
         ),
-        pytest.param("fairness.py", {"data:": (0.01, 0.04), "accuracy:": (75, 100)}, marks=LONG),
+        pytest.param("fairness.py", {"data:": (0.01, 0.035), "accuracy:": (75, 100)}, marks=LONG),
         pytest.param(
             "sparsity.py",
             {"accuracy:": (90, 100), "pixels:": (0.25, 0.305), "units:": (0.25, 0.305)},
