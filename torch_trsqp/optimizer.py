@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from .problem.batch import Sampler, restore_state, saved_state
 from .problem.problem import Problem
 from .report import Status, StepReport
 from .runtime import frameworks
+from .runtime.cleanup import cleanly
 from .runtime.frameworks import Closure
 from .runtime.internals import RefusesScalers
 from .runtime.ranks import Ranks
@@ -120,15 +122,15 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     def step(self, closure: Closure | None = None) -> Tensor:
         """Run one iteration, and return the loss at its start.
 
-        If it raises, the weights, the buffers and the state are as they were.
+        If it raises, the weights, the buffers and the state are as they were. Only Ctrl-C can
+        also come when all of them are as the step leaves them.
         """
         if not callable(closure):
             raise TypeError(
                 "TRSQP.step needs a closure, because it evaluates the model at several points: "
                 "opt.step(lambda: (loss_fn(model(x), y), constraints())). Do not call backward()."
             )
-        with frameworks.adapted(closure) as adapted, torch.inference_mode(False):
-            return self._step(adapted)
+        return cleanly(partial(self._step, closure))
 
     def _step(self, closure: Closure) -> Tensor:
         for group in self.param_groups:
@@ -137,13 +139,17 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         def pose(units: Mapping[int, Tensor]) -> Problem:
             parameters = Parameters(self._parameters(), rates, decays, units)
-            return Problem(closure, parameters, self._sampler, self._ranks(), self._traits)
+            return Problem(adapted, parameters, self._sampler, self._ranks(), self._traits)
 
-        given = self._options, schedule, self._state, self._report
-        self._state, self._report, loss = take_step(pose, *given)
+        with frameworks.adapted(closure) as adapted:
+            loss = take_step(pose, self._options, schedule, self._state, self._report, self._keep)
+        assert self._report is not None
         for event in self._report.events:
             LOGGER.info("Step %d: %s", self._report.step, event)
         return loss
+
+    def _keep(self, state: State, report: StepReport) -> None:
+        self._state, self._report = state, report
 
     def _ranks(self) -> Ranks:
         return Ranks(self._process_group, self._parameters()[0].device)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..runtime.cleanup import setting
 from ..runtime.internals import tree_map_only, without_storage
 from .parameters import Parameters, as_real
 from .per_point import EVALUATOR, PointFunction, evaluate, recipe_of
@@ -88,11 +89,8 @@ class Call:
         return len(self.tensors[0])
 
     def whole(self) -> Tensor:
-        token = EVALUATOR.set(None)  # a call inside the function is part of this one
-        try:
+        with setting(EVALUATOR, None):  # a call inside the function is part of this one
             return evaluate(self.function, self.model, self.tensors)
-        finally:
-            EVALUATOR.reset(token)
 
     def fingerprint(self) -> Tensor:
         """A few numbers from the points, by which a new set of them shows."""
@@ -111,17 +109,14 @@ class Calls:
     @contextmanager
     def intercepted(self) -> Iterator[None]:
         """Surround the closure and every use of its result, which must be dropped by the end."""
-        token = EVALUATOR.set(self._evaluate)
-        try:
-            yield
-        except BaseException:
-            with suppress(Exception):  # the closure's own error says more
-                self._settle()
-            raise
-        else:
+        with setting(EVALUATOR, self._evaluate):
+            try:
+                yield
+            except (Exception, KeyboardInterrupt):
+                with suppress(Exception):  # the closure's own error says more
+                    self._settle()
+                raise
             self._settle()
-        finally:
-            EVALUATOR.reset(token)
 
     def _settle(self) -> None:
         """A result that the user has kept may be read when the weights or points have moved on."""

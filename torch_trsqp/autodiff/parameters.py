@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import TypeVar
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.operators import Blockwise, Span, Support
+from ..runtime.cleanup import Cleanup
 from ..runtime.internals import is_sharded
 
 Item = TypeVar("Item")
@@ -181,21 +183,19 @@ class Parameters:
 
     @contextmanager
     def moved(self, step: Tensor) -> Iterator[None]:
-        try:
+        with Cleanup(lambda: self.write(self.position)):
             self._displace(step)
             yield
-        finally:
-            self.write(self.position)
 
     @contextmanager
     def standing_at(self, vector: Tensor) -> Iterator[None]:
-        position = self.position
-        try:
+        with Cleanup(partial(self._return_to, self.position)):
             self.stand_at(vector)
             yield
-        finally:
-            self.write(position)
-            self.position = position
+
+    def _return_to(self, position: Tensor) -> None:
+        self.write(position)
+        self.position = position
 
     def typical_size(self) -> float:
         """The median over the weight matrices (or else all tensors) of their root mean square."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..runtime.cleanup import setting
 from ..runtime.internals import version_of
 from ..runtime.replay import Draws
 
@@ -66,11 +67,8 @@ def per_point(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
     sized = tensors and isinstance(tensors[0], Tensor) and tensors[0].dim()
     _check_rows(tensors, len(tensors[0]) if sized else -1, "per_point takes")
     evaluator = EVALUATOR.get() or evaluate
-    outer = EVALUATOR.set(None)  # a call inside `fn` is part of this one
-    try:
+    with setting(EVALUATOR, None):  # a call inside `fn` is part of this one
         return evaluator(fn, model, tensors)
-    finally:
-        EVALUATOR.reset(outer)
 
 
 def evaluate(fn: PointFunction, model: nn.Module, tensors: tuple[Tensor, ...]) -> Tensor:

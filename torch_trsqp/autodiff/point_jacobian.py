@@ -17,6 +17,7 @@ from torch.func import functional_call, vmap
 
 from ..linalg.operators import Operator, stack
 from ..linalg.outer_rows import Layers, Outer, OuterRows
+from ..runtime.cleanup import Cleanup
 from ..runtime.device import GRAPH_BYTES, to_host
 from ..runtime.internals import is_batch_norm, is_out_of_memory
 from .parameters import Parameters, as_real
@@ -69,13 +70,10 @@ class PointWeights:
     @contextmanager
     def installed(self, model: nn.Module) -> Iterator[None]:
         layers = [layer for layer in dict.fromkeys(_layers(model)) if "forward" not in vars(layer)]
-        try:
+        with Cleanup(lambda: [vars(layer).pop("forward", None) for layer in layers]):
             for layer in layers:
                 layer.forward = partial(self._forward, layer)
             yield
-        finally:
-            for layer in layers:
-                vars(layer).pop("forward", None)
 
     def factors(self, rows: Tensor) -> Layers:
         """The Jacobian of `rows`, which has one for each point."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
@@ -10,7 +11,6 @@ from ..curvature.kronecker import is_network
 from ..formulation.review import Reformulation
 from ..groups import Schedule
 from ..options import Options
-from ..problem.iterate import CHANGED_SHAPE
 from ..problem.problem import Problem
 from ..report import StepReport
 from ..runtime.internals import blames_fusion, is_out_of_memory
@@ -23,11 +23,22 @@ VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
 MOST_REFORMULATIONS = 32  # narrowing a smoothing takes ten. More mean that no two calls are alike.
 Pose = Callable[[Mapping[int, Tensor]], Problem]  # from the unknowns' units
 
+_RESTLESS = (
+    "The step began {} times, and each time found the problem to be another. The last time: {} "
+    "Calls at the same weights must agree within a step, so draw batches, select rows and advance "
+    "counters outside the closure."
+)
+
 
 def take_step(
-    pose: Pose, options: Options, schedule: Schedule, start: State, last: StepReport | None
-) -> tuple[State, StepReport, Tensor]:
-    """The next state, the report, and the loss at the start. `start` is left as it is."""
+    pose: Pose,
+    options: Options,
+    schedule: Schedule,
+    start: State,
+    last: StepReport | None,
+    keep: Callable[[State, StepReport], None],
+) -> Tensor:
+    """Give `keep` the next state and the report, and return the loss. `start` is left as it is."""
     events: list[str] = []
     calls = reformulations = 0
     while True:
@@ -39,7 +50,11 @@ def take_step(
             with problem.transaction(start.derivatives, step % VERIFY_EVERY == 0, fused):
                 state = reconciled(start, problem, events)
                 outcome = Attempt(Iteration(problem, options, state, schedule, events), last).run()
-                problem.committed = not isinstance(outcome, Reformulation)
+                if not isinstance(outcome, Reformulation):
+                    total, lines = calls + problem.closure_calls, tuple(dict.fromkeys(events))
+                    report = replace(outcome[0], closure_calls=total, events=lines)
+                    problem.commit = partial(_commit, state, report, keep)
+                    return outcome[1]
         except Exception as error:
             if (recovered := _recovered(start, problem, error, events)) is None:
                 raise
@@ -47,16 +62,17 @@ def take_step(
             continue
         finally:
             calls += problem.closure_calls
-        if not isinstance(outcome, Reformulation):
-            for multipliers in state.relaxation.samples.values():
-                multipliers.write()
-            report, lines = outcome[0], tuple(dict.fromkeys(events))
-            return state, replace(report, closure_calls=calls, events=lines), outcome[1]
         if (reformulations := reformulations + 1) > MOST_REFORMULATIONS:
-            raise ValueError(f"{CHANGED_SHAPE} The last of many attempts found: {outcome.reason}")
+            raise ValueError(_RESTLESS.format(reformulations, outcome.reason))
         events.append(outcome.reason)
         (start := start.copy()).announce(outcome.change)
         start = replace(start, formulation=outcome.formulation, **outcome.learnt)
+
+
+def _commit(state: State, report: StepReport, keep: Callable[[State, StepReport], None]) -> None:
+    for multipliers in state.relaxation.samples.values():
+        multipliers.write()
+    keep(state, report)
 
 
 def _recovered(start: State, problem: Problem, error: Exception, events: list[str]) -> State | None:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.parameters import Parameters
 from ..autodiff.products import DerivativeChecks, Differences
+from ..runtime.cleanup import Cleanup, exit_stack
 from ..runtime.device import batched_reads
 from ..runtime.frameworks import Closure
 from ..runtime.internals import graph_clock
@@ -71,7 +72,8 @@ class Problem:
     ) -> None:
         self.parameters, self.sampler, self.ranks, self._traits = parameters, sampler, ranks, traits
         self._closure, self._modules = closure, Modules(traits.hidden or ())
-        self.closure_calls, self.most_drawn, self.committed = 0, 0, False
+        self.closure_calls, self.most_drawn = 0, 0
+        self.commit: Callable[[], None] | None = None  # the driver's, to keep the step's results
         self.reformulate: Callable[[Outputs], Outputs] = lambda outputs: outputs  # the driver's
         self.refusal: Exception | None = None  # the last that was taken for a NaN
         self._failure: tuple[Exception, Piece] | None = None  # the closure's last, and its call
@@ -80,7 +82,7 @@ class Problem:
 
     @contextmanager
     def transaction(self, checks: DerivativeChecks, verify: bool, fused: bool) -> Iterator[None]:
-        """Unless it ends `committed`, the weights, buffers, draws and sampler are put back.
+        """Unless it ends with a `commit` to run, the weights, buffers, draws and sampler are put back.
 
         `verify` asks for the checks that are too dear to make at every step. If `fused`, the
         closure may run compiled code and fused attention.
@@ -90,28 +92,32 @@ class Problem:
         self._threaded = self._traits.other_threads and not verify
         parameters, draws = self.parameters, Draws(self._device)
         start, sampler_state = parameters.position, saved_state(self.sampler)
-        gradients = [parameter.grad for parameter in parameters.tensors]
-        for parameter in parameters.tensors:
-            parameter.grad = None  # so that a call of backward shows
-        # Views of the weights that were made before the step now renew their graph nodes.
-        torch.autograd.graph.increment_version(parameters.tensors)
-        # The generators' state, which serves for the first call unless a sampler has drawn by then.
-        self._untouched, succeeded = draws if self.sampler is None else None, False
-        try:
-            allow_hooks_on_compiled_modules()
-            with for_a_step(self._device, fused), self.ranks.together(), batched_reads():
-                yield
-            succeeded = self.committed
-        finally:
-            self._modules.finish(keep=succeeded)
-            self.refusal = self._failure = None  # their tracebacks hold graphs
+        gradients, kept = [parameter.grad for parameter in parameters.tensors], None
+
+        def finish() -> None:
+            self._modules.finish(keep=kept is not None)
+            self.refusal = self._failure = self.commit = None  # the first two hold graphs
             torch.clear_autocast_cache()
             for parameter, gradient in zip(parameters.tensors, gradients, strict=True):
                 parameter.grad = gradient
-            if not succeeded:
+            if kept is not None:
+                kept()
+            else:
                 parameters.write(start)
                 draws.restore()
                 restore_state(self.sampler, sampler_state)
+
+        with Cleanup(finish):
+            for parameter in parameters.tensors:
+                parameter.grad = None  # so that a call of backward shows
+            # Views of the weights that were made before the step now renew their graph nodes.
+            torch.autograd.graph.increment_version(parameters.tensors)
+            # The generators' state, which serves for the first call unless a sampler has drawn.
+            self._untouched = draws if self.sampler is None else None
+            allow_hooks_on_compiled_modules()
+            with for_a_step(self._device, fused), self.ranks.together(), batched_reads():
+                yield
+            kept = self.commit  # before this line a failure undoes the step, and after it none does
 
     def batch(self, size: int, chunk_size: int | None) -> Batch:
         """A new batch from the sampler. Without one, the closure brings its own data."""
@@ -299,5 +305,8 @@ class Problem:
 
     def _call_closure(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
         self.closure_calls += 1
-        with torch.autocast(self._device.type) if self._autocast else nullcontext():
+        if not self._autocast:
+            return items_of(self._closure(*piece.arguments))
+        with exit_stack() as stack:
+            stack.enter_context(torch.autocast(self._device.type))
             return items_of(self._closure(*piece.arguments))

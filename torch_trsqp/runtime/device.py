@@ -4,14 +4,16 @@ Each read makes the host wait until the device has done all its work. So within 
 they are queued, and the first look at any of them transfers them all.
 """
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .cleanup import setting
 
 _QUEUE: ContextVar[list["Readout"] | None] = ContextVar("queue", default=None)
 MIB, ENTRY_BYTES = 2**20, 8  # the second is for float64, the widest real dtype
@@ -21,13 +23,8 @@ BLOCK_BYTES = 64 * MIB  # rows of a Jacobian that are computed at once
 GRAPH_BYTES = 1024 * MIB  # the autograd graph of one closure call, or one batch of data
 
 
-@contextmanager
-def batched_reads() -> Iterator[None]:
-    token = _QUEUE.set([])
-    try:
-        yield
-    finally:
-        _QUEUE.reset(token)
+def batched_reads() -> AbstractContextManager[None]:
+    return setting(_QUEUE, [])
 
 
 class Readout:

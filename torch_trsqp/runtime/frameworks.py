@@ -6,10 +6,14 @@ None of them is imported: one that the program has not imported is not in use.
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any
+
+import torch
+
+from .cleanup import exit_stack
 
 Closure = Callable[..., Any]
 
@@ -31,7 +35,8 @@ def adapted(closure: Closure) -> Iterator[Closure]:
             "DeepXDE's model.compile cannot drive TRSQP: it adds the conditions to the loss and "
             "calls backward(). In its place, call torch_trsqp.deepxde.compile(model)."
         )
-    with ExitStack() as stack:
+    with exit_stack() as stack:
+        stack.enter_context(torch.inference_mode(False))
         # Under mixed precision a Fabric module refuses any backward pass but Fabric's own.
         for wrappers in filter(None, map(sys.modules.get, _FABRIC)):
             if (before := getattr(wrappers, "_in_fabric_backward", None)) is not None:

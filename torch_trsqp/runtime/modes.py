@@ -4,25 +4,33 @@ TF32 rounds at 1e-3 and bfloat16 at 1e-2, which the ratio test and the projectio
 float32. Compiled code and fused attention are fast, but have no second derivative.
 """
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from .cleanup import exit_stack
+
 _SHORT = "tf32", "bf16"
 
 
-def whole_float32(device: torch.device) -> ExitStack:
+@contextmanager
+def whole_float32(device: torch.device) -> Iterator[None]:
+    with exit_stack() as stack:
+        _lengthen_products(stack, device)
+        yield
+
+
+def _lengthen_products(stack: ExitStack, device: torch.device) -> None:
     """torch has an older set of switches, and from 2.9 a newer one. Both move together.
 
     Reading an older switch raises while the two disagree, as `cudnn.flags` does in a closure.
     """
     backends: Any = torch.backends
-    cuda, stack = device.type == "cuda", ExitStack()
-    switches = []
+    cuda, switches = device.type == "cuda", []
     if hasattr(backends, "fp32_precision"):
         switches = [backends.mkldnn.matmul, backends.cuda.matmul]
         switches += [backends.cudnn.conv, backends.cudnn.rnn] if cuda else []
@@ -35,12 +43,12 @@ def whole_float32(device: torch.device) -> ExitStack:
     if cuda and _read(partial(getattr, backends.cudnn, "allow_tf32")):
         stack.callback(setattr, backends.cudnn, "allow_tf32", True)
         backends.cudnn.allow_tf32 = False
-    for switch in switches:
+    for switch, old in zip(switches, before, strict=True):
         if switch.fp32_precision in _SHORT:
+            moved.append((switch, old))
             switch.fp32_precision = "ieee"
     now = [switch.fp32_precision for switch in switches]
     moved += [(s, old) for s, old, new in zip(switches, before, now, strict=True) if old != new]
-    return stack
 
 
 def _read(older_switch: Callable[[], Any]) -> Any:
@@ -59,17 +67,18 @@ def _put_back(moved: list[tuple[Any, str]]) -> None:
             switch.fp32_precision = value
 
 
-def without_fusion() -> ExitStack:
-    stack = ExitStack()
-    stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-    stack.enter_context(torch.compiler.set_stance("force_eager"))
-    return stack
+@contextmanager
+def without_fusion() -> Iterator[None]:
+    with exit_stack() as stack:
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        yield
 
 
-def for_a_step(device: torch.device, fused: bool) -> ExitStack:
-    stack = ExitStack() if fused else without_fusion()
-    stack.enter_context(torch.enable_grad())
-    stack.enter_context(whole_float32(device))
-    if torch.is_autocast_enabled(device.type):  # it is for the closure, not the linear algebra
-        stack.enter_context(torch.autocast(device.type, enabled=False))
-    return stack
+@contextmanager
+def for_a_step(device: torch.device, fused: bool) -> Iterator[None]:
+    with exit_stack() as stack, whole_float32(device), nullcontext() if fused else without_fusion():
+        stack.enter_context(torch.enable_grad())
+        if torch.is_autocast_enabled(device.type):  # it is for the closure, not the linear algebra
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        yield

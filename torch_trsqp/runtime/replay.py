@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .cleanup import Cleanup
 from .internals import buffers_of, global_forward_hooks
 
 
@@ -45,12 +46,9 @@ class Draws:
     @contextmanager
     def replayed(self) -> Iterator[None]:
         """Draw from this snapshot, and leave the generators as they were."""
-        present = Draws(self._device)
-        try:
+        with Cleanup(Draws(self._device).restore):
             self.restore()
             yield
-        finally:
-            present.restore()
 
 
 # Compiled code is guarded on the keys of the global hooks, so a new key would compile it again.
@@ -93,21 +91,22 @@ class Modules:
             copies = {key: value.clone() for key, value in self._initial.items()}
             for module, name, buffer in self._slots:
                 buffers_of(module)[name] = copies.get(id(buffer))
-        hooks = global_forward_hooks()
-        _WATCHERS.append(self)
-        try:
-            hooks[_HOOK_KEY] = _before_forward
+        with Cleanup(self._stop_watching):
+            _WATCHERS.append(self)
+            global_forward_hooks()[_HOOK_KEY] = _before_forward
             yield
-        finally:
-            _WATCHERS.remove(self)
-            if not _WATCHERS:  # a closure may step another optimizer
-                hooks.pop(_HOOK_KEY, None)
         if self._advanced is None:
             self._advanced = []
             for module, name, _ in self._slots:
                 now = dict(buffers_of(module).items()).get(name)  # a scripted module's lack `get`
                 copy = None if now is None else now.detach().clone()
                 self._advanced.append((module, name, now, copy))
+
+    def _stop_watching(self) -> None:
+        if self in _WATCHERS:
+            _WATCHERS.remove(self)
+        if not _WATCHERS:  # a closure may step another optimizer
+            global_forward_hooks().pop(_HOOK_KEY, None)
 
     def _notice(self, module: nn.Module) -> None:
         if id(module) in self._seen:
