@@ -19,7 +19,7 @@ from .report import Status, StepReport
 from .runtime.internals import tree_map_only
 from .state import State, restore
 
-KEY = "trsqp"
+KEY, ASIDE = "trsqp", "trsqp_aside"
 FORMAT = 3
 
 
@@ -52,8 +52,16 @@ def add_entry(state_dict: dict[str, Any], entry: dict[str, Any], parameters: lis
     states[first] = states.get(first, {}) | {KEY: (entry,)}
 
 
+def disguise(state_dict: dict[str, Any], options: dict[str, Any]) -> None:
+    """Leave torch's own keys as another optimizer with these `options` has them before a step."""
+    own = state_dict[ASIDE] = {key: state_dict[key] for key in ("state", "param_groups")}
+    groups = [options | {"params": group["params"]} for group in own["param_groups"]]
+    state_dict.update(state={}, param_groups=groups)
+
+
 def split_entry(state_dict: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """The entry, or None if there is none, and the rest for torch to load."""
+    state_dict = state_dict | state_dict.get(ASIDE, {})
     states = state_dict.get("state", {})
     holders = {key: own for key, own in states.items() if isinstance(own, dict) and KEY in own}
     inner = next((entry for own in holders.values() for entry in own[KEY] or ()), None)

@@ -133,6 +133,7 @@ def from_format_2(saved: dict[str, Any], rules: str) -> dict[str, Any]:
         state["jitter"]["size"] = state["jitter"]["size"] or math.ulp(1.0)
     for cached in ("scales", "radial"):  # each step now computes these
         state.get("stream", {}).get("separation", {}).pop(cached, None)
+    state.get("watch", {}).pop("warned", None)  # which the last report's status now says
     for old, new in _MOVES.items():
         (*source, key), (*target, name) = old.split("."), new.split(".")
         holder = reduce(lambda part, step: part.get(step) or {}, source, state)

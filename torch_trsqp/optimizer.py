@@ -16,14 +16,13 @@ from .curvature import MODELS
 from .driver.loop import take_step
 from .options import DEFAULT_LR, Options, integer, longest_step, one_of
 from .problem.batch import Sampler, restore_state, saved_state
-from .problem.problem import Problem
+from .problem.problem import ClosureTraits, Problem
 from .report import Status, StepReport
 from .runtime import frameworks
 from .runtime.cleanup import cleanly
 from .runtime.frameworks import Closure
 from .runtime.internals import RefusesScalers
 from .runtime.ranks import Ranks
-from .runtime.replay import ClosureTraits
 from .state import State
 
 LOGGER = logging.getLogger("torch_trsqp")
@@ -116,7 +115,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        return self._state.constraints.shaped_multipliers(self._state.relaxed_multipliers())
+        relaxed = self._state.relaxed_multipliers()
+        return self._state.constraints.shaped_multipliers(relaxed, self._traits.keys)
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
     def step(self, closure: Closure | None = None) -> Tensor:
@@ -133,20 +133,35 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         return cleanly(partial(self._step, closure))
 
     def _step(self, closure: Closure) -> Tensor:
-        for group in self.param_groups:
-            groups.note_start(group, self.defaults["lr"])
-        schedule, rates, decays = groups.read(self.param_groups, self._remaining)
+        (start := self._state.copy()).lr_meanings = meanings = self._review_groups()
+        schedule, rates, decays = groups.read(self.param_groups, meanings, self._remaining)
 
         def pose(units: Mapping[int, Tensor]) -> Problem:
             parameters = Parameters(self._parameters(), rates, decays, units)
             return Problem(adapted, parameters, self._sampler, self._ranks(), self._traits)
 
         with frameworks.adapted(closure) as adapted:
-            loss = take_step(pose, self._options, schedule, self._state, self._report, self._keep)
+            loss = take_step(pose, self._options, schedule, start, self._report, self._keep)
         assert self._report is not None
         for event in self._report.events:
             LOGGER.info("Step %d: %s", self._report.step, event)
         return loss
+
+    def _lr_meanings(self, known: tuple[str, ...]) -> tuple[str, ...]:
+        """One for each group, though a new group or an older checkpoint has none `known`."""
+        known = known[: len(self.param_groups)]
+        return *known, *map(groups.first_meaning, self.param_groups[len(known) :])
+
+    def _review_groups(self) -> tuple[str, ...]:
+        """Check them, and find what each `lr` means now."""
+        meanings, earlier = [], self._lr_meanings(self._state.lr_meanings)
+        for group, known in zip(self.param_groups, earlier, strict=True):
+            groups.check(group)
+            meanings.append(meaning := groups.meaning_of(group, known))
+            groups.warn_of_absolute_rates(group, known, meaning, self._state.share)
+            if (known, meaning) == (groups.DEFAULT, groups.SHARE) and "initial_lr" not in group:
+                frameworks.warn_of_a_greedy_cap(self, groups.NO_REAL_BOUND)
+        return tuple(meanings)
 
     def _keep(self, state: State, report: StepReport) -> None:
         self._state, self._report = state, report
@@ -159,17 +174,19 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. Unless the group says otherwise, it takes the current `lr`."""
+        known = self._lr_meanings(self._state.lr_meanings)
         if isinstance(param_group, dict) and self._state.clock.step and "lr" not in param_group:
+            known += known[:1]
             first, shared = self.param_groups[0], {"lr", *groups.SCHEDULER_KEYS}
             param_group = {key: first[key] for key in first if key in shared} | param_group
         super().add_param_group(param_group)
         try:
             groups.check(self.param_groups[-1])
-            groups.note_start(self.param_groups[-1], self.param_groups[-1]["lr"])
             check_parameters([tensor for tensor in self._parameters() if tensor.requires_grad])
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        self._state.lr_meanings = self._lr_meanings(known)
         self.state.update(checkpoint.placeholders(self.param_groups[-1]["params"]))
 
     def state_dict(self) -> dict[str, Any]:

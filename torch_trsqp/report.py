@@ -1,7 +1,10 @@
 """What a step reports."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+
+FEW_NAMES = 4  # a message counts the rest
 
 
 class Status(StrEnum):
@@ -21,8 +24,8 @@ class Status(StrEnum):
         return _MESSAGES[self]
 
 
-# A loop warns of any other status that it meets. `step` itself has warned of the last.
-QUIET = Status.RUNNING, Status.CONVERGED, Status.DIVERGED
+# `step` warns as one of the first begins. A loop warns of any other but the second, as it meets it.
+ALARMING, QUIET = (Status.DIVERGED, Status.INFEASIBLE), (Status.RUNNING, Status.CONVERGED)
 
 _MESSAGES = {
     Status.RUNNING: "Not converged yet. Take more steps.",
@@ -48,7 +51,8 @@ _MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "The radius has collapsed, most likely because rounding hides any further progress. "
-        "Use float64 (model.double()) to go on, or look for jumps or NaN in the closure."
+        "Use float64 (model.double(), and on the CPU in place of MPS) to go on, or look for jumps "
+        "or NaN in the closure."
     ),
 }
 
@@ -77,6 +81,7 @@ class StepReport:
         events: What the step decided and why, a line each.
         estimates: The running estimate of each row that comes from the batch, under names like
             "inequalities/parity". For rows of samples, it is that of a batch's worst.
+        unmet: The constraints, under such names, that have been found not to be coming to hold.
     """
 
     step: int
@@ -97,3 +102,16 @@ class StepReport:
     closure_calls: int = 0
     events: tuple[str, ...] = ()
     estimates: dict[str, tuple[float, ...]] = field(default_factory=dict, hash=False)
+    unmet: tuple[str, ...] = ()
+
+
+def complaint(report: StepReport, advice: str | None = None) -> str:
+    """What a warning says of a final status."""
+    where = f" in {listed(report.unmet)}" if report.unmet else ""
+    sizes = f"a loss of {report.loss:.1e} and a violation of {report.violation:.1e}{where}"
+    return f"{report.status} at step {report.step}, with {sizes}. {advice or report.status.message}"
+
+
+def listed(names: Sequence[str]) -> str:
+    rest = len(names) - FEW_NAMES
+    return ", ".join(names[:FEW_NAMES]) + f" and {rest} more" * (rest > 0)

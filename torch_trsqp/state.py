@@ -30,6 +30,7 @@ from .runtime.internals import tree_map_only
 from .steps.choices import MethodChoice, ModelChoice
 from .steps.composite import Composite
 from .steps.divergence import DivergenceMonitor
+from .steps.feasibility import FeasibilityMonitor
 from .steps.linearization import JacobianMemory
 from .steps.optimality import Scales
 from .steps.restoration import ProjectedState
@@ -43,7 +44,8 @@ from .subsampling.record import AllRows, Subsampling
 class State:
     """`trainable` numbers the parameters that were, and `share` is the scheduler's last factor.
 
-    `peak_share` is the most of its radius that a step has had.
+    `peak_share` is the most of its radius that a step has had, and `faded_for` counts the steps
+    before a scheduler took over. `lr_meanings` says what each group's `lr` means.
     `hessian` has the state of the last curvature model, under its name.
     """
 
@@ -51,6 +53,8 @@ class State:
     trainable: list[int] | None = None
     share: float = 1.0
     peak_share: float = 0.0
+    faded_for: int = 0
+    lr_meanings: tuple[str, ...] = ()
     # What the last step left
     clock: Clock = Clock()
     endpoint: Endpoint = Endpoint()
@@ -78,6 +82,7 @@ class State:
     scales: Scales = Scales()
     progress: Progress = Progress()
     divergence: DivergenceMonitor = DivergenceMonitor()
+    feasibility: FeasibilityMonitor = FeasibilityMonitor()
     budgets: BudgetMonitor = BudgetMonitor()
     # Each solver's own
     storm: StormState = StormState()
@@ -113,7 +118,7 @@ class State:
         if Change.PROBLEM in change and self.progress.ended:
             change |= Change.RESUMED
         self._renew(lambda part: part.after(change))
-        if change & OTHER_UNKNOWNS:
+        if change & (OTHER_UNKNOWNS | Change.RESUMED):
             self.hessian = {}
         if change & (OTHER_UNKNOWNS | Change.PRECISION | Change.RESUMED):
             self.subsampling = None

@@ -13,7 +13,7 @@ from .linalg.rounding import largest
 from .optimizer import TRSQP
 from .options import integer, number
 from .problem import layout
-from .report import QUIET, Status, StepReport
+from .report import ALARMING, QUIET, Status, StepReport, complaint
 from .runtime.device import to_host
 from .runtime.frameworks import Closure
 
@@ -84,7 +84,7 @@ def fit(
     began, inner = time.monotonic(), getattr(opt, "optimizer", opt)
     ranks, has_budget = inner._ranks(), min(most_steps, most_seconds) < math.inf
     history: list[StepReport] = []
-    stop = False
+    stop, before = False, inner.report
 
     def remaining() -> float:
         """The share of the budget that is left, on the rank that has least."""
@@ -115,10 +115,12 @@ def fit(
             inner._remaining = None
     if writer is not None:
         writer.flush()
-    if history and history[-1].status not in QUIET:
-        last = history[-1]
-        stopped = f"fit stopped as {last.status}, with a violation of {last.violation:.1e}."
-        warnings.warn(f"{stopped} {last.status.message}", stacklevel=2)
+    if (latest := opt.report) and latest is not (history[-1] if history else before):
+        history.append(latest)  # Ctrl-C came just after its step
+    if history and (status := history[-1].status) not in QUIET:
+        standing = len(history) == 1 and before is not None and before.status is status
+        if standing or status not in ALARMING:
+            warnings.warn(f"fit stopped as {complaint(history[-1])}", stacklevel=2)
     return history
 
 

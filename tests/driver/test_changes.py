@@ -30,7 +30,7 @@ def busy_state():
         (Change.BATCH, set()),
         (Change.WEIGHTS, set()),
         (Change.PROBLEM, {"trust_radius"}),
-        (Change.PROBLEM | Change.RESUMED, {"trust_radius", "noise_radius"}),
+        (Change.PROBLEM | Change.RESUMED, {"trust_radius", "noise_radius", "hessian"}),
         (Change.PARAMETERS, PER_WEIGHT),
         (Change.LAYOUT, PER_CONSTRAINT),
         (Change.PRECISION, {"endpoint"}),

@@ -70,7 +70,6 @@ BUGS = {
     TypeError: lambda: len(1),
     KeyError: lambda: {}["scale"],
     AttributeError: lambda: torch.nothing,
-    RuntimeError: lambda: torch.ones(2) + torch.ones(3),
 }
 
 
@@ -79,6 +78,26 @@ def test_a_bug_on_a_branch_that_only_a_trial_takes_comes_through(kind):
     x = variable(1.0)
     with pytest.raises(kind):
         TRSQP([x]).step(lambda: x @ x if x == 1 else BUGS[kind]())
+    assert x == 1
+
+
+@pytest.mark.parametrize("text", ["step size underflowed", "no derivative for x", "bad shape"])
+def test_the_wording_of_an_exception_does_not_matter(text):
+    x = variable(3.0)
+
+    def closure():
+        if x <= 0.5:
+            raise RuntimeError(text)
+        return (x - x.log()).sum()
+
+    solve(TRSQP([x]), closure)
+    close(x, [1.0])
+
+
+def test_tensors_that_do_not_fit_at_any_trial_come_through_in_the_end():
+    x = variable(1.0)
+    with pytest.raises(RuntimeError, match="must match"):
+        solve(TRSQP([x]), lambda: x @ x if x == 1 else torch.ones(2) + torch.ones(3), MOST_REFUSALS)
     assert x == 1
 
 

@@ -50,11 +50,15 @@ class StepLimit(NamedTuple):
     def of(cls, schedule: Schedule, steps: int, growing: bool) -> "StepLimit":
         """Noise averages out only if the batch is `growing` or the steps shorten, so they fade."""
         shares = [schedule.share, schedule.remaining and ending(schedule)]
-        share = min(filter(None, shares), default=1.0 if growing else (1 + steps / FADE) ** -0.5)
+        share = min(filter(None, shares), default=1.0 if growing else fade(steps))
         return cls(share, schedule.longest, growing or any(shares))
 
     def is_exceeded(self, step: Tensor) -> bool:
         return self.longest < UNBOUNDED and step.norm().item() > self.longest
+
+
+def fade(steps: int) -> float:
+    return (1 + steps / FADE) ** -0.5
 
 
 def ending(schedule: Schedule) -> float:

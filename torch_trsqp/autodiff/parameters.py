@@ -69,6 +69,7 @@ class Parameters:
         self._sizes = [storage.numel() for storage in self._storage]
         if not sum(self._sizes):
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on one.")
+        self.has_frozen = len(numbered) < len(parameters)
         self.signature = [number for number, _ in numbered]
         self.spans = list(pairwise(accumulate(self._sizes, initial=0)))
         self.numbers = {id(parameter): number for number, parameter in enumerate(self.tensors)}

@@ -17,6 +17,7 @@ from torch.func import functional_call, vmap
 
 from ..linalg.operators import Operator, stack
 from ..linalg.outer_rows import Layers, Outer, OuterRows
+from ..linalg.rounding import irregular
 from ..runtime.cleanup import Cleanup
 from ..runtime.device import GRAPH_BYTES, to_host
 from ..runtime.internals import is_batch_norm, is_out_of_memory
@@ -26,8 +27,12 @@ from .products import AutogradJacobian, pull_back
 
 FEW_SHARED_WEIGHTS = 32  # so few columns are cheaper to get one by one
 
-GOLDEN_ANGLE = 2.4  # whose multiples have cosines that never repeat
 MISMATCH = 4  # times √ε: far over the two Jacobians' rounding, and far under any real coupling
+
+
+class CoupledRowsError(ValueError):
+    pass
+
 
 _COUPLED = (
     "The rows given to per_point are coupled: one depends on other points than its own{}. "
@@ -193,7 +198,7 @@ def point_jacobian(
     """The cheap Jacobian, or `reference` (plain autograd) if the model does not allow one."""
     for module in recipe.model.modules():
         if is_batch_norm(module) and module.training:
-            raise ValueError(_COUPLED.format(f", through {type(module).__name__}"))
+            raise CoupledRowsError(_COUPLED.format(f", through {type(module).__name__}"))
     parts, used = [], 0
     try:
         if any(parameter.is_complex() for parameter in parameters.tensors):
@@ -210,10 +215,10 @@ def point_jacobian(
     jacobian = stack(parts)
     if verify:
         # Coupled rows have the right sum, so the check needs weights that differ.
-        weights = jacobian.row_numbers().to(reference.like).mul(GOLDEN_ANGLE).cos()
+        weights = irregular(reference.like, jacobian.height)
         expected, image = reference.apply_transpose(weights), jacobian.apply_transpose(weights)
         size = jacobian.apply_transpose(weights.abs()).norm() + expected.norm()
         mismatch, scale = to_host((image - expected).norm(), size)
         if mismatch > MISMATCH * precision**0.5 * scale:
-            raise ValueError(_COUPLED.format(""))
+            raise CoupledRowsError(_COUPLED.format(""))
     return jacobian

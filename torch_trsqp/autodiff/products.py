@@ -11,6 +11,7 @@ from torch import Tensor
 from ..linalg.krylov import Product
 from ..linalg.operators import Operator
 from ..linalg.rounding import nonzero
+from ..runtime.change import Change, Part
 from ..runtime.device import BLOCK_BYTES, ENTRY_BYTES, to_host
 from ..runtime.internals import is_out_of_memory
 from .graph_facts import activation_bytes
@@ -137,8 +138,10 @@ def densified(gradients: Gradients) -> Gradients:
 
 
 @dataclass(frozen=True)
-class DerivativeChecks:
-    """In autograd's second derivatives: `failed` for good, or the checks that they have passed."""
+class DerivativeChecks(Part):
+    """Whether autograd's second derivatives have `failed`, and the checks that they have passed."""
+
+    reset_by = Change.PROBLEM
 
     failed: bool = False
     agreements: int = 0

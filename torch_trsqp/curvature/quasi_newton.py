@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..linalg.operators import thin_qr
 from ..linalg.rounding import epsilon
 from ..runtime.device import BASIS_BYTES, rows_within, to_host
 from .base import Curvature, Site
@@ -63,7 +64,7 @@ class SymmetricRankOne(Curvature):
         if memory > FULL_MEMORY_DIMENSION:
             memory = max(2, min(LIMITED_MEMORY, rows_within(BASIS_BYTES, 2 * len(step), step)))
         if len(self._weights) >= 2 * memory:
-            basis, triangle = torch.linalg.qr(self._vectors.T)
+            basis, triangle = thin_qr(self._vectors.T)
             values, vectors = torch.linalg.eigh(triangle * self._weights @ triangle.T)
             kept = values.abs().topk(memory).indices
             self._vectors, self._weights = vectors[:, kept].T @ basis.T, values[kept]

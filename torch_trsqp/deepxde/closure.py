@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,9 @@ from torch import Tensor
 from ..autodiff.per_point import per_point
 from ..problem.mean_square import MeanSquare
 from . import limits
-from .examination import LossTerm, Poles, examine, side_by_side
-from .residuals import Points, Tables
+from .examination import LossTerm, examine, side_by_side
+from .poles import Poles
+from .residuals import Points
 
 Closure = Callable[[], tuple[MeanSquare, dict[str, Tensor]]]
 
@@ -53,12 +53,20 @@ class ClosureFactory:
         self._model, self._variables, self._roles = model, variables, roles
         self._examined: tuple[object, ...] = ()
         self._terms: list[LossTerm] = []
-        self._tables, self._poles = Tables(), Poles()
 
     def check(self, loss_weights: Sequence[float] | None) -> None:
-        data = self._model.data
-        inputs, _, auxiliary = data.train_next_batch()
-        self.closure(inputs, auxiliary, loss_weights)
+        """On a copy of the points, so that DeepXDE reads the conditions only as training begins."""
+        inputs, _, auxiliary = self._model.data.train_next_batch()
+        self.closure(inputs.copy(), auxiliary, loss_weights)
+
+    def examine_again(self) -> bool:
+        """Whether the model's terms are other than they were found to be."""
+        before, model = self._terms, self._model
+        inputs, _, auxiliary = model.data.train_next_batch()
+        self._terms = examine(
+            model.net, model.data, Points(model.net, model.data, inputs, auxiliary)
+        )
+        return self._terms != before
 
     def closure(
         self, inputs: np.ndarray, auxiliary: np.ndarray | None, loss_weights: Sequence[float] | None
@@ -67,9 +75,9 @@ class ClosureFactory:
         limits.check_data(data)
         points = Points(net, data, inputs, auxiliary)
         if self._examined != (parts := (data.pde, *data.bcs)):
-            self._tables = Tables()
-            self._terms, self._poles = examine(net, data, self._variables, points, self._tables)
-            self._examined = parts
+            self._terms, self._examined = examine(net, data, points), parts
+        numbers = [term.number for term in self._terms]
+        poles = Poles(self._variables, lambda: [e for n in numbers for e in points.whole(n)])
 
         fitted, met = [], {}
         for term, weights in zip(self._terms, self._by_column(loss_weights), strict=True):
@@ -84,8 +92,11 @@ class ClosureFactory:
             fitted, met = list(met.values()), {}
 
         def evaluate() -> tuple[MeanSquare, dict[str, Tensor]]:
-            first, *others = (weight * MeanSquare(errors()) for weight, errors in fitted)
-            return sum(others, first), {name: errors() for name, (_, errors) in met.items()}
+            (weight, errors), *others = fitted
+            # NaN rejects the step.
+            loss = weight * MeanSquare(errors(math.nan if poles.are_crossed() else 1.0))
+            loss = sum((weight * MeanSquare(errors(1.0)) for weight, errors in others), loss)
+            return loss, {name: errors(1.0) for name, (_, errors) in met.items()}
 
         return evaluate
 
@@ -106,17 +117,18 @@ class ClosureFactory:
             for term in self._terms
         ]
 
-    def _errors(self, points: Points, term: LossTerm, shares: list[float]) -> Callable[[], Tensor]:
-        """The term's errors, with each column's square weighted by its share."""
+    def _errors(
+        self, points: Points, term: LossTerm, shares: list[float]
+    ) -> Callable[[float], Tensor]:
+        """The term's errors times a factor, with each column's square weighted by its share."""
         scales = None if min(shares) == 1 else points.rows.new_tensor(shares).sqrt()
-        fenced = self._poles.fence()
 
-        def scaled(errors: Any) -> Tensor:
-            table = fenced(side_by_side(errors))
+        def scaled(errors: Any, factor: float) -> Tensor:
+            table = side_by_side(errors) if factor == 1 else factor * side_by_side(errors)
             return table if scales is None else table * scales
 
-        residual = points.residual(term.number, self._tables) if term.pointwise else None
+        residual = points.residual(term.number) if term.pointwise else None
         if residual is None:
-            return lambda: scaled(points.whole(term.number))
-        function, tensors = residual
-        return partial(per_point, lambda _, *at: scaled(function(*at)), self._model.net, *tensors)
+            return lambda factor: scaled(points.whole(term.number), factor)
+        (function, tensors), net = residual, self._model.net
+        return lambda factor: per_point(lambda _, *at: scaled(function(*at), factor), net, *tensors)

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import checkpoint
+from ..autodiff.point_jacobian import CoupledRowsError
 from ..optimizer import TRSQP
-from ..report import QUIET, Status
+from ..report import ALARMING, QUIET, Status, complaint
 from . import limits
 from .closure import ClosureFactory, Roles
-from .limits import FLOAT64
 
 VARIABLES = "external_trainable_variables"  # their key in the optimizer's `state_dict`
 
@@ -85,8 +86,12 @@ def _groups(net: Any, variables: list[Tensor], options: dict[str, Any]) -> list[
 
 
 def _save(variables: list[Tensor], _: object, saved: dict[str, Any]) -> None:
-    """`model.save` writes only the network and the optimizer, so the variables go with that."""
+    """`model.save` writes only the network and the optimizer, so the variables go with that.
+
+    `model.restore` gives this to any optimizer, so to others it looks like an unstarted Adam's.
+    """
     saved[VARIABLES] = [variable.detach().clone() for variable in variables]
+    checkpoint.disguise(saved, torch.optim.Adam([torch.empty(0, device="cpu")]).defaults)
 
 
 def _load_with(optimizer: TRSQP, variables: list[Tensor]) -> None:
@@ -113,18 +118,22 @@ class TrainStep:
 
     def __init__(self, model: Any, factory: ClosureFactory) -> None:
         self._model, self._factory = model, factory
-        self._told = set(QUIET)
 
     def __call__(self, inputs: np.ndarray, targets: object, auxiliary: np.ndarray | None) -> None:
+        last = self._model.opt.report
+        try:
+            self._step(inputs, auxiliary)
+        except CoupledRowsError:  # a callback may have switched a term on
+            if not self._factory.examine_again():
+                raise
+            self._step(inputs, auxiliary)
+        report = self._model.opt.report
+        if report.status not in (*QUIET, *ALARMING, last and last.status):
+            advice = limits.float64() if report.status is Status.PRECISION_LIMIT else None
+            warnings.warn(f"TRSQP has come to rest as {complaint(report, advice)}", stacklevel=2)
+
+    def _step(self, inputs: np.ndarray, auxiliary: np.ndarray | None) -> None:
         model = self._model
-        model.net.train()
-        model.opt.step(self._factory.closure(inputs, auxiliary, model.loss_weights))
-        report = model.opt.report
-        if report.status not in self._told:
-            self._told.add(report.status)
-            advice = FLOAT64 if report.status is Status.PRECISION_LIMIT else report.status.message
-            warnings.warn(
-                f"TRSQP has come to rest as {report.status} at step {report.step}, with a "
-                f"violation of {report.violation:.1e}. {advice}",
-                stacklevel=2,
-            )
+        closure = self._factory.closure(inputs, auxiliary, model.loss_weights)
+        model.net.train()  # only now, since a condition that calls `predict` leaves eval mode on
+        model.opt.step(closure)

@@ -1,61 +1,17 @@
-"""Examining a model once: which terms can be evaluated point by point, and where it has poles."""
+"""Examining a model, at its own weights: which terms can be evaluated point by point."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..autodiff.point_jacobian import FEW_SHARED_WEIGHTS
-from ..runtime.internals import is_out_of_memory
+from ..runtime.cleanup import Cleanup
+from ..runtime.internals import is_batch_norm, is_out_of_memory
 from ..subsampling.adoption import PROBED_POINTS
-from .residuals import Points, Tables
-
-# The weights are moved for the comparison. Trained ones would leave only rounding to compare.
-STRETCH, SHIFT = 1.25, 0.01
-
-
-@dataclass(frozen=True)
-class Poles:
-    """The variables, and the places in them, at whose zero the errors are not finite.
-
-    A long step could cross such a pole and be accepted. It would never come back, uphill.
-    """
-
-    entries: tuple[tuple[Tensor, tuple[int, ...]], ...] = ()
-
-    @classmethod
-    def among(cls, variables: Sequence[Tensor], is_finite: Callable[[], bool]) -> "Poles":
-        few = [variable for variable in variables if variable.numel() <= FEW_SHARED_WEIGHTS]
-        if not (few and is_finite()):
-            return cls()
-        entries = [(variable, place) for variable in few for place in np.ndindex(variable.shape)]
-        return cls(tuple(entry for entry in entries if not _finite_at_zero(*entry, is_finite)))
-
-    def fence(self) -> Callable[[Tensor], Tensor]:
-        """Makes errors NaN, which rejects a step, if an entry has changed its sign from now."""
-        if not self.entries:
-            return lambda errors: errors
-        signs = self._values().sign()
-        return lambda errors: errors.where((self._values() * signs > 0).all(), math.nan)
-
-    def _values(self) -> Tensor:
-        return torch.stack([variable.detach()[place] for variable, place in self.entries])
-
-
-def _finite_at_zero(tensor: Tensor, place: tuple[int, ...], is_finite: Callable[[], bool]) -> bool:
-    entry = tensor.detach()[place]
-    saved = entry.clone()
-    try:
-        entry.zero_()
-        return is_finite()
-    finally:
-        entry.copy_(saved)
+from .residuals import Points, Residual
 
 
 class LossTerm(NamedTuple):
@@ -71,9 +27,7 @@ def side_by_side(errors: Tensor | Sequence[Tensor]) -> Tensor:
     return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
 
 
-def examine(
-    net: nn.Module, data: Any, variables: Sequence[Tensor], points: Points, tables: Tables
-) -> tuple[list[LossTerm], Poles]:
+def examine(net: nn.Module, data: Any, points: Points) -> list[LossTerm]:
     """The terms are in the order of DeepXDE's losses."""
     names: dict[int | None, str] = {None: "the equation"} if data.pde is not None else {}
     names |= {n: f"condition {n} ({type(bc).__name__})" for n, bc in enumerate(data.bcs)}
@@ -85,18 +39,26 @@ def examine(
                 "num_domain, num_boundary and num_initial."
             )
 
-    def is_finite() -> bool:
-        return all(part.isfinite().all() for number in names for part in points.whole(number))
+    modes = {module: module.training for module in net.modules()}
+    coupling = any(map(is_batch_norm, modes))  # DeepXDE trains it on the points' statistics
 
-    with _at_other_weights(net), torch.enable_grad():
-        terms = [_examined(number, name, points, tables) for number, name in names.items()]
-        return terms, Poles.among(variables, is_finite)
+    def restore_modes() -> None:
+        for module, mode in modes.items():
+            module.training = mode
+
+    with Cleanup(restore_modes), torch.enable_grad():
+        net.eval()  # so that there are no random draws, and the buffers stay
+        size = points.applied(lambda _, y: y.detach().abs().max(), points.rows)
+        return [_examined(*term, points, size, coupling) for term in names.items()]
 
 
-def _examined(number: int | None, name: str, points: Points, tables: Tables) -> LossTerm:
+def _examined(
+    number: int | None, name: str, points: Points, size: Tensor, coupling: bool
+) -> LossTerm:
+    """`size` is that of the outputs, whose rounding may be all that is left of the errors."""
     errors = [side_by_side(part.detach()) for part in points.whole(number)]
-    found = _on_some_points(points, number, tables)
-    if found is not None and _agree(found[1], side_by_side(errors), found[0]):
+    found = None if coupling else _on_some_points(points, number)
+    if found is not None and _agree(*found, side_by_side(errors), size):
         one_entry = len(errors) == 1  # whose constant values DeepXDE may have broadcast
         widths = [found[1].shape[1]] if one_entry else [part.shape[1] for part in errors]
         return LossTerm(number, name, tuple(widths), True)
@@ -109,52 +71,43 @@ def _examined(number: int | None, name: str, points: Points, tables: Tables) -> 
             )
     warnings.warn(
         f"Steps are slowed by {name}, which must be evaluated on all the training points: it is "
-        "not one of DeepXDE's usual conditions, or its rows depend on other points than their own.",
+        "not one of DeepXDE's usual conditions, or its rows depend on other points than their own, "
+        "as they do through BatchNorm.",
         stacklevel=2,
     )
     return LossTerm(number, name, tuple(part.shape[1] for part in errors), False)
 
 
-def _on_some_points(
-    points: Points, number: int | None, tables: Tables
-) -> tuple[Tensor, Tensor] | None:
+def _on_some_points(points: Points, number: int | None) -> tuple[Tensor, Tensor] | None:
     """Some places among the term's points, and its errors there."""
     try:
-        if (residual := points.residual(number, tables)) is None:
+        if (residual := points.residual(number)) is None:
             return None
         count = len(residual.tensors[0])
         spacing = max(2, count // PROBED_POINTS)
         places = torch.arange(count - 1, -1, -spacing, device=points.rows.device)
-        errors = residual.function(*(tensor[places] for tensor in residual.tensors))
-        return places, side_by_side(errors).detach()
+        return places, _beside_a_nan(residual, places)
     except (RuntimeError, ValueError, IndexError, AttributeError) as error:
         if is_out_of_memory(error):
             raise
         return None  # it ran on all the points, so it needs them
 
 
-def _agree(found: Tensor, expected: Tensor, places: Tensor) -> bool:
+def _beside_a_nan(residual: Residual, places: Tensor) -> Tensor:
+    """One more point, of NaN, spoils each row that depends on it, even by a factor of zero."""
+    first, *others = (tensor[torch.cat([places, places[:1]])] for tensor in residual.tensors)
+    first[-1] = torch.nan
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # it may refuse a NaN
+        return side_by_side(residual.function(first, *others)).detach()[:-1]
+    return side_by_side(residual.function(*(own[:-1] for own in (first, *others)))).detach()
+
+
+def _agree(places: Tensor, found: Tensor, expected: Tensor, size: Tensor) -> bool:
     if len(found) != len(places) or len(expected) <= places[0]:
         return False
     if found.shape[1] not in (1, expected.shape[1]):
         return False
-    tolerance = torch.finfo(expected.dtype).eps ** 0.5 * expected.nan_to_num(0, 0, 0).abs().max()
+    size = size + expected.nan_to_num(0, 0, 0).abs().max()
+    tolerance = torch.finfo(expected.dtype).eps ** 0.5 * size.nan_to_num(0, 0, 0).item()
     found = found.to(expected).expand(-1, expected.shape[1])
-    return torch.allclose(found, expected[places], 0, tolerance.item(), equal_nan=True)
-
-
-@contextmanager
-def _at_other_weights(net: nn.Module) -> Iterator[None]:
-    """Also in eval mode, so that there are no random draws and the buffers stay."""
-    modes = {module: module.training for module in net.modules()}
-    saved = {weight: weight.detach().clone() for weight in net.parameters()}
-    try:
-        net.eval()
-        for weight in saved:
-            weight.detach().mul_(STRETCH).add_(SHIFT)
-        yield
-    finally:
-        for weight, values in saved.items():
-            weight.detach().copy_(values)
-        for module, mode in modes.items():
-            module.training = mode
+    return torch.allclose(found, expected[places], 0, tolerance, equal_nan=True)

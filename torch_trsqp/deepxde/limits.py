@@ -5,18 +5,27 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import deepxde as dde
+import torch
 
+from ..groups import ADAMS_RATES
 from ..optimizer import TRSQP
 
-FLOAT64 = 'Call dde.config.set_default_float("float64") before making the data and the network.'
-ADAMS_RATES = 0.01  # and under: far shorter than the steps that train a network
 _USE_DEEPXDE = "Train this model with model.compile and one of DeepXDE's optimizers."
+_LOSSES = "losses", "losses_train"  # which the class or the instance may have replaced
 _UNSUITED = {
     "loss": "The loss is always the mean square.",
     "decay": "There is no learning rate to decay.",
     "optimizer": "The optimizer is TRSQP.",
     "sampler": "The points come from model.data. For fresh ones, use a PDEPointResampler.",
 }
+
+
+def float64() -> str:
+    """On a Mac, importing DeepXDE makes MPS the default device, which has no float64."""
+    first = 'torch.set_default_device("cpu") and ' * (torch.get_default_device().type == "mps")
+    return (
+        f'Call {first}dde.config.set_default_float("float64") before making the data and the net.'
+    )
 
 
 def check_model(model: Any) -> None:
@@ -29,7 +38,7 @@ def check_model(model: Any) -> None:
         raise TypeError(f"compile takes a dde.Model first, not a {type(model).__name__}.")
     check_data(model.data)
     if dde.config.mixed or dde.config.default_float() == "float16":
-        raise NotImplementedError(f"TRSQP cannot train a PINN in half precision. {FLOAT64}")
+        raise NotImplementedError(f"TRSQP cannot train a PINN in half precision. {float64()}")
     if dde.config.autodiff != "reverse":
         raise NotImplementedError(
             "TRSQP's per-point Jacobians do not support DeepXDE's forward-mode autodiff. "
@@ -52,7 +61,7 @@ def check_data(data: Any) -> None:
         what = "operator learning"
     elif not isinstance(data, plain):
         what = "operator learning or function fitting"
-    elif (kind.losses, kind.losses_train) != (plain.losses, plain.losses_train):
+    elif any(getattr(data, n) != getattr(plain, n).__get__(data) for n in _LOSSES):
         what = "data that defines its own losses"
     else:
         return
@@ -77,6 +86,6 @@ def check_arguments(metrics: Any, options: Mapping[str, Any]) -> None:
 
 def hints(lr: float | None) -> Iterator[str]:
     if dde.config.default_float() != "float64":
-        yield f"In float32 the error stops falling early. {FLOAT64}"
+        yield f"In float32 the error stops falling early. {float64()}"
     if lr and lr <= ADAMS_RATES:
         yield f"lr={lr} bounds the length of each whole step, so training will crawl. Leave lr out."

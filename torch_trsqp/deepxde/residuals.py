@@ -1,11 +1,13 @@
 """DeepXDE's equation and conditions, as functions that `per_point` can call on any of their points.
 
 DeepXDE evaluates each on all of `train_x` and keeps a slice. It also caches a condition's values
-by the address of that array, so a condition's own `error` is not safe on other arrays.
+by the address of that array, so a condition's own `error` is not safe on other arrays, nor is a
+first call of it at trial weights.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import inspect
+import weakref
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +17,10 @@ import torch
 from deepxde import icbc
 from torch import Tensor
 
+from ..runtime.cleanup import Cleanup
+
 Operator = Callable[..., Any]  # of x, y and the tensors given for the same points
+_WATCHED: set[int] = set()  # the addresses of the arrays that `_forget_with` knows
 
 
 class Residual(NamedTuple):
@@ -25,17 +30,25 @@ class Residual(NamedTuple):
     tensors: tuple[Tensor, ...]
 
 
-class Tables:
-    """What the conditions' NumPy functions give at their points, for as long as those stay."""
+def _forget_with(array: np.ndarray, data: Any) -> None:
+    """Drop what DeepXDE keeps for the array when it dies, or a new one at its address gets that."""
+    if id(array) not in _WATCHED:
+        parts = [getattr(bc, name, None) for bc in data.bcs for name in ("func", "boundary_normal")]
+        wrappers = [part for part in parts if inspect.isfunction(part) and _is_deepxdes(part)]
+        caches = [inspect.getclosurevars(own).nonlocals.get("cache", {}) for own in wrappers]
+        _WATCHED.add(id(array))
+        weakref.finalize(array, _forget, id(array), caches)
 
-    def __init__(self) -> None:
-        self._kept: dict[object, tuple[np.ndarray, Tensor]] = {}
 
-    def of(self, cached: Any, points: np.ndarray) -> Tensor:
-        kept = self._kept.get(cached)
-        if kept is None or not np.array_equal(kept[0], points):
-            kept = self._kept[cached] = points.copy(), _computed(cached, points)
-        return kept[1]
+def _is_deepxdes(function: Callable[..., Any]) -> bool:
+    return function.__globals__ is vars(icbc.boundary_conditions)
+
+
+def _forget(address: int, caches: list[dict[tuple[int, ...], Tensor]]) -> None:
+    _WATCHED.discard(address)
+    for cache in caches:
+        for key in [key for key in cache if key[0] == address]:
+            del cache[key]
 
 
 class Points:
@@ -45,29 +58,22 @@ class Points:
         self.inputs, self._net, self._data = inputs, net, data
         self.starts = np.cumsum([0, *data.num_bcs]).tolist()
         self.rows, self._auxiliary_shape = torch.as_tensor(inputs), None
-        self._passes_auxiliary = False
-        if auxiliary is not None:
-            self._passes_auxiliary = data.pde is not None and dde.utils.get_num_args(data.pde) > 2
-            self._auxiliary_shape = auxiliary.shape[1:]
-            columns = torch.as_tensor(auxiliary).reshape(len(inputs), -1)
-            self.rows = torch.cat([self.rows, columns], 1)
+        self._auxiliary = None if auxiliary is None else torch.as_tensor(auxiliary)
+        takes_three = data.pde is not None and dde.utils.get_num_args(data.pde) > 2
+        self._passes_auxiliary = auxiliary is not None and takes_three
+        if self._auxiliary is not None and self._auxiliary.shape[:1] == (len(inputs),):
+            self._auxiliary_shape = self._auxiliary.shape[1:]  # or else all points share them
+            self.rows = torch.cat([self.rows, self._auxiliary.reshape(len(inputs), -1)], 1)
+        _forget_with(inputs, data)
 
     def applied(self, operator: Operator, rows: Tensor, *given: Tensor) -> Any:
         """`operator(x, net(x), *given)`, as DeepXDE would call it if these were all the rows."""
-        with self._surroundings(rows):
-            x = rows[:, : self.inputs.shape[1]].detach().clone().requires_grad_()
-            return operator(x, self._net(x), *given)
-
-    @contextmanager
-    def _surroundings(self, rows: Tensor) -> Iterator[None]:
-        before, shape = getattr(self._net, "auxiliary_vars", None), self._auxiliary_shape
-        if shape is not None:
-            self._net.auxiliary_vars = rows[:, self.inputs.shape[1] :].reshape(len(rows), *shape)
-        try:
-            yield
-        finally:
-            dde.grad.clear()  # its cache would keep every graph alive
-            self._net.auxiliary_vars = before
+        net, shape, width = self._net, self._auxiliary_shape, self.inputs.shape[1]
+        restore = partial(setattr, net, "auxiliary_vars", getattr(net, "auxiliary_vars", None))
+        with Cleanup(restore), Cleanup(dde.grad.clear):  # its cache would keep every graph alive
+            own = self._auxiliary if shape is None else rows[:, width:].reshape(len(rows), *shape)
+            net.auxiliary_vars, x = own, rows[:, :width].detach().clone().requires_grad_()
+            return operator(x, net(x), *given)
 
     def equations(self, x: Tensor, y: Tensor) -> list[Tensor]:
         auxiliary = [self._net.auxiliary_vars] if self._passes_auxiliary else []
@@ -81,17 +87,17 @@ class Points:
         condition, span = self._data.bcs[number], self.starts[number : number + 2]
         return [self.applied(lambda x, y: condition.error(self.inputs, x, y, *span), self.rows)]
 
-    def residual(self, number: int | None, tables: Tables) -> Residual | None:
+    def residual(self, number: int | None) -> Residual | None:
         """The same point by point, or None for a condition of an unknown kind."""
         if number is None:
             return self._on(self.equations, self.rows[self.starts[-1] :])
         condition, span = self._data.bcs[number], slice(*self.starts[number : number + 2])
-        rows, error = self.rows[span], type(condition).error
+        rows, error = self.rows[span], getattr(condition.error, "__func__", None)
         if error is icbc.PeriodicBC.error:
             return self._across(_periodic(condition), *rows.chunk(2))
         if (form := _FORMS.get(error)) is None:
             return None
-        operator, given = form(condition, _Known(self.inputs[span], tables))
+        operator, given = form(condition, _Known(self.inputs, span))
         return self._on(operator, rows, *given)
 
     def _on(self, operator: Operator, *tensors: Tensor) -> Residual:
@@ -107,35 +113,41 @@ Form = tuple[Operator, tuple[Tensor, ...]]
 
 
 class _Known(NamedTuple):
-    """What is known at one condition's `points`."""
+    """What is known at one condition's `span` of the points."""
 
-    points: np.ndarray
-    tables: Tables
+    inputs: np.ndarray
+    span: slice
+
+    @property
+    def height(self) -> int:
+        return self.span.stop - self.span.start
+
+    def _kept(self, function: Any) -> Tensor:
+        """As DeepXDE reads it: once for each `train_x`, and here before the weights move."""
+        return _by_point(
+            function(self.inputs, self.span.start, self.span.stop, None), self.height, 1
+        )
 
     def normals(self, condition: Any) -> Tensor:
-        return self.tables.of(condition.boundary_normal, self.points)
+        return self._kept(condition.boundary_normal)
 
     def matching(self, condition: Any, operator: Operator, *given: Tensor) -> Form:
         """`operator` less the values of the condition's function."""
-        values = self.tables.of(condition.func, self.points)
-        if values.requires_grad:  # they are unknowns of an inverse problem
-            return (
-                lambda x, *rest: (
-                    operator(x, *rest) - _computed(condition.func, x.numpy(force=True))
-                ),
-                given,
-            )
-        return _less(operator), (*given, values)
+        values = self._kept(condition.func)
+        if not values.requires_grad:
+            return _less(operator), (*given, values)
+
+        def less_unknowns(x: Tensor, *rest: Tensor) -> Tensor:
+            unknowns = condition.func.__wrapped__(x.numpy(force=True))
+            return operator(x, *rest) - _by_point(unknowns, len(x), 1)
+
+        return less_unknowns, given
 
     def readings(self, condition: Any, width: int) -> Tensor:
         values = condition.values
         if getattr(condition, "batch_size", None) is not None:
             values = values[condition.batch_indices]
-        return _by_point(values, len(self.points), width)
-
-
-def _computed(cached: Any, points: np.ndarray) -> Tensor:
-    return _by_point(cached.__wrapped__(points), len(points), 1)
+        return _by_point(values, self.height, width)
 
 
 def _by_point(values: Tensor, count: int, width: int) -> Tensor:

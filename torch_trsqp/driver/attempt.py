@@ -101,6 +101,8 @@ class Attempt:
         state.batch, iteration.before = state.batch.after_measuring(point), state.copy()
         comparison = detect_changes(point, state, iteration.events)
         iteration.point, iteration.comparison = point, comparison
+        if state.derivatives != iteration.before.derivatives:  # the change has withdrawn them
+            self._problem.differences.checks = state.derivatives
         if not self._adaptive:
             return None
         revised = review_roles(iteration)

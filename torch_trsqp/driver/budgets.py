@@ -12,7 +12,6 @@ from ..duals.expectations import Expectations
 from ..duals.monitor import Estimate
 from ..duals.recognition import Signs
 from ..duals.relaxation import Relaxation
-from ..duals.roles import listed
 from ..duals.samples import SampleMultipliers
 from ..linalg.rounding import largest
 from ..problem import layout
@@ -20,7 +19,7 @@ from ..problem.domain import NotFiniteError
 from ..problem.iterate import Iterate
 from ..problem.layout import Slots
 from ..problem.relaxed import Relaxed
-from ..report import Status, StepReport
+from ..report import Status, StepReport, listed
 from ..runtime.change import Change
 from ..runtime.device import from_array, to_array
 from ..solvers.base import Iteration
@@ -71,8 +70,9 @@ def steer(iteration: Iteration, radius: float, gradient: float) -> None:
                 samples[name] = replace(samples[name], columns=columns)
 
     if means:
-        progress = max((1 - faded) / APPROACH, old.steps / LONGEST_APPROACH)
-        progress = progress if _is_scheduled(iteration) else old.steps / OPEN_APPROACH
+        progress = old.steps / OPEN_APPROACH
+        if _is_scheduled(iteration):
+            progress = max((1 - faded) / APPROACH, old.steps / LONGEST_APPROACH)
         # What a step can mend is no worry early on, but it is as the run ends.
         means = means.after_batch(values, present, radius * faded, max(0.0, 1 - progress))
     for name, rows in batch.samples.items():
@@ -151,7 +151,8 @@ def with_estimates(iteration: Iteration, report: StepReport) -> StepReport:
         estimates |= {n: own for n, own in named.items() if n in state.formulation.roles.by_name}
     _warn_of_unmet(iteration, estimates, slots, report.step)
     rows = {layout.tags(slots)[name]: tuple(own.values.tolist()) for name, own in estimates.items()}
-    return replace(report, violation=violation, estimates=rows)
+    unmet = *report.unmet, *(layout.tags(slots)[n] for n in state.budgets.warned if n in estimates)
+    return replace(report, violation=violation, estimates=rows, unmet=unmet)
 
 
 def _replace_violations(state: State, point: Iterate, estimate: Estimate) -> float:

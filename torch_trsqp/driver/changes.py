@@ -7,14 +7,14 @@ from operator import gt
 import torch
 from torch import Tensor
 
-from ..linalg.rounding import TINY, epsilon, largest
+from ..linalg.rounding import TINY, epsilon, irregular, largest
 from ..problem.iterate import Iterate
 from ..problem.layout import added, moved
 from ..problem.pooling import Values
 from ..problem.problem import Problem
-from ..problem.repeatability import Difference, Scatter
+from ..problem.repeatability import REORDERING, Difference, Scatter
 from ..runtime.change import Change
-from ..runtime.device import Readout
+from ..runtime.device import Readout, to_host
 from ..runtime.internals import tree_map_only
 from ..solvers.base import Comparison
 from ..state import State, restore
@@ -58,7 +58,13 @@ def detect_changes(point: Iterate, state: State, events: list[str]) -> Compariso
         state.announce(change)
         return Comparison(same=False)
     comparison, was_noisy = _compare(point, state, last, scale), state.clock.noisy
-    state.clock = state.clock.after_change() if comparison.changed else state.clock
+    if comparison.same and state.progress.signature and _has_other_derivatives(point, state):
+        comparison = comparison._replace(same=False, changed=True)
+    if comparison.changed:
+        state.clock = state.clock.after_change(state.progress.ended)
+    elif state.clock.step == state.clock.noisy_until:
+        events.append("The values have stopped changing, so there is no more noise.")
+        state.announce(Change.SETTLED)
     if comparison.same and not change:
         state.scatter = replace(state.scatter, jitter=0.0)  # the last step's call has repeated
         return comparison
@@ -69,8 +75,28 @@ def detect_changes(point: Iterate, state: State, events: list[str]) -> Compariso
         events.append(f"{what} since the last step, so the radius starts afresh.")
     elif not (was_noisy or point.batch.partial):
         events.append("The values change from step to step, which is taken for noise.")
+    if not state.clock.noisy:
+        state.scales = state.scales.widened(point.loss, point.position_norm)
     state.announce(change)
     return comparison._replace(same=False)
+
+
+def signature(point: Iterate) -> tuple[float, ...]:
+    """Of ∇f, of Gᵀu and of the Lagrangian's Hessian times v: the product with v, and the norm.
+
+    Two problems can agree in their values, as all planes through the origin do there.
+    """
+    u, v = map(irregular, (point.values.constraints, point.position))
+    of_constraints = point.constraint_jacobian.apply_transpose(u) if len(u) else 0 * v
+    vectors = point.gradient, of_constraints, point.hessian(u)(v)
+    return tuple(to_host(*(v @ vector for vector in vectors), *map(Tensor.norm, vectors)))
+
+
+def _has_other_derivatives(point: Iterate, state: State) -> bool:
+    old, new = state.progress.signature, signature(point)
+    sizes = [old[3] + old[5] * point.position_norm, *old[4:]] * 2  # a gradient's terms may cancel
+    allowed = min(REORDERING * point.precision, point.precision**0.5)
+    return any(abs(a - b) > allowed * size for a, b, size in zip(old, new, sizes, strict=True))
 
 
 class _Gap:

@@ -1,18 +1,17 @@
 """The end of every step: moving the weights, recording where they are, and the report."""
 
-import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
-from ..linalg.rounding import largest
 from ..problem.history import ConstraintRecord, Endpoint
-from ..report import Status, StepReport
+from ..report import StepReport
 from ..solvers.base import Assessment, Choice, Iteration, Move
-from ..state import State
-from . import budgets
+from ..steps.termination import STAGNANT
+from . import budgets, monitors
+from .changes import signature
 from .role_review import leave_witness
 
 
@@ -22,6 +21,8 @@ def commit(
     state, problem = iteration.state, iteration.problem
     budgets.steer(iteration, move.radius, start.kkt)
     leave_witness(iteration, move.step)
+    if start.status in STAGNANT and not state.progress.signature:
+        state.progress = replace(state.progress, signature=signature(iteration.start))
     problem.parameters.commit(move.step)
     if move.accepted:
         state.progress = replace(state.progress, curvature=None)
@@ -55,8 +56,10 @@ def commit(
     )
     report = budgets.with_relaxed(iteration, report)
     state.refusals = state.refusals.after_step(problem.refusal, report, problem.parameters.position)
-    report = _monitored(report, state, problem.parameters)
-    return budgets.with_estimates(iteration, report), start.loss
+    report = monitors.with_divergence(iteration, report)
+    report = budgets.with_estimates(iteration, monitors.with_unmet(iteration, start, move, report))
+    monitors.tell_of_status(iteration, report, last)
+    return report, start.loss
 
 
 def _endpoint(parameters: Parameters, move: Move, user_moves: bool) -> Endpoint:
@@ -66,19 +69,3 @@ def _endpoint(parameters: Parameters, move: Move, user_moves: bool) -> Endpoint:
     coarse_step = None if move.step is None else move.step.to(torch.bfloat16)
     end = parameters.read(into=move.step)  # which spares a copy of the weights
     return Endpoint(end if user_moves else None, None, move.loss, end.sum(), coarse_step)
-
-
-def _monitored(report: StepReport, state: State, parameters: Parameters) -> StepReport:
-    monitor, scale = state.divergence, state.jacobian.scale
-    if not monitor.started or state.clock.has_just_settled:
-        length = max(1.0, parameters.position.norm().item())
-        steepest = 0.0 if scale is None else largest(scale).item()
-        monitor = monitor.starting(report, length, max(steepest, state.relaxation.steepest()))
-    state.divergence = monitor = monitor.after_step(report)
-    if not monitor.diverged or report.status is Status.CONVERGED:
-        return report
-    if not monitor.warned:
-        sizes = f"the loss is {report.loss:.1e} and the violation {report.violation:.1e}"
-        warnings.warn(f"At step {report.step} {sizes}. {Status.DIVERGED.message}", stacklevel=2)
-        state.divergence = replace(monitor, warned=True)
-    return replace(report, status=Status.DIVERGED)

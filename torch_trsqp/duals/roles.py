@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
+from ..report import listed
 from ..runtime.ranks import Ranks
 from .witness import Witness
 
@@ -18,7 +19,6 @@ _DESCRIPTIONS = {
     SAMPLES: "A row for each sample, and so to hold for each",
     POINTS: "Fresh points of an equation, and so fitted each batch in its turn",
 }
-FEW_NAMES = 4  # a message counts the rest
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,3 @@ class RoleFindings:
             f"{_DESCRIPTIONS[kind]}{'' if confirmed else ', it seems'}: {listed(names)}."
             for (kind, confirmed), names in groups.items()
         ]
-
-
-def listed(names: list[str]) -> str:
-    rest = len(names) - FEW_NAMES
-    return ", ".join(names[:FEW_NAMES]) + f" and {rest} more" * (rest > 0)

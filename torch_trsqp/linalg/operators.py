@@ -240,3 +240,9 @@ class Blockwise:
         """vᵀ D v."""
         pairs = zip(self._factors, vector.split(self._sizes), strict=True)
         return torch.stack([factor * (block @ block) for factor, block in pairs]).sum()
+
+
+def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """MPS allocates a square of the longer side for it (pytorch issue 187567), and the CPU not."""
+    basis, triangle = torch.linalg.qr(matrix.cpu() if matrix.is_mps else matrix)
+    return basis.to(matrix.device), triangle.to(matrix.device)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..runtime.device import to_device
 from .krylov import Product, conjugate_gradients
-from .operators import Operator, Support, Vector, gram
+from .operators import Operator, Support, Vector, gram, thin_qr
 from .rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from .trust_region import solve_diagonal
 
@@ -64,7 +64,7 @@ def _thin_svd(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if not rows.is_cpu:
         # CUDA's default SVD blurs the small singular values that decide the rank. So LAPACK
         # decomposes R from Gᵀ = QR, which is all that has to go to the host.
-        basis, triangle = torch.linalg.qr(rows.T)
+        basis, triangle = thin_qr(rows.T)
         left, singular, right = _thin_svd(triangle.T.cpu())
         return to_device(left, rows.device), singular, to_device(right, rows.device) @ basis.T
     right, singular, left = torch.linalg.svd(rows.T, full_matrices=False)

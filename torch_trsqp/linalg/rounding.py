@@ -8,6 +8,7 @@ SINGLE = torch.finfo(torch.float32).eps
 TINY = 1e-300  # stands in for zero in a divisor, or in a value that must be able to grow again
 FEW_ROUNDINGS, MANY_ROUNDINGS = 16, 64  # multiples of ε that a short and a long computation may add
 SMALL_WEIGHTS = 1e-3  # a floor on their norm, so that a radius can collapse at the origin too
+GOLDEN_ANGLE = 2.4  # whose multiples have cosines that never repeat
 
 
 def epsilon(like: Tensor) -> float:
@@ -27,6 +28,12 @@ def nonzero(divisor: Tensor) -> Tensor:
 def quotient(numerator: np.ndarray, divisor: np.ndarray) -> np.ndarray:
     """The same on the host."""
     return numerator / (divisor + (divisor == 0))
+
+
+def irregular(like: Tensor, size: int | None = None) -> Tensor:
+    """Weights that differ from each other, and are the same at every step."""
+    size = len(like) if size is None else size
+    return torch.arange(size, dtype=like.dtype, device=like.device).mul_(GOLDEN_ANGLE).cos_()
 
 
 def random_normal(like: Tensor, generator: torch.Generator, size: int | None = None) -> Tensor:

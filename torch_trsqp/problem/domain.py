@@ -4,13 +4,13 @@ An exception at a trial point counts as a NaN there only if the weights cause it
 again at that point, and not at the current one.
 """
 
-import re
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from ..linalg.rounding import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
 from ..report import StepReport
+from ..runtime.change import Change, Part
 from ..runtime.internals import blames_fusion, is_out_of_memory
 
 # No value of the weights excuses these.
@@ -18,20 +18,20 @@ _FAULTS = (
     *(TypeError, NameError, AttributeError, LookupError, ImportError, SyntaxError, StopIteration),
     *(NotImplementedError, RecursionError, OSError),
 )
-_MISMATCH = re.compile("shape|size|dimension|dtype|scalar type|device", re.IGNORECASE)
 MOST_REFUSALS = 16  # by then the radius has shrunk by a factor of 1e5 to 1e8
 
 
-def may_be_the_weights(error: Exception) -> bool:
-    """torch raises a plain RuntimeError both for a bad value and for tensors that do not fit."""
-    mismatch = type(error) is RuntimeError and _MISMATCH.search(str(error))
-    fault = isinstance(error, _FAULTS) or is_out_of_memory(error) or blames_fusion(error)
-    return not (mismatch or fault)
+def may_be_the_weights(error: Exception, fused: bool) -> bool:
+    """The driver has cures of its own for a lack of memory, and for a call that was `fused`."""
+    curable = is_out_of_memory(error) or (fused and blames_fusion(error))
+    return not (curable or isinstance(error, _FAULTS))
 
 
 @dataclass(frozen=True)
-class Refusals:
+class Refusals(Part):
     """By how many the steps that an exception stopped have lately outnumbered those that moved."""
+
+    reset_by = Change.PROBLEM
 
     count: int = 0
 

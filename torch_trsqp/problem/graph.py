@@ -56,13 +56,20 @@ class Graph:
         named = self.outputs.constraints
         reached = bool(self.constraint_facts.reached)
         constant = [pair for pair in named if not (reached and pair[1].requires_grad)]
-        constant += [pair for pair in self.outputs.in_loss.items() if not pair[1].requires_grad]
+        if not self.parameters.has_frozen:  # or a budget's monitor speaks, since a batch may err
+            constant += [pair for pair in self.outputs.in_loss.items() if not pair[1].requires_grad]
         # Zero stands for a row that this batch cannot estimate.
         cut = [name for name, block in constant if block.any()]
         terms = [self.outputs.own_loss, *residual_blocks(self.outputs)]
         attached = self.loss_facts.reached and all(t is None or t.requires_grad for t in terms)
         if not (attached or without_loss):
             cut = ["the loss"]
+        elif cut and self.parameters.has_frozen:
+            raise ValueError(
+                f"Cut off from the graph: {cut[0]} does not depend on the trainable parameters, "
+                "and is violated. Leave it out while its weights are frozen, or freeze them once "
+                "it holds. If they are not frozen, look for detach(), item() or no_grad."
+            )
         if cut:
             raise ValueError(
                 f"Cut off from the graph: {cut[0]} does not depend on the optimizer's trainable "

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.change import OTHER_CONSTRAINTS, OTHER_UNKNOWNS, Change, Part
+from .keys import Keys
 from .layout import SLOT_NAMES, Slots, by_slot, rebuild
 
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
@@ -25,15 +26,26 @@ class Clock:
     def noisy(self) -> bool:
         return self.step < self.noisy_until
 
-    def after_change(self) -> "Clock":
-        gap = self.step - self.last_change
-        until = self.step + 2 * gap + 1 if gap <= LONGEST_GAP else self.noisy_until
+    @property
+    def lately_noisy(self) -> bool:
+        return self.noisy_until > 0 and self.step < self.noisy_until + LONGEST_GAP
+
+    def after_change(self, ended: bool = False) -> "Clock":
+        """It takes two changes to show noise, and one after a run has `ended` shows none.
+
+        One that comes at the first chance is presumed to be noise, until the next step can tell.
+        """
+        gap, until = self.step - self.last_change, self.noisy_until
+        if self.step <= 1:
+            until = 2 * self.step + 1
+        elif self.last_change and gap <= LONGEST_GAP and (self.noisy or not ended):
+            until = self.step + 2 * gap + 1
         return Clock(self.step, self.step, until)
 
     @property
     def has_just_settled(self) -> bool:
         """Whether the last step was the first to find that a changed problem stays put."""
-        return self.last_change == self.step - 2 > 0 and not self.noisy
+        return self.last_change == self.step - 2 > 0
 
     def new_problem_since(self, step: int) -> bool:
         """Whether the problem has changed and then stayed put, as a stream of batches does not."""
@@ -82,9 +94,9 @@ class ConstraintRecord(Part):
     violations: Tensor | None = None
     multipliers: Tensor | None = None
 
-    def shaped_multipliers(self, relaxed: Mapping[str, Tensor]) -> Any:
+    def shaped_multipliers(self, relaxed: Mapping[str, Tensor], keys: Keys) -> Any:
         if self.multipliers is None or not self.slots:
             return None
         pairs = zip(SLOT_NAMES, by_slot(self.slots, self.multipliers), strict=False)
-        slots = [rebuild(slot, name, rows, relaxed) for name, (slot, rows) in pairs]
+        slots = [rebuild(slot, name, rows, relaxed, keys) for name, (slot, rows) in pairs]
         return slots[0] if len(slots) == 1 else tuple(slots)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..runtime.device import to_host
 from .declarations import Computed, Declaration
+from .keys import Keys, canonical, distinct
 
 # ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
 # Two more stand for constraints that are terms of the loss, and so have no rows here:
@@ -31,6 +32,7 @@ class Contents:
     blocks: list[tuple[str, Tensor]] = field(default_factory=list)
     declared: dict[str, Declaration] = field(default_factory=dict)
     computed: set[str] = field(default_factory=set)
+    keys: Keys = field(default_factory=Keys)
 
 
 def describe(slot: object, name: str, contents: Contents) -> Layout:
@@ -63,19 +65,9 @@ def describe(slot: object, name: str, contents: Contents) -> Layout:
             "Expectation, a PerSample, a list, tuple or dict of those, or a function of no "
             "argument that returns one."
         )
-    keys = tuple(_plain(key) for key, _ in items)
-    if len(set(keys)) < len(keys):  # they print alike, as two layers may
-        keys = tuple(f"{key} #{n}" if key in keys[:n] else key for n, key in enumerate(keys))
+    keys = contents.keys.labels(name, [key for key, _ in items])
     pairs = zip(keys, items, strict=True)
     return kind, keys, tuple(describe(own, within(name, key), contents) for key, (_, own) in pairs)
-
-
-def _plain(key: object) -> object:
-    if isinstance(key, Tensor) and key.numel() == 1:  # as a loop over `groups.unique()` gives
-        return key.item()
-    if type(key) is tuple:
-        return tuple(map(_plain, key))
-    return key if type(key) in (str, int, float, bool) else str(key)
 
 
 def size(layout: Layout) -> int:
@@ -99,7 +91,7 @@ def violations(name: str, values: Tensor) -> Tensor:
 
 
 def within(name: str, key: object) -> str:
-    return f"{name}[{key!r}]"
+    return f"{name}[{canonical(key)!r}]"
 
 
 def children(layout: Layout) -> dict[Any, Layout]:
@@ -203,16 +195,20 @@ def union(layouts: list[Slots]) -> Slots:
     return tuple(joined(*slots) for slots in zip_longest(*layouts, fillvalue=NONE))
 
 
-def rebuild(layout: Layout, name: str, rows: Tensor, relaxed: Mapping[str, Tensor]) -> Any:
-    """Give one number a row the containers and shapes of the constraints."""
+def rebuild(
+    layout: Layout, name: str, rows: Tensor, relaxed: Mapping[str, Tensor], keys: Keys
+) -> Any:
+    """Give one number a row the containers, keys and shapes of the constraints."""
     kind = layout[0]
     if name in relaxed or kind not in _LEAVES + _CONTAINERS:
         return relaxed[name].clone() if name in relaxed else None
     if kind in _LEAVES:
         return shaped(layout, rows).clone()
     pairs = zip(layout[1], by_slot(layout[2], rows), strict=True)
-    parts = {key: rebuild(own, within(name, key), piece, relaxed) for key, (own, piece) in pairs}
-    return parts if kind == "dict" else (list if kind == "list" else tuple)(parts.values())
+    parts = {k: rebuild(own, within(name, k), piece, relaxed, keys) for k, (own, piece) in pairs}
+    if kind == "dict":
+        return keys.as_given(name, parts)
+    return (list if kind == "list" else tuple)(parts.values())
 
 
 def shaped(leaf: Layout, rows: Tensor) -> Tensor:
@@ -230,7 +226,8 @@ def tags(slots: Slots) -> dict[str, str]:
             yield from descend(child, within(name, key), f"{tag}/{key}")
 
     pairs = zip(slots, SLOT_NAMES, strict=False)
-    return dict(pair for slot, name in pairs for pair in descend(slot, name, name))
+    found = dict(pair for slot, name in pairs for pair in descend(slot, name, name))
+    return dict(zip(found, distinct(found.values()), strict=True))  # "a/b" and "a": {"b"} are two
 
 
 @_remembered

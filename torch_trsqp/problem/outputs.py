@@ -10,6 +10,7 @@ from torch import Tensor
 from ..autodiff.parameters import as_real
 from . import layout
 from .declarations import Computed
+from .keys import Keys
 from .mean_square import MeanSquare
 from .relaxed import Relaxed
 
@@ -61,8 +62,8 @@ def items_of(result: object) -> tuple[object, tuple[object, ...]]:
     return parts[0], tuple(parts[1:])
 
 
-def take_apart(loss: object, given: tuple[object, ...]) -> Returned:
-    contents, slots = layout.Contents(), []
+def take_apart(loss: object, given: tuple[object, ...], keys: Keys) -> Returned:
+    contents, slots = layout.Contents(keys=keys), []
     blocks = contents.blocks
     for name, slot in zip(layout.SLOT_NAMES, given, strict=False):
         start = len(blocks)
@@ -71,6 +72,19 @@ def take_apart(loss: object, given: tuple[object, ...]) -> Returned:
             raise TypeError("An inequality is complex. Bound its real part or magnitude instead.")
     contents.blocks = [(name, block) for name, block in blocks if block.numel()]
     return Returned(loss, contents.blocks, tuple(slots), contents)
+
+
+def without_frozen_rows(returned: Returned) -> Returned:
+    """A constraint on frozen weights is a constant. Where it holds, it counts as absent."""
+
+    def absent_if_met(name: str, block: Tensor) -> Tensor:
+        if block.requires_grad:
+            return block
+        met = layout.violations(name, block).abs() <= torch.finfo(block.dtype).eps ** 0.5
+        return block.masked_fill(met, 0)
+
+    blocks = [(name, absent_if_met(name, block)) for name, block in returned.constraints]
+    return returned._replace(constraints=blocks)
 
 
 def parse(returned: Returned) -> Outputs:

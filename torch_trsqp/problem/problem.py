@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 from weakref import WeakSet
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.parameters import Parameters
@@ -20,12 +20,13 @@ from ..runtime.frameworks import Closure
 from ..runtime.internals import graph_clock
 from ..runtime.modes import for_a_step, without_fusion
 from ..runtime.ranks import Ranks
-from ..runtime.replay import ClosureTraits, Draws, Modules, allow_hooks_on_compiled_modules
+from ..runtime.replay import Draws, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
 from . import domain
 from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from .domain import NotFiniteError
 from .graph import Graph
+from .keys import Keys
 from .layout import Slots
 from .outputs import (
     Outputs,
@@ -36,6 +37,7 @@ from .outputs import (
     items_of,
     parse,
     take_apart,
+    without_frozen_rows,
 )
 from .pooling import Values, pool, values_of
 
@@ -57,6 +59,16 @@ STALE = (
     "The closure returned stale tensors, computed from the parameters before it was "
     "called. Move the whole forward pass into the closure: it runs at several points."
 )
+
+
+@dataclass
+class ClosureTraits:
+    """What is too dear to find out about the closure in every step. None is not yet known."""
+
+    hidden: WeakSet[nn.Module] | None = None  # modules with buffers in compiled code, unhooked
+    random_slots: bool | None = None  # the functions in its constraint slots draw random numbers
+    other_threads: bool | None = None  # it makes a part of its graph on other threads
+    keys: Keys = field(default_factory=Keys)
 
 
 class Problem:
@@ -82,13 +94,14 @@ class Problem:
 
     @contextmanager
     def transaction(self, checks: DerivativeChecks, verify: bool, fused: bool) -> Iterator[None]:
-        """Unless it ends with a `commit` to run, the weights, buffers, draws and sampler are put back.
+        """Unless it ends with a `commit`, the weights, buffers, draws and sampler are put back.
 
         `verify` asks for the checks that are too dear to make at every step. If `fused`, the
         closure may run compiled code and fused attention.
         """
         self.differences = Differences(checks, self.parameters.position)
         self.verify, self.fused = verify, fused
+        self._seeks_hidden = verify or self._traits.hidden is None
         self._threaded = self._traits.other_threads and not verify
         parameters, draws = self.parameters, Draws(self._device)
         start, sampler_state = parameters.position, saved_state(self.sampler)
@@ -157,7 +170,8 @@ class Problem:
             warnings.warn(_COARSE_CONSTRAINTS, stacklevel=2)
         if piece.functions and not graph.is_all_computed_since(piece.functions.clock):
             piece.functions = None  # only the closure can renew its own tensors
-        if graph.loss_facts.compiled and self._traits.hidden is None:
+        if graph.loss_facts.compiled and self._seeks_hidden:
+            self._seeks_hidden = False
             with without_fusion():
                 self.call(piece)
             self._traits.hidden = WeakSet(self._modules.with_buffers())
@@ -228,7 +242,8 @@ class Problem:
 
     def _recurs(self, error: Exception, again: Callable[[], object]) -> bool:
         """Whether the closure raised it, the weights may be the cause, and it does so again."""
-        if not (self._failure and self._failure[0] is error and domain.may_be_the_weights(error)):
+        own = self._failure and self._failure[0] is error
+        if not (own and domain.may_be_the_weights(error, self.fused)):
             return False
         try:
             again()
@@ -278,7 +293,8 @@ class Problem:
             self.parameters.follow_storage()
         if any(parameter.grad is not None for parameter in self.parameters.tensors):
             raise RuntimeError(_CALLED_BACKWARD)
-        return take_apart(loss, given)
+        returned = take_apart(loss, given, self._traits.keys)
+        return without_frozen_rows(returned) if self.parameters.has_frozen else returned
 
     def _run(self, piece: Piece) -> tuple[object, tuple[object, ...]]:
         if piece.without_loss and piece.functions:

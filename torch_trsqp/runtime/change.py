@@ -12,6 +12,7 @@ class Change(Flag):
     BATCH = auto()  # other values at the same weights, or other constraints drawn
     PROBLEM = auto()  # a change that no noise explains
     RESUMED = auto()  # the same, after a final status
+    SETTLED = auto()  # noise has ended, and may have hidden any such change
     PARAMETERS = auto()  # others are trainable
     LAYOUT = auto()  # the constraints have other names or shapes
     PRECISION = auto()  # the weights have another dtype
@@ -22,6 +23,8 @@ class Change(Flag):
 # The changes that void whatever has an entry for each weight, or for each constraint.
 OTHER_UNKNOWNS = Change.PARAMETERS | Change.FORMULATION
 OTHER_CONSTRAINTS = Change.LAYOUT | Change.FORMULATION
+# Those that put in doubt what was inferred of the closure.
+OTHER_PROBLEM = Change.PROBLEM | Change.SETTLED
 
 
 class Part:

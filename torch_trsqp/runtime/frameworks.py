@@ -1,10 +1,12 @@
-"""What Lightning, Fabric, Accelerate and DeepXDE assume of an optimizer that does not hold here.
+"""What Lightning, Fabric, Accelerate, Transformers and DeepXDE wrongly assume of this optimizer.
 
 None of them is imported: one that the program has not imported is not in use.
 """
 
+import gc
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -62,6 +64,18 @@ def refuse_accelerates_scaler() -> None:
         raise RuntimeError(
             "TRSQP cannot work with mixed_precision='fp16', because it takes the derivatives "
             "itself and so cannot use a GradScaler. Pass mixed_precision='bf16'."
+        )
+
+
+def warn_of_a_greedy_cap(optimizer: object, least: float) -> None:
+    """`GreedyLR` leaves no trace in the groups, and by default raises no rate beyond 1."""
+    kind = getattr(sys.modules.get("transformers.optimization"), "GreedyLR", None)
+    found: list[Any] = [own for own in gc.get_objects() if type(own) is kind] if kind else []
+    if any(own.optimizer is optimizer and min(own.max_lrs) < least for own in found):
+        warnings.warn(
+            "The GreedyLR scheduler can lower the default lr but never raise it, since its max_lr "
+            "is far below. Pass max_lr=opt.defaults['lr'], and a share of that as min_lr.",
+            stacklevel=2,
         )
 
 

@@ -42,6 +42,7 @@ _COMPILERS = "torch._dynamo", "torch._inductor"
 _NO_MEMORY = (
     *("out of memory", "can't allocate memory", "not enough memory", "bad_alloc"),
     *("alloc_failed", "allocation_failed", "unable to find a valid cudnn algorithm"),
+    "invalid buffer size",
 )
 
 

@@ -12,19 +12,23 @@ from typing import Any
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .cleanup import exit_stack
+from .cleanup import Cleanup, exit_stack
 
 _SHORT = "tf32", "bf16"
 
 
 @contextmanager
 def whole_float32(device: torch.device) -> Iterator[None]:
-    with exit_stack() as stack:
-        _lengthen_products(stack, device)
+    moved: list[tuple[Any, str]] = []
+    # The newer switches are put back last, since the older ones also set them.
+    with Cleanup(partial(_put_back, moved)), exit_stack() as stack:
+        _lengthen_products(device, stack, moved)
         yield
 
 
-def _lengthen_products(stack: ExitStack, device: torch.device) -> None:
+def _lengthen_products(
+    device: torch.device, stack: ExitStack, moved: list[tuple[Any, str]]
+) -> None:
     """torch has an older set of switches, and from 2.9 a newer one. Both move together.
 
     Reading an older switch raises while the two disagree, as `cudnn.flags` does in a closure.
@@ -35,8 +39,6 @@ def _lengthen_products(stack: ExitStack, device: torch.device) -> None:
         switches = [backends.mkldnn.matmul, backends.cuda.matmul]
         switches += [backends.cudnn.conv, backends.cudnn.rnn] if cuda else []
     before = [switch.fp32_precision for switch in switches]
-    moved: list[tuple[Any, str]] = []
-    stack.callback(_put_back, moved)  # last, since the older switches also set the newer ones
     if (matmul := _read(torch.get_float32_matmul_precision)) not in (None, "highest"):
         stack.callback(torch.set_float32_matmul_precision, matmul)
         torch.set_float32_matmul_precision("highest")

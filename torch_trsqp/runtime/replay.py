@@ -5,9 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
-from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -53,15 +51,6 @@ class Draws:
 
 # Compiled code is guarded on the keys of the global hooks, so a new key would compile it again.
 _HOOK_KEY = -1
-
-
-@dataclass
-class ClosureTraits:
-    """What is too dear to find out about the closure in every step. None is not yet known."""
-
-    hidden: WeakSet[nn.Module] | None = None  # modules with buffers in compiled code, unhooked
-    random_slots: bool | None = None  # the functions in its constraint slots draw random numbers
-    other_threads: bool | None = None  # it makes a part of its graph on other threads
 
 
 class Modules:

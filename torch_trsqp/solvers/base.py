@@ -2,28 +2,39 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..acceptance.batch_size import Limits
-from ..acceptance.probe import StepLimit
+from ..acceptance.probe import StepLimit, fade
 from ..curvature.base import MODELS, Curvature, Site
 from ..groups import UNBOUNDED, Schedule
+from ..linalg.rounding import SMALL_WEIGHTS, epsilon
 from ..options import Options
 from ..problem.batch import Batch, population
 from ..problem.iterate import Iterate
 from ..problem.layout import Slots
 from ..problem.problem import Problem
 from ..report import Status
+from ..runtime.change import Change
 from ..state import State
 from ..steps.correction import Trial
 from ..steps.model import Constraints, QuadraticModel
 from ..steps.optimality import Stationarity
-from ..steps.termination import Stagnation, Termination, termination_test
+from ..steps.termination import (
+    STAGNANT,
+    Progress,
+    Repetition,
+    Stagnation,
+    Termination,
+    termination_test,
+)
 
 ILL_CONDITIONED = "the constraints' Jacobian is ill-conditioned"
+FLATTER = 10  # times: a smaller change of the tolerance is worth no event
 
 
 class Choice(NamedTuple):
@@ -46,7 +57,10 @@ class Comparison(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """The weights at the start of a step. `test` is the termination test, if the solver has one."""
+    """The weights at the start of a step. `test` is the termination test, if the solver has one.
+
+    `norms` gives those of the constraints' gradients, where the state does not have them.
+    """
 
     loss: Tensor
     reported_loss: float
@@ -57,6 +71,7 @@ class Assessment(NamedTuple):
     batch_size: int | None
     rows: int | None
     test: tuple[QuadraticModel, Termination] | None = None
+    norms: Callable[[], Tensor] | None = None
 
     @classmethod
     def at(cls, point: Iterate, violation: float, kkt: float) -> "Assessment":
@@ -116,9 +131,12 @@ class Iteration:
         self.estimated = False  # whether the step has updated the Kalman estimator
         self.bounded = schedule.longest < UNBOUNDED  # by `lr`, which is in the user's units
         unit = state.formulation.scaling.largest if self.bounded else 1
-        self.longest_step = schedule.longest / unit
+        resolution = epsilon(problem.parameters.position) * SMALL_WEIGHTS
+        self.longest_step = schedule.longest / unit if schedule.longest >= resolution else 0.0
         self.schedule = schedule._replace(longest=self.longest_step)
         state.reschedule(schedule.share)
+        if schedule.longest and not (schedule.share or schedule.remaining):
+            state.faded_for = state.average.steps
         sizes = options.batch_size, options.max_batch_size, options.chunk_size
         self.limits = Limits(*sizes, population(problem.sampler))
         # A seed a step, rather than a generator's state, lets a checkpoint change device.
@@ -143,9 +161,13 @@ class Iteration:
         return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits))
 
     def reach(self) -> StepLimit:
-        batch = self.state.batch
+        """A scheduler takes over from where the steps have faded to without one."""
+        state, schedule, batch = self.state, self.schedule, self.state.batch
         growing = batch.size is not None and batch.size < batch.largest(self.limits)
-        return StepLimit.of(self.schedule, self.state.average.steps, growing)
+        if schedule.share and not growing:
+            left = fade(min(state.faded_for, state.average.steps))
+            schedule = schedule._replace(share=left * schedule.share)
+        return StepLimit.of(schedule, state.average.steps, growing)
 
     def faded(self) -> float:
         """The share that is left of the longest step so far. A warm-up is no fading."""
@@ -178,15 +200,41 @@ class Iteration:
         return MODELS[name](site, self.state.hessian.get(name, MODELS[name].state))
 
     def assessed(self, model: QuadraticModel, stagnation: Stagnation) -> Assessment:
-        """With the termination test."""
+        """With the termination test, which is made anew after a final status too."""
         state, options, ill = self.state, self.options, self.state.method_choice.ill_conditioned
-        test = Stationarity(model, state.scales, options.tolerance, ill)
-        state.scales, settled = test.scales, self.comparison.same and not self.noisy
+        test, before = Stationarity(model, state.scales, options.tolerance, ill), state.progress
+        repetition = Repetition(self.comparison.same and not self.noisy, state.clock.lately_noisy)
+        if stagnation.radius and state.share < 1:  # a schedule collapses no radius
+            stagnation = stagnation._replace(radius=stagnation.radius / state.share)
         state.progress, termination = termination_test(
-            test, state.progress, settled, stagnation, options.order, self.generator
+            test, before, repetition, stagnation, options.order, self.generator
         )
+        if test.scales.peak_gradient < state.scales.peak_gradient / FLATTER:
+            self.events.append("The loss is flatter than it was, so the tolerance is tighter.")
+        state.scales = test.scales
+        if doubt := self._doubt(termination.status, before):
+            self.events.append(f"{doubt}, so the radius starts afresh.")
+            state.progress = before
+            state.announce(Change.PROBLEM | Change.RESUMED)
+            termination, self.longest_step = termination._replace(status=Status.RUNNING), 0.0
+        elif termination.status is Status.RUNNING and self._crawls(model.point):
+            state.progress = state.progress.after_holding_back()
         assessment = Assessment.at(model.point, test.residuals.violation, test.residuals.kkt)
         return assessment._replace(test=(model, termination))
+
+    def _doubt(self, status: Status, before: Progress) -> str | None:
+        """Why the earlier steps do not speak for this `status`."""
+        if before.ended and status not in (before.status, Status.CONVERGED, Status.UNBOUNDED):
+            return f"The status {before.status!r} no longer holds"
+        rested = not self.schedule.slowest and status not in (Status.RUNNING, Status.UNBOUNDED)
+        if rested or (before.held_back and status in STAGNANT):
+            return f"A rate has kept the steps too short to show the status {status.value!r}"
+        return None
+
+    def _crawls(self, point: Iterate) -> bool:
+        """Whether a rate keeps some weights' steps so short that rounding may reject them."""
+        share = min(self.longest_step / max(1.0, point.position_norm), self.schedule.share or 1.0)
+        return 0 < share * self.schedule.slowest < epsilon(point.position) ** 0.5
 
 
 class Solver(ABC):

@@ -13,7 +13,9 @@ from torch.linalg import vector_norm
 from ..acceptance.criteria import ProbeTest, few_samples
 from ..curvature.kronecker import Kronecker
 from ..linalg.rounding import largest
+from ..problem import layout
 from ..problem.iterate import Iterate
+from ..report import listed
 from ..runtime.device import Readout, to_host
 from ..steps.model import Dual
 from ..steps.restoration import ProjectedState, restore_feasibility
@@ -51,7 +53,8 @@ class Projected(Solver):
         if constrained and unchecked and iteration.longest_step and not self._restore():
             pause = state.projection.pause.after_failure(state.clock.step)
             state.projection = ProjectedState(pause=pause)
-            return self._decline("no point that meets the constraints was found within reach")
+            names = listed(self._violated())
+            return self._decline(f"no point that meets the constraints ({names}) is within reach")
         if constrained:
             self._manifold = self._tangent_space(unchecked)
         if state.method_choice.stabilized:
@@ -65,6 +68,12 @@ class Projected(Solver):
             state.average = state.average.within(norm)
         violation, violation_norm = sizes.numbers if sizes else (0.0, 0.0)
         return Assessment.at(start, violation, math.hypot(reported, violation_norm))
+
+    def _violated(self) -> list[str]:
+        start = self._iteration.start
+        slots, violations = start.values.slots, start.violations(start.values.constraints).abs()
+        marks = violations >= start.constraint_precision**0.5 * largest(violations)
+        return [layout.tags(slots)[name] for name in layout.marked(slots, marks)]
 
     def _decline(self, reason: str) -> Switch:
         """The graph has been spent, so the next solver gets the first call anew."""

@@ -23,7 +23,7 @@ from ..steps.correction import Trial, attempt, correct
 from ..steps.linearization import JacobianMemory
 from ..steps.model import SLACK, QuadraticModel
 from ..steps.stabilized import Circumstances, Stabilized
-from ..steps.termination import Stagnation, Termination
+from ..steps.termination import ESCAPES, Stagnation, Termination
 from .base import Assessment, Choice, Comparison, Move, Solver
 
 LOOSEST_ACCURACY = 0.1  # of a subproblem's solution (Nocedal and Wright, section 7.1)
@@ -47,6 +47,7 @@ class SQP(Solver):
         iteration, state, point = self._iteration, self._state, self._iteration.start
         radius = state.trust_radius.started(self._options.radius, point, state.share)
         state.trust_radius, self._radius = radius, radius.under(iteration.longest_step, point)
+        self._unbounded_radius = radius.whole or 0.0
         self._test = self._acceptance_test(choice.acceptance)
         self._model = tested = self._quadratic_model(choice.hessian)
         if isinstance(before := state.method, Stabilized):
@@ -133,7 +134,10 @@ class SQP(Solver):
         accepted = test.accepts(trial, merit)
         state.method = state.method.after_trial(trial, merit, accepted)
         if test.uses_merit:
-            state.progress = state.progress.after_prediction(-merit.predicted <= merit.slack)
+            idle, bounded = -merit.predicted <= merit.slack, self._radius < self._unbounded_radius
+            state.progress = state.progress.after_prediction(idle)
+            if idle and bounded and trial.reached_boundary:
+                state.progress = state.progress.after_holding_back()
             state.model_choice = state.model_choice.after_trial(trial, accepted, merit, step)
         if proposal.mostly_normal or not accepted:
             state.jacobian = state.jacobian.without_gram()
@@ -150,4 +154,6 @@ class SQP(Solver):
             state.trust_radius, state.jacobian = state.trust_radius.set_to(radius), JacobianMemory()
         else:
             state.progress = state.progress.after_failed_escape()
+            if radius < escape_radius(point, ESCAPES - 1, math.inf):
+                state.progress = state.progress.after_holding_back()
         return trial, accepted

@@ -63,7 +63,7 @@ class Subsampled(Solver):
         samples = sum(draw.heights[: [term.role for term in candidates.terms].count(LOSS)])
         loss = violations.new_full((), model.loss, dtype=reading.dtype)
         sizes = model.violation, model.kkt, samples, sum(draw.heights)
-        return Assessment(loss, model.loss, reading.slots, violations, *sizes)
+        return Assessment(loss, model.loss, reading.slots, violations, *sizes, None, model.norms)
 
     def _decline(self, obstacle: Obstacle) -> Switch:
         """Other terms are worth a new look. Any fault of the closure shows on all the rows."""

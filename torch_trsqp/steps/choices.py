@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..linalg.projectors import MatrixFreeProjector
-from ..runtime.change import Change, Part
+from ..runtime.change import OTHER_PROBLEM, Change, Part
 from .correction import Trial
 from .model import Constraints, Merit
 
@@ -20,7 +20,7 @@ DEFICIENCY_AT_FIRST, DEFICIENCY_LATER = 3, 8
 class ModelChoice(Part):
     """Until the step `rough_until`, kinks make the problem as good as noisy."""
 
-    reset_by = Change.FORMULATION
+    reset_by = Change.FORMULATION | OTHER_PROBLEM
 
     prefer_exact: bool = False
     rough_until: int = 0
@@ -58,5 +58,9 @@ class MethodChoice(Part):
         return replace(self, degenerate_steps=0)
 
     def after(self, change: Change) -> "MethodChoice":
-        """Other constraints deserve another choice, unless they only come with another batch."""
-        return MethodChoice() if Change.LAYOUT | Change.PROBLEM in change else super().after(change)
+        """Other constraints deserve another choice, unless they only come with another batch.
+
+        So does any other problem, if the choice came of steps that failed on the last one.
+        """
+        other = change & OTHER_PROBLEM and (Change.LAYOUT in change or not self.ill_conditioned)
+        return MethodChoice() if other else super().after(change)

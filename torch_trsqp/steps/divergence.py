@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..report import StepReport
+from ..runtime.change import OTHER_PROBLEM, Part
 
 EXPLODED = 1e4  # times what the first step led one to expect. No batch is so much worse by luck.
 LASTING = 5  # steps in a row, so that an outlier or a rejected step does not count
@@ -11,13 +12,14 @@ CLOSER = 0.9  # of the least violation so far: a step that gets there may cost a
 
 
 @dataclass(frozen=True)
-class DivergenceMonitor:
+class DivergenceMonitor(Part):
+    reset_by = OTHER_PROBLEM
+
     loss: float = 0.0  # the one to expect
     violation: float = 0.0  # the same
     least: float = math.inf  # violation so far
     steps: int = 0  # for so many, one of the two has been
     onset: float = 0.0  # at least so many times its bound
-    warned: bool = False
 
     @property
     def started(self) -> bool:
@@ -30,7 +32,7 @@ class DivergenceMonitor:
     def starting(self, report: StepReport, length: float, steepest: float) -> "DivergenceMonitor":
         """Allow what a step of the weights' `length` could do, along the `steepest` constraint."""
         loss = abs(report.loss) + report.kkt * length
-        return DivergenceMonitor(loss, report.violation + steepest * length, warned=self.warned)
+        return DivergenceMonitor(loss, report.violation + steepest * length)
 
     def after_step(self, report: StepReport) -> "DivergenceMonitor":
         loss, least = self.loss, self.least
@@ -40,7 +42,7 @@ class DivergenceMonitor:
         bounds = max(1.0, EXPLODED * loss), max(1.0, EXPLODED * self.violation)
         size = max(report.loss / bounds[0], report.violation / bounds[1])
         if size <= 1:
-            return DivergenceMonitor(loss, self.violation, least, warned=self.warned)
+            return DivergenceMonitor(loss, self.violation, least)
         recovering = size < self.onset / 2
         steps, onset = (1, size) if recovering or not self.steps else (self.steps + 1, self.onset)
-        return DivergenceMonitor(loss, self.violation, least, steps, onset, self.warned)
+        return DivergenceMonitor(loss, self.violation, least, steps, onset)

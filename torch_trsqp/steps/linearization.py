@@ -12,7 +12,7 @@ from ..linalg.polyhedron import SMALL_MATRIX, Polyhedron
 from ..linalg.projectors import GramEstimate, probed_norms
 from ..linalg.rounding import nonzero
 from ..problem.iterate import Iterate
-from ..runtime.change import OTHER_CONSTRAINTS, Part
+from ..runtime.change import OTHER_CONSTRAINTS, OTHER_PROBLEM, Change, Part
 from ..runtime.device import MATRIX_BYTES, rows_within
 from .model import Constraints
 
@@ -21,6 +21,7 @@ TINY_MATRIX = SMALL_MATRIX // 64  # entries that are worth storing for a few sol
 MOST_STORED_ROWS = 2048  # beyond this, the SVD's cubic cost outweighs conjugate gradients
 MOST_STORED_INEQUALITIES = 256  # beyond this, rows are computed when they become active
 GRAM_LIFETIME = 50  # steps. Corrections make up for its age, and a rejection ends it early.
+OTHER_UNITS = 100  # a changed problem's row whose norm is so many times off gets a new scale
 FEASIBLE = 0.75  # the power of ε that counts as zero: a quarter of the digits may be rounding
 GOAL_SHARE = 0.25  # of that is aimed for, so that the next evaluation is within it too
 
@@ -72,13 +73,21 @@ class Linearization(NamedTuple):
 
 @dataclass(frozen=True)
 class JacobianMemory(Part):
-    """The largest norm that each row has had, and a Gram estimate with its `uses` left."""
+    """The largest norm that each row has had, and a Gram estimate with its `uses` left.
+
+    The norms are `doubted` from a change of the problem until they are next measured.
+    """
 
     reset_by = OTHER_CONSTRAINTS
 
     scale: Tensor | None = None
     gram: GramEstimate | None = None
     uses: int = 0
+    doubted: bool = False
+
+    def after(self, change: Change) -> "JacobianMemory":
+        memory = super().after(change)
+        return JacobianMemory(memory.scale, doubted=True) if change & OTHER_PROBLEM else memory
 
     def linearize(
         self, point: Iterate, cheap: bool, generator: torch.Generator
@@ -103,9 +112,11 @@ class JacobianMemory(Part):
 
         The stabilized method's multipliers need them `frozen`.
         """
-        if self.scale is not None:
-            norms = self.scale.where((self.scale > 0) & frozen, norms.maximum(self.scale))
-        return replace(self, scale=norms)
+        if (old := self.scale) is not None:
+            if self.doubted:
+                old = old.where((norms < OTHER_UNITS * old) & (old < OTHER_UNITS * norms), norms)
+            norms = old.where((old > 0) & frozen, norms.maximum(old))
+        return replace(self, scale=norms, doubted=False)
 
 
 def _from_products(

@@ -1,12 +1,14 @@
 """The KKT residuals at a point, and how small a gradient or a negative curvature counts as none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..linalg.krylov import Spectrum
 from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, largest
 from ..problem.iterate import Iterate
+from ..runtime.change import Change, Part
 from ..runtime.device import to_host
 from .model import Constraints, Dual, QuadraticModel
 
@@ -72,11 +74,24 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Scales:
-    """The problem's own scales: the first |loss| and ‖weights‖, and the largest gradient."""
+class Scales(Part):
+    """The problem's own scales: the first |loss| and ‖weights‖, and the largest gradient.
+
+    If the loss has changed since that peak, only the `recent_gradient` is surely its own.
+    """
 
     start: tuple[float, float] | None = None
     peak_gradient: float = 0.0
+    recent_gradient: float = math.inf
+
+    def after(self, change: Change) -> "Scales":
+        changed = change & (Change.BATCH | Change.PROBLEM)
+        return Scales(self.start, self.peak_gradient, 0.0) if changed else self
+
+    def widened(self, loss: float, weights_norm: float) -> "Scales":
+        """For a new problem, whose first values are no fall from the old one's."""
+        old = self.start or (0.0, 1.0)
+        return replace(self, start=(max(old[0], abs(loss)), max(old[1], weights_norm)))
 
     @property
     def first_loss(self) -> float:
@@ -84,7 +99,7 @@ class Scales:
 
     def including(self, loss: float, weights_norm: float, gradient: float) -> "Scales":
         start = self.start or (abs(loss), max(1.0, weights_norm))
-        return Scales(start, max(self.peak_gradient, gradient))
+        return Scales(start, max(self.peak_gradient, gradient), max(self.recent_gradient, gradient))
 
     def small_gradient(self, point: Iterate, gradient: float) -> float:
         """About the default tolerance, where the loss's gradient has this norm."""
@@ -117,7 +132,11 @@ class Stationarity:
         # Absolute for a loss in large units, unless it balances large multipliers; else relative.
         # With float32 and ill-conditioning, a small gradient is far from a small error.
         self._most_unit = 0.0 if ill_conditioned and self.precision == SINGLE else 1.0
-        self._relative, unit = self.precision**STATIONARY, self._unit(0.0)
+        self._relative = self.precision**STATIONARY
+        self._set_tolerance()
+
+    def _set_tolerance(self) -> None:
+        residuals, chosen, unit = self.residuals, self._chosen, self._unit(0.0)
         # Large multipliers cancel in the gradient. Past half of its digits, it proves nothing.
         # Nor does a norm that has overflowed.
         cancellation = self.precision * residuals.multiplier_norm
@@ -125,6 +144,19 @@ class Stationarity:
         self.tolerance = chosen or max(self._relative * unit, cancellation)
         primal = residuals.infeasibility * self._relative
         self.distance = residuals.stationarity / (unit or 1.0) + primal
+
+    @property
+    def rests_on_the_past(self) -> bool:
+        """Whether the gradient may be small only beside that of an earlier loss."""
+        unit = max(self.residuals.gradient, min(1.0, self.scales.recent_gradient))
+        outdated = self.scales.recent_gradient < self.scales.peak_gradient and not self._chosen
+        return outdated and self.residuals.stationarity > self._relative * unit
+
+    def review_scales(self, size: float) -> None:
+        """Withdraw as much of the peak gradient as this loss, with ‖H‖ of `size`, does not show."""
+        shown = max(self.scales.recent_gradient, size * max(1.0, self.model.point.position_norm))
+        self.scales = replace(self.scales, peak_gradient=min(self.scales.peak_gradient, shown))
+        self._set_tolerance()
 
     def _unit(self, curvature: float) -> float:
         seen = max(self.scales.peak_gradient, curvature)
@@ -150,8 +182,14 @@ class Stationarity:
         most = self._relative**STATIONARY * self._unit(size)
         return not self._chosen and self.within(min(rounding, most))
 
-    def curves_down(self, smallest: float, size: float) -> bool:
+    def curves_down(self, spectrum: Spectrum) -> bool:
         """A gradient of δ goes with a curvature of √δ (Nesterov and Polyak, 2006)."""
-        unit = min(1.0, max(self.scales.peak_gradient, size))
-        allowed = self._chosen or self._relative**0.5 * unit
-        return smallest < -allowed - MANY_ROUNDINGS * self.model.point.precision * size
+        point, size = self.model.point, spectrum.norm
+        allowed = self._chosen or self._relative**0.5 * min(
+            1.0, max(self.scales.peak_gradient, size)
+        )
+        if (
+            rates := point.problem.parameters.rates
+        ) is not None:  # a slow group's weights move less
+            allowed *= rates.times(spectrum.direction).square().sum().item()
+        return spectrum.smallest < -allowed - MANY_ROUNDINGS * point.precision * size

@@ -23,11 +23,17 @@ ESCAPES = 8  # tries to leave a stationary violation, at radii that span four or
 SIGN_ACCURACY = 0.01  # of the smallest eigenvalue, whose sign is what matters
 FLAT, FLAT_IF_STUCK = 0.4, 0.2  # powers of ε. A gradient under √ε is lost in the values' rounding.
 ESCAPE_ACCURACY = 0.1  # of the eigenvalue: any direction that curves down will do
+# These statuses rest on steps that failed. The others are read off the weights.
+STAGNANT = Status.INFEASIBLE, Status.NEARLY_FEASIBLE, Status.STALLED, Status.PRECISION_LIMIT
 
 
 @dataclass(frozen=True)
 class Progress(Part):
-    """The last status, the counts that lead to the next, and the curvature at these weights."""
+    """The last status, the counts that lead to the next, and the curvature to report.
+
+    The counts prove nothing if a rate has `held_back` a step. A `STAGNANT` status comes with the
+    `signature` of the derivatives at which it was found.
+    """
 
     reset_by = Change.FORMULATION | Change.SMOOTHING
 
@@ -37,6 +43,8 @@ class Progress(Part):
     stationary_steps: int = 0
     failed_escapes: int = 0
     curvature: float | None = None
+    held_back: bool = False
+    signature: tuple[float, ...] = ()
 
     @property
     def ended(self) -> bool:
@@ -49,8 +57,18 @@ class Progress(Part):
     def after_prediction(self, idle: bool) -> "Progress":
         return replace(self, idle_steps=self.idle_steps + 1 if idle else 0)
 
+    def after_holding_back(self) -> "Progress":
+        return replace(self, held_back=True)
+
     def after_failed_escape(self) -> "Progress":
         return replace(self, failed_escapes=self.failed_escapes + 1)
+
+
+class Repetition(NamedTuple):
+    """The values are those that the last step left. That may be luck if there was noise of late."""
+
+    settled: bool
+    lately_noisy: bool = False
 
 
 class Stagnation(NamedTuple):
@@ -79,13 +97,12 @@ class Termination(NamedTuple):
 def termination_test(
     test: Stationarity,
     progress: Progress,
-    settled: bool,
+    repetition: Repetition,
     stagnation: Stagnation,
     order: int,
     generator: torch.Generator,
 ) -> tuple[Progress, Termination]:
-    """If `settled`, the problem is the last step's, and without noise."""
-    point, residuals, status = test.model.point, test.residuals, Status(progress.status)
+    point, residuals, settled = test.model.point, test.residuals, repetition.settled
     best, idle_steps = progress.best_residual, progress.idle_steps
     if test.distance < PROGRESS * best:
         best, idle_steps = test.distance, 0
@@ -93,14 +110,10 @@ def termination_test(
     collapsed = stagnation.radius is not None and stagnation.radius < resolution
     stuck = settled and (collapsed or idle_steps >= IDLE_STEPS or stagnation.futile)
     stationary = test.within(test.tolerance)
-    stationary_steps = progress.stationary_steps + 1 if stationary else 0
 
     result = Termination(Status.RUNNING, residuals, progress.curvature)
     at_capacity = stagnation.capacity.exhausted or (stuck and stagnation.capacity.reached)
-    # A final status stands while nothing changes. One loss can come with two gradients, though.
-    if settled and progress.ended and (stationary or stuck or status is not Status.CONVERGED):
-        result = result._replace(status=status)
-    elif residuals.feasible and test.scales.unbounded(point):
+    if residuals.feasible and test.scales.unbounded(point):
         result = result._replace(status=Status.UNBOUNDED)
     elif at_capacity and settled and not residuals.feasible:
         result = result._replace(status=Status.NEARLY_FEASIBLE)
@@ -111,28 +124,34 @@ def termination_test(
             result = result._replace(status=Status.INFEASIBLE)
     elif stationary or stuck:
         size, result = _with_curvature(test, result, order, stuck, generator)
-        stationary |= stuck and test.within_rounding(size)
-        if stationary and not result.saddle and (settled or stationary_steps >= STATIONARY_STEPS):
-            result = result._replace(status=Status.CONVERGED)
+        stationary = test.within(test.tolerance) or (stuck and test.within_rounding(size))
+        # Where the loss is flat, as a hinge is, two batches look like one problem.
+        alike = settled and not repetition.lately_noisy and bool(residuals.gradient or size)
+        if stationary and not result.saddle:
+            sure = alike or progress.stationary_steps + 1 >= STATIONARY_STEPS
+            result = result._replace(status=Status.CONVERGED if sure else Status.RUNNING)
         elif stuck:
             status = Status.PRECISION_LIMIT if test.precision == SINGLE else Status.STALLED
             result = result._replace(status=status, saddle=None)
-    counts = idle_steps, stationary_steps, progress.failed_escapes
-    return Progress(result.status.value, best, *counts, result.curvature), result
+    counts = idle_steps, progress.stationary_steps + 1 if stationary else 0, progress.failed_escapes
+    signature = progress.signature if result.status == progress.status else ()
+    findings = result.curvature, progress.held_back, signature
+    return Progress(result.status.value, best, *counts, *findings), result
 
 
 def _with_curvature(
     test: Stationarity, result: Termination, order: int, stuck: bool, generator: torch.Generator
 ) -> tuple[float, Termination]:
     """The norm of the exact reduced Hessian if it is needed, and what that Hessian shows."""
-    if order == 1 and not stuck:
+    if order == 1 and not (stuck or test.rests_on_the_past or not test.residuals.gradient):
         return math.inf, result
     product = test.model.point.hessian(test.model.user_multipliers)
-    spectrum = reduced_spectrum(test.model, product, SIGN_ACCURACY, generator)
-    if spectrum is None or order == 1:
-        return spectrum.norm if spectrum else math.inf, result
-    curves_down = test.curves_down(spectrum.smallest, spectrum.norm)
-    saddle = Saddle(spectrum, product) if curves_down else None
+    if (spectrum := reduced_spectrum(test.model, product, SIGN_ACCURACY, generator)) is None:
+        return math.inf, result
+    test.review_scales(spectrum.norm)
+    if order == 1:
+        return spectrum.norm, result
+    saddle = Saddle(spectrum, product) if test.curves_down(spectrum) else None
     return spectrum.norm, result._replace(curvature=spectrum.smallest, saddle=saddle)
 
 

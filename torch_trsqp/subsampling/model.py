@@ -125,6 +125,7 @@ class SampledModel(NamedTuple):
     violations: Tensor  # each as it was last seen
     violation: float
     kkt: float
+    term_traces: list[float]  # before they are weighted
 
     @property
     def loss(self) -> float:
@@ -132,6 +133,13 @@ class SampledModel(NamedTuple):
 
     def violations_with(self, values: Tensor) -> Tensor:
         return with_drawn(self.drawn, self.violations, values.split(self.drawn.draw.heights))
+
+    def norms(self) -> Tensor:
+        """For each constraint, the norm of a typical gradient in its term."""
+        terms, norms = self.drawn.candidates.terms, torch.empty_like(self.violations)
+        for number, table in _tables(terms, norms):
+            table.fill_((self.term_traces[number] / terms[number].rows) ** 0.5)
+        return norms
 
     def multipliers(self, violations: Tensor) -> Tensor:
         """The λ with which f + λᵀc has the gradient of f + Σ weight ‖c‖²."""
@@ -183,10 +191,10 @@ def estimate(
     parts = errors[:height].square().sum(), errors[height:].square().sum()
     gradient = 2 * jacobian.apply_transpose(system.weights * errors).norm()
     loss, penalised, violation, *norms = to_host(*parts, largest(known), gradient, known.norm())
-    traces = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
-    split = sum(traces[:losses]), sum(traces[losses:])
+    weighted = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
+    split = sum(weighted[:losses]), sum(weighted[losses:])
     optimality = length, known, violation, math.hypot(*norms)
-    return SampledModel(drawn, sample, penalty, (loss, penalised), split, *optimality)
+    return SampledModel(drawn, sample, penalty, (loss, penalised), split, *optimality, traces)
 
 
 def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Subsampling:
