@@ -172,8 +172,9 @@ class Session:
             group["weight_decay"] = self.problem.decay
 
     def new_rates(self):
-        for group in self.optimizer.param_groups:
-            group["lr"] = [1e12, 1e4, 1e3][torch.randint(3, ())]
+        rates = [(1e12, 1e12), (1e4, 1e3), (1e3, 1e4), (1e3, 1e3)][torch.randint(4, ())]
+        for group, lr in zip(self.optimizer.param_groups, rates, strict=True):
+            group["lr"] = lr
 
     def tiny_rate_for_a_while(self):
         groups = self.optimizer.param_groups

@@ -174,8 +174,8 @@ class _RoleReview:
     def _after_changes(self, names: list[str]) -> None:
         """For blocks that the solver holds, whose values it left at the last step's end."""
         last, point, suspects = self._iteration.before.constraints, self._point, {}
-        if not names or last.values is None:
-            return
+        if not names or last.values is None or not self._iteration.batch_changes:
+            return  # one change makes a new problem, and shows no batch
         shifts = point.values.constraints - layout.moved(last.slots, self._slots, last.values)
         for name in names:
             role, declared = self._roles.get(name), point.declared.get(name)
@@ -237,7 +237,7 @@ class _RoleReview:
         """One batch cannot tell, and meeting a noisy row exactly could throw the weights far."""
         point, state, signs = self._point, self._state, self._signs
         whole = [layout.with_means(own) for own in (old, self._slots)]
-        known = layout.spans(whole[0]).keys() | self._earlier.by_name
+        known = layout.tags(old).keys() | self._earlier.by_name
         new = [name for name in layout.spans(self._slots) if name not in known]
         plain, presumed = [name for name in new if name not in point.computed], []
         first = not (state.clock.step or self._least_squares or point.batch.whole)

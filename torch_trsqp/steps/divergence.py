@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..report import StepReport
-from ..runtime.change import OTHER_PROBLEM, Part
+from ..runtime.change import OTHER_PROBLEM, Change, Part
 
 EXPLODED = 1e4  # times what the first step led one to expect. No batch is so much worse by luck.
 LASTING = 5  # steps in a row, so that an outlier or a rejected step does not count
@@ -13,7 +13,7 @@ CLOSER = 0.9  # of the least violation so far: a step that gets there may cost a
 
 @dataclass(frozen=True)
 class DivergenceMonitor(Part):
-    reset_by = OTHER_PROBLEM
+    reset_by = OTHER_PROBLEM | Change.LAYOUT
 
     loss: float = 0.0  # the one to expect
     violation: float = 0.0  # the same
