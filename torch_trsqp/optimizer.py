@@ -14,6 +14,7 @@ from . import checkpoint, groups
 from .autodiff.parameters import Parameters, check_parameters
 from .curvature import MODELS
 from .driver.loop import take_step
+from .formulation.review import Formulation
 from .options import DEFAULT_LR, Options, integer, longest_step, one_of
 from .problem.batch import Sampler, restore_state, saved_state
 from .problem.problem import ClosureTraits, Problem
@@ -115,8 +116,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        relaxed = self._state.relaxed_multipliers()
-        return self._state.constraints.shaped_multipliers(relaxed, self._traits.keys)
+        record, relaxed = self._state.reported_multipliers()
+        return record.shaped_multipliers(relaxed, self._traits.keys)
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
     def step(self, closure: Closure | None = None) -> Tensor:
@@ -136,8 +137,9 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         (start := self._state.copy()).lr_meanings = meanings = self._review_groups()
         schedule, rates, decays = groups.read(self.param_groups, meanings, self._remaining)
 
-        def pose(units: Mapping[int, Tensor]) -> Problem:
-            parameters = Parameters(self._parameters(), rates, decays, units)
+        def pose(formulation: Formulation) -> Problem:
+            scales = formulation.scaling.units, formulation.loss_scale
+            parameters = Parameters(self._parameters(), rates, decays, *scales)
             return Problem(adapted, parameters, self._sampler, self._ranks(), self._traits)
 
         with frameworks.adapted(closure) as adapted:

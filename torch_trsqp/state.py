@@ -6,7 +6,7 @@ one is to change the checkpoint format.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -109,9 +109,14 @@ class State:
         """A copy in the types that `torch.load` accepts."""
         return tree_map_only(np.ndarray, np.ndarray.tolist, asdict(self))
 
-    def relaxed_multipliers(self) -> dict[str, Tensor]:
-        like = self.constraints.multipliers
-        return {} if like is None else self.relaxation.multipliers(like)
+    def reported_multipliers(self) -> tuple[ConstraintRecord, dict[str, Tensor]]:
+        """The solver's in their record, and the relaxed constraints', for the user's own loss."""
+        record, scale = self.constraints, self.formulation.loss_scale
+        if record.multipliers is None:
+            return record, {}
+        relaxed = self.relaxation.multipliers(record.multipliers)
+        record = replace(record, multipliers=record.multipliers / scale)
+        return record, {name: rows / scale for name, rows in relaxed.items()}
 
     def announce(self, change: Change) -> None:
         """Let each part forget what the change has made void."""

@@ -36,7 +36,7 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     `add_text`.
     """
     opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
-    report, last = opt.report, opt._state.constraints
+    report, (last, relaxed) = opt.report, opt._state.reported_multipliers()
     if report is None:
         raise ValueError("There is no step to log yet. Call log_step after opt.step.")
     for name, value in vars(report).items():
@@ -48,7 +48,7 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     violations = layout.named(last.slots, last.violations)
     scalars = {f"violation/{name}": largest(rows) for name, rows in violations}
     multipliers, tags = dict(layout.named(last.slots, last.multipliers)), layout.tags(last.slots)
-    for name, rows in opt._state.relaxed_multipliers().items():
+    for name, rows in relaxed.items():
         multipliers[tags[name]] = as_real(rows).flatten()
     for name, rows in multipliers.items():
         scalars[f"multiplier/{name}"] = rows[rows.abs().argmax()[None]][0]

@@ -54,7 +54,9 @@ class Quadratic:
             system[SIZE:, :SIZE], system[:SIZE, SIZE:] = rows, rows.T
             found = torch.linalg.solve(system, torch.cat([2 / len(A) * self.b @ A, values]))
             x, multipliers = found[:SIZE], found[SIZE:][: int(active.sum())]
-            if (self.H @ x - self.h <= 1e-9 * self.H.norm(dim=1)).all() and (multipliers >= 0).all():
+            if (self.H @ x - self.h <= 1e-9 * self.H.norm(dim=1)).all() and (
+                multipliers >= 0
+            ).all():
                 return x
         return None
 
@@ -187,7 +189,13 @@ class Session:
 
     def new_options(self):
         saved = copy.deepcopy(self.optimizer.state_dict())
-        choices = [{"order": 1}, {"method": "stabilized"}, {"hessian": "sr1"}, {"solver": "sqp"}, {}]
+        choices = [
+            {"order": 1},
+            {"method": "stabilized"},
+            {"hessian": "sr1"},
+            {"solver": "sqp"},
+            {},
+        ]
         defaults = {"order": 2, "method": "auto", "hessian": "auto", "solver": "auto"}
         saved["trsqp"]["options"] |= defaults | choices[torch.randint(len(choices), ())]
         self.optimizer.load_state_dict(saved)

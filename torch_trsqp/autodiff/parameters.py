@@ -52,7 +52,8 @@ class Parameters:
     and Jacobians are all in the units of s, so that only this class and `problem/` know of it.
 
     A parameter whose number is among the `units` is divided by those in `position`. Every
-    derivative passes through a `Subset`, which converts it.
+    derivative passes through a `Subset`, which converts it. The loss, with its `decays`, is the
+    user's times `loss_scale`.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Parameters:
         rates: Sequence[float] = (),
         decays: Sequence[float] = (),
         units: Mapping[int, Tensor] | None = None,
+        loss_scale: float = 1.0,
     ) -> None:
         numbered = [pair for pair in enumerate(parameters) if pair[1].requires_grad]
         self.tensors = [parameter for _, parameter in numbered]
@@ -75,6 +77,7 @@ class Parameters:
         self.numbers = {id(parameter): number for number, parameter in enumerate(self.tensors)}
         dtypes = {storage.dtype for storage in self._storage}
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.loss_scale, decays = loss_scale, [loss_scale * decay for decay in decays]
         self.rates, self.decays = self._blockwise(rates, 1.0), self._blockwise(decays, 0.0)
         self.units = {
             self.signature.index(number): own.to(self._storage[0].device, self.dtype)

@@ -13,9 +13,11 @@ from ..formulation.scaling import is_layered
 from ..linalg.rounding import SINGLE
 from ..problem.batch import Batch
 from ..problem.graph import Graph
+from ..problem.history import Endpoint
 from ..problem.iterate import Iterate
 from ..problem.pooling import LayoutsDifferError
 from ..report import Status, StepReport
+from ..runtime.change import Change
 from ..solvers.base import Assessment, Choice, Iteration, Move, Solver, Switch
 from ..solvers.projected import Projected
 from ..solvers.sqp import SQP
@@ -58,9 +60,12 @@ class Attempt:
             if not (self._last and self._solvers[self._last.solver].retreat(error)):
                 raise
             outcome = self._solve()
-        if isinstance(outcome, Reformulation):
-            return outcome
-        return commit(self._iteration, *outcome, self._last)
+        if not isinstance(outcome, Reformulation):
+            return commit(self._iteration, *outcome, self._last)
+        # The next attempt would have nothing to compare with, and so miss the change.
+        if self._iteration.comparison.new_problem and outcome.change & Endpoint.reset_by:
+            return outcome._replace(change=outcome.change | Change.PROBLEM)
+        return outcome
 
     def _solve(self) -> tuple[Choice, Assessment, Move] | Reformulation:
         while True:
@@ -103,8 +108,10 @@ class Attempt:
         iteration.point, iteration.comparison = point, comparison
         if state.derivatives != iteration.before.derivatives:  # the change has withdrawn them
             self._problem.differences.checks = state.derivatives
-        if not self._adaptive:
-            return None
+        if iteration.before.progress.ended and comparison.new_problem and not state.clock.noisy:
+            self._review.start_again()
+        if (revised := self._review.loss_scaled(point, state.scales)) or not self._adaptive:
+            return revised
         revised = review_roles(iteration)
         return revised or self._review.after_call(point, comparison.changed)
 

@@ -40,8 +40,8 @@ _UNMET = (
 )
 
 
-def steer(iteration: Iteration, radius: float, gradient: float) -> None:
-    """Take in the batch, before the weights move. The step had this radius and gradient norm."""
+def steer(iteration: Iteration, radius: float, kkt: float) -> None:
+    """Take in the batch, before the weights move. The step had this radius and KKT residual."""
     state, point = iteration.state, iteration.point
     if point is None or point.relaxed is None:
         state.relaxation = Relaxation()
@@ -63,6 +63,7 @@ def steer(iteration: Iteration, radius: float, gradient: float) -> None:
         due = old.steps + slopes.interval(old.steps + 1)
         if measured := slopes.measure(point, iteration.generator):
             means = means and means.measured(measured.means)
+            gradient = kkt * iteration.problem.parameters.loss_scale
             if means and not old.steps and gradient < STATIONARY * measured.gradient:
                 means = means.leaving_a_minimum(values, slopes.nudge_size(point))
             for name, own in measured.samples.items():

@@ -78,7 +78,7 @@ def detect_changes(point: Iterate, state: State, events: list[str]) -> Compariso
     if not state.clock.noisy:
         state.scales = state.scales.widened(point.loss, point.position_norm)
     state.announce(change)
-    return comparison._replace(same=False)
+    return comparison._replace(same=False, new_problem=Change.PROBLEM in change)
 
 
 def signature(point: Iterate) -> tuple[float, ...]:

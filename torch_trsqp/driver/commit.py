@@ -37,12 +37,13 @@ def commit(
         iteration.events.append(str(choice))
     elif (last.method, move.method) == ("stabilized", "composite"):
         iteration.events.append("Method 'composite', because the problem has been posed anew.")
+    scale = problem.parameters.loss_scale
     report = StepReport(
         step=state.clock.step,
-        loss=start.reported_loss,
+        loss=start.reported_loss / scale,
         violation=start.violation,
         kkt=start.kkt,
-        curvature=move.curvature,
+        curvature=move.curvature and move.curvature / scale,
         radius=move.radius,
         batch_size=start.batch_size,
         kind=move.kind,
@@ -59,7 +60,7 @@ def commit(
     report = monitors.with_divergence(iteration, report)
     report = budgets.with_estimates(iteration, monitors.with_unmet(iteration, start, move, report))
     monitors.tell_of_status(iteration, report, last)
-    return report, start.loss
+    return report, start.loss if scale == 1 else start.loss / scale
 
 
 def _endpoint(parameters: Parameters, move: Move, user_moves: bool) -> Endpoint:

@@ -1,6 +1,6 @@
 """Taking a step: attempts at it, each undone unless it ends in a commit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..curvature.base import is_first_order
 from ..curvature.kronecker import is_network
-from ..formulation.review import Reformulation
+from ..formulation.review import Formulation, Reformulation
 from ..groups import Schedule
 from ..options import Options
 from ..problem.problem import Problem
@@ -21,7 +21,7 @@ from .changes import reconciled
 
 VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
 MOST_REFORMULATIONS = 32  # narrowing a smoothing takes ten. More mean that no two calls are alike.
-Pose = Callable[[Mapping[int, Tensor]], Problem]  # from the unknowns' units
+Pose = Callable[[Formulation], Problem]
 
 _RESTLESS = (
     "The step began {} times, and each time found the problem to be another. The last time: {} "
@@ -42,7 +42,7 @@ def take_step(
     events: list[str] = []
     calls = reformulations = 0
     while True:
-        problem, step = pose(start.formulation.scaling.units), start.clock.step
+        problem, step = pose(start.formulation), start.clock.step
         name = last.hessian if last else options.hessian
         first_order = is_network(problem.parameters) if name == "auto" else is_first_order(name)
         fused = first_order and step >= start.fusion.until

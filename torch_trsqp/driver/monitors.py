@@ -14,6 +14,7 @@ from ..solvers.base import Assessment, Iteration, Move
 from ..steps.capacity import NEARLY
 from ..steps.feasibility import CHECK_EVERY
 from ..steps.optimality import PLAIN
+from ..steps.termination import STAGNANT
 
 _STUCK = (
     "At step {}, {} is still violated by {:.2g}, and has stopped coming nearer. The constraints "
@@ -40,7 +41,7 @@ def with_unmet(
 ) -> StepReport:
     """Name those that a final status is about, or else those that have long been stuck."""
     state, tags = iteration.state, layout.tags(start.slots)
-    if start.test and report.status in (Status.INFEASIBLE, Status.NEARLY_FEASIBLE):
+    if start.test and report.status in STAGNANT:
         rows = start.test[0].constraints
         unmet = _violated(iteration, start, start.violations, rows.allowed * rows.polyhedron.scale)
         return replace(report, unmet=tuple(tags[name] for name in unmet))
@@ -92,6 +93,8 @@ def tell_of_status(iteration: Iteration, report: StepReport, last: StepReport | 
     if report.status is Status.RUNNING or (last and last.status is report.status):
         return
     if report.unmet:
-        iteration.events.append(f"The status {report.status.value!r} is due to {listed(report.unmet)}.")
+        iteration.events.append(
+            f"Unmet, as the status becomes {report.status.value!r}: {listed(report.unmet)}."
+        )
     if report.status in ALARMING:
         warnings.warn(f"TRSQP reports {complaint(report)}", stacklevel=2)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..autodiff.parameters import Parameters
 from ..curvature.base import is_first_order
 from ..duals.arrangement import Arrangement
+from ..duals.relaxation import Relaxation
 from ..duals.roles import RoleRecord
 from ..options import Options
 from ..problem.iterate import Iterate
@@ -18,19 +19,22 @@ from ..problem.problem import Problem
 from ..report import Status
 from ..runtime.change import Change
 from ..steps.model import QuadraticModel
+from ..steps.optimality import Scales
 from ..steps.termination import Termination
 from . import scaling
+from .magnitude import better_scale
 from .scaling import Scaling, for_sizes, free_entries, is_layered
 from .smoothing import FIRST_WIDTH, NARROWING, SOLVED, smoothed
 
 
 @dataclass(frozen=True)
 class Formulation:
-    """The unknowns' units, the width by which spectral bounds are smoothed, and the roles."""
+    """The unknowns' units, the smoothing of spectral bounds, the roles, and the loss's factor."""
 
     scaling: Scaling = Scaling()
     smoothing: float = 0.0
     roles: RoleRecord = RoleRecord()
+    loss_scale: float = 1.0
 
     def apply(self, problem: Problem, arranged: Arrangement) -> None:
         """Have every call's result rewritten."""
@@ -63,12 +67,32 @@ class Review:
         relaxed: bool,
     ) -> None:
         self._formulation, self._parameters, self._step = posed, parameters, step
+        self._free, self._first = free, step == 0
         self.rescalable = free and posed.scaling.may_change(step)
         self._due = free and posed.scaling.is_due(step)
         self._radius_given = options.radius is not None
         # A review adds no second derivatives to a network's steps or to a first-order model's.
         first_order = relaxed or is_first_order(options.hessian)
         self._sizes_suffice = first_order or is_layered(parameters)
+
+    def start_again(self) -> None:
+        """For a new problem after a final status, whose units are found as the first one's were."""
+        scaling = replace(self._formulation.scaling, changes=0)
+        self._formulation, self._first = replace(self._formulation, scaling=scaling), True
+        self.rescalable = self._due = self._free and scaling.may_change(self._step)
+
+    def loss_scaled(self, point: Iterate, scales: Scales) -> Reformulation | None:
+        if (
+            scale := better_scale(point, min(scales.peak_gradient, scales.recent_gradient))
+        ) is None:
+            return None
+        reason = f"For the loss's scale to suit its dtype, it is now multiplied by {scale:.1e}."
+        learnt = {
+            "scales": scales.times(scale / self._formulation.loss_scale),
+            "relaxation": Relaxation(),
+        }
+        posed = replace(self._formulation, loss_scale=scale)
+        return Reformulation(posed, Change.FORMULATION, reason, learnt)
 
     def before_call(self) -> Reformulation | None:
         free = free_entries(self._parameters) if self._due and self._sizes_suffice else None
@@ -82,14 +106,14 @@ class Review:
 
     def better_units(self, model: QuadraticModel, ending: Status | None) -> Tensor | None:
         """Factors on the units, unless they will do. `ending` is a final status, just reached."""
-        due = self._due and not (self._step == 0 and self._radius_given)
+        due = self._due and not (self._first and self._radius_given)
         due = due and (model.curvature.second_derivatives or not self._sizes_suffice)
         wanted = due or ending is Status.CONVERGED or (ending and self.rescalable)
         free = free_entries(self._parameters) if wanted and ending is not Status.UNBOUNDED else None
         if free is None:
             return None
         point = model.point
-        if self._step == 0 and due:
+        if self._first and due:
             return scaling.at_start(point, free)
         if self.rescalable and (factors := for_sizes(point.position, free)) is not None:
             return factors

@@ -55,7 +55,8 @@ class NotFiniteError(ValueError):
     def __str__(self) -> str:
         text = (
             f"NaN or Inf at the current weights: {self.args[0]} is not finite. Check the data and "
-            "the starting weights, and operations like log, sqrt, norm and division at zero."
+            "the starting weights, and operations like log, sqrt, norm and division at zero. "
+            "If it has overflowed, scale the data down or use float64."
         )
         if "the loss" in self.args[0]:
             return text

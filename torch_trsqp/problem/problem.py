@@ -28,6 +28,7 @@ from .domain import NotFiniteError
 from .graph import Graph
 from .keys import Keys
 from .layout import Slots
+from .mean_square import MeanSquare
 from .outputs import (
     Outputs,
     Returned,
@@ -293,6 +294,8 @@ class Problem:
             self.parameters.follow_storage()
         if any(parameter.grad is not None for parameter in self.parameters.tensors):
             raise RuntimeError(_CALLED_BACKWARD)
+        if (scale := self.parameters.loss_scale) != 1 and isinstance(loss, (Tensor, MeanSquare)):
+            loss = loss * scale
         returned = take_apart(loss, given, self._traits.keys)
         return without_frozen_rows(returned) if self.parameters.has_frozen else returned
 

@@ -54,6 +54,7 @@ class Comparison(NamedTuple):
     moved: bool = False  # the user has moved the weights
     changed: bool = False  # at the same weights, the loss or a constraint has another value
     rows: Tensor | None = None  # marks such constraints
+    new_problem: bool = False  # no noise explains the difference
 
 
 class Assessment(NamedTuple):
@@ -219,7 +220,7 @@ class Iteration:
             termination, self.longest_step = termination._replace(status=Status.RUNNING), 0.0
         elif termination.status is Status.RUNNING and self._crawls(model.point):
             state.progress = state.progress.after_holding_back()
-        assessment = Assessment.at(model.point, test.residuals.violation, test.residuals.kkt)
+        assessment = Assessment.at(model.point, test.residuals.violation, test.kkt)
         return assessment._replace(test=(model, termination))
 
     def _doubt(self, status: Status, before: Progress) -> str | None:

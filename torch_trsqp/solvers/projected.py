@@ -67,7 +67,8 @@ class Projected(Solver):
         if start.is_first_order:
             state.average = state.average.within(norm)
         violation, violation_norm = sizes.numbers if sizes else (0.0, 0.0)
-        return Assessment.at(start, violation, math.hypot(reported, violation_norm))
+        kkt = math.hypot(reported / self._parameters.loss_scale, violation_norm)
+        return Assessment.at(start, violation, kkt)
 
     def _violated(self) -> list[str]:
         start = self._iteration.start
@@ -139,7 +140,8 @@ class Projected(Solver):
         state.scales = state.scales.including(point.loss, point.position_norm, whole)
         if point.is_first_order:  # its multipliers will move on
             return False
-        small = self._options.tolerance or state.scales.small_gradient(point, whole)
+        chosen = (self._options.tolerance or 0.0) * self._parameters.loss_scale
+        small = chosen or state.scales.small_gradient(point, whole)
         stationary = norm <= small and (mean is None or mean.norm().item() <= small)
         return stationary or state.scales.unbounded(point)
 

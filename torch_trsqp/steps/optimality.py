@@ -97,13 +97,18 @@ class Scales(Part):
     def first_loss(self) -> float:
         return self.start[0] if self.start else 0.0
 
+    def times(self, factor: float) -> "Scales":
+        """For the same loss with another factor."""
+        start = self.start and (factor * self.start[0], self.start[1])
+        return Scales(start, factor * self.peak_gradient, factor * self.recent_gradient)
+
     def including(self, loss: float, weights_norm: float, gradient: float) -> "Scales":
         start = self.start or (abs(loss), max(1.0, weights_norm))
         return Scales(start, max(self.peak_gradient, gradient), max(self.recent_gradient, gradient))
 
     def small_gradient(self, point: Iterate, gradient: float) -> float:
         """About the default tolerance, where the loss's gradient has this norm."""
-        unit = max(gradient, min(1.0, self.peak_gradient))
+        unit = max(gradient, min(point.problem.parameters.loss_scale, self.peak_gradient))
         return min(point.precision, SINGLE) ** STATIONARY * unit
 
     def vanished(self, point: Iterate) -> bool:
@@ -111,7 +116,7 @@ class Scales(Part):
 
     def unbounded(self, point: Iterate) -> bool:
         assert self.start is not None
-        fall = -point.loss / max(1.0, self.start[0])
+        fall = -point.loss / max(point.problem.parameters.loss_scale, self.start[0])
         if fall <= STEEP:
             return False
         weights = point.problem.parameters.unscaled(point.position)
@@ -125,13 +130,16 @@ class Stationarity:
         self, model: QuadraticModel, scales: Scales, chosen: float | None, ill_conditioned: bool
     ) -> None:
         point, residuals = model.point, Residuals.of(model)
-        self.model, self.residuals, self._chosen = model, residuals, chosen
+        self._one = one = point.problem.parameters.loss_scale  # in the user's units
+        self.model, self.residuals, self._chosen = model, residuals, chosen and chosen * one
+        dual = math.hypot(residuals.reported, residuals.complementarity)
+        self.kkt = math.hypot(dual / one, residuals.violation_norm)  # for the user's own loss
         self.scales = scales.including(point.loss, point.position_norm, residuals.gradient)
         self.precision = min(point.precision, SINGLE)
 
         # Absolute for a loss in large units, unless it balances large multipliers; else relative.
         # With float32 and ill-conditioning, a small gradient is far from a small error.
-        self._most_unit = 0.0 if ill_conditioned and self.precision == SINGLE else 1.0
+        self._most_unit = 0.0 if ill_conditioned and self.precision == SINGLE else one
         self._relative = self.precision**STATIONARY
         self._set_tolerance()
 
@@ -148,7 +156,7 @@ class Stationarity:
     @property
     def rests_on_the_past(self) -> bool:
         """Whether the gradient may be small only beside that of an earlier loss."""
-        unit = max(self.residuals.gradient, min(1.0, self.scales.recent_gradient))
+        unit = max(self.residuals.gradient, min(self._one, self.scales.recent_gradient))
         outdated = self.scales.recent_gradient < self.scales.peak_gradient and not self._chosen
         return outdated and self.residuals.stationarity > self._relative * unit
 
@@ -164,7 +172,7 @@ class Stationarity:
 
     def within(self, tolerance: float) -> bool:
         model, residuals = self.model, self.residuals
-        residual = residuals.kkt if self._chosen else residuals.stationarity
+        residual = self.kkt * self._one if self._chosen else residuals.stationarity
         if residuals.infeasibility > 1 or residual > tolerance or not self._readable:
             return False
         if model.gradient is not None:
@@ -185,11 +193,8 @@ class Stationarity:
     def curves_down(self, spectrum: Spectrum) -> bool:
         """A gradient of δ goes with a curvature of √δ (Nesterov and Polyak, 2006)."""
         point, size = self.model.point, spectrum.norm
-        allowed = self._chosen or self._relative**0.5 * min(
-            1.0, max(self.scales.peak_gradient, size)
-        )
-        if (
-            rates := point.problem.parameters.rates
-        ) is not None:  # a slow group's weights move less
+        unit = min(self._one, max(self.scales.peak_gradient, size))
+        allowed = self._chosen or self._relative**0.5 * unit
+        if rates := point.problem.parameters.rates:  # a slow group's weights move less
             allowed *= rates.times(spectrum.direction).square().sum().item()
         return spectrum.smallest < -allowed - MANY_ROUNDINGS * point.precision * size

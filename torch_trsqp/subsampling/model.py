@@ -193,7 +193,7 @@ def estimate(
     loss, penalised, violation, *norms = to_host(*parts, largest(known), gradient, known.norm())
     weighted = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
     split = sum(weighted[:losses]), sum(weighted[losses:])
-    optimality = length, known, violation, math.hypot(*norms)
+    optimality = length, known, violation, math.hypot(norms[0] / parameters.loss_scale, norms[1])
     return SampledModel(drawn, sample, penalty, (loss, penalised), split, *optimality, traces)
 
 
