@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import IterableDataset, default_collate
 
 from .runtime.device import rows_of
+from .runtime.memory import require_room
 
 Collate = Callable[[list[Any]], Any] | None
 
@@ -19,6 +20,10 @@ class RowSampler(ABC):
     def __init__(self, length: int, seed: int | None) -> None:
         if not length:
             raise ValueError(f"{type(self).__name__} got no rows. Give it at least one.")
+        each, host = torch.long.itemsize, torch.device("cpu")
+        require_room(
+            length, each, host, "shuffled rows", "Pass a function from n to a batch instead."
+        )
         if seed is None:
             seed = int(torch.randint(2**31, (), device="cpu"))
         self._length, self._seed, self._epoch, self._dealt = length, seed, 0, 0

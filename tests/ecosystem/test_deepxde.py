@@ -15,7 +15,7 @@ from benchmarks import gallery_overhead, gallery_runs
 from benchmarks.gallery_problems import anywhere, network, where, zero
 from torch_trsqp import TRSQP, Status
 from torch_trsqp.autodiff.per_point import recipe_of
-from torch_trsqp.deepxde import compile
+from torch_trsqp.deepxde import compile, limits
 from torch_trsqp.deepxde.closure import ClosureFactory, Roles
 
 from ..support import close, flat, long
@@ -257,6 +257,148 @@ def test_a_divisor_keeps_its_sign_and_a_factor_need_not(shape):
     assert factor.item() == pytest.approx(-1)
 
 
+def test_a_variable_in_a_matrix_inverse_is_never_tried_at_zero_unless_a_step_leads_there():
+    permeability, seen = dde.Variable([1.0, 2.0]), []
+
+    def equation(x, u):
+        seen.append((permeability.detach().clone(), flat(model.net)))
+        return hessian(u, x) - torch.linalg.inv(permeability.diag()).sum() * u
+
+    model = exponential(equation=equation)
+    start = flat(model.net)
+    compile(model, None, permeability, verbose=0)
+    assert all(own.tolist() == [1, 2] and torch.equal(weights, start) for own, weights in seen)
+    history, _ = train(model, 8)
+    assert sum(history.loss_train[-1]) < sum(history.loss_train[0]) / 2
+
+
+@pytest.mark.parametrize("first", ["trsqp", pytest.param("adam", marks=pytest.mark.long)])
+def test_a_window_starts_from_the_network_as_deepxde_first_read_it(first):
+    net = network(1, 8, 1)
+
+    def window(start, values):
+        span = geometry.Interval(start, start + 1)
+        condition = icbc.DirichletBC(span, values, where(0, start))
+        return dde.Model(dde.data.PDE(span, lambda t, u: jacobian(u, t) - u, condition, 20, 2), net)
+
+    earlier, later = window(0, lambda t: 1), window(1, lambda t: earlier.predict(t))
+    compile(earlier, verbose=0), compile(later, verbose=0)
+    train(earlier, 12)
+    handed_on = earlier.predict([[1.0]]).item()
+    if first == "adam":
+        later.compile("adam", 0.1, verbose=0)
+        train(later, 3)
+        compile(later, verbose=0)
+    history, _ = train(later, 15)
+    assert later.predict([[1.0]]).item() == pytest.approx(handed_on, abs=1e-6)
+    assert handed_on == pytest.approx(np.e, abs=0.05) and history.loss_train[-1][1] < 1e-12
+
+
+def test_a_boundary_value_is_read_again_for_each_new_train_x_and_no_sooner():
+    level = [0.0]
+    ends = icbc.DirichletBC(LINE, lambda x: level[0], anywhere)
+    model = exponential(ends, equation=lambda x, u: jacobian(u, x), net=network(1, 1))
+    compile(model, verbose=0)
+    for value in range(1, 9):  # enough for a new array to get an old one's address
+        level[0] = value
+        train(model, 5)
+        level[0] = -1
+        history, _ = train(model, 1)
+        assert model.predict([[0.0]]).item() == pytest.approx(value)
+        assert sum(history.loss_train[-1]) < 1e-20
+        model.data.resample_train_points()
+
+
+@pytest.mark.parametrize("name", ["losses", "losses_train"])
+def test_losses_that_are_replaced_on_the_instance_are_refused(name):
+    model = exponential()
+    compile(model, verbose=0)
+    plain = getattr(model.data, name)
+    setattr(model.data, name, lambda *given, **more: plain(*given, **more))
+    with pytest.raises(NotImplementedError, match="its own losses"):
+        train(model, 1)
+
+
+def test_an_error_method_on_the_instance_is_trained_on():
+    ends = icbc.DirichletBC(LINE, zero, anywhere)
+    model = exponential(ends, equation=lambda x, u: jacobian(u, x), net=network(1, 1))
+    compile(model, verbose=0)
+    ends.error = lambda _, x, u, start, stop: u[start:stop] - 3
+    train(model, 6)
+    assert model.predict([[0.0]]).item() == pytest.approx(3)
+
+
+def nonlocal_model(term):
+    sensors = np.linspace(0, 1, 6)[:, None]
+    readings = icbc.PointSetBC(sensors, np.exp(sensors))
+    return exponential(readings, equation=lambda x, u: jacobian(u, x) - u + term(u))
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_coupling_shows_behind_a_factor_of_zero(squared):
+    factor = dde.Variable(0.0)
+    model = nonlocal_model(lambda u: factor ** (1 + squared) * u.mean() - (np.e - 1) / 2)
+    with pytest.warns(UserWarning, match="slowed by the equation"):
+        compile(model, None, factor, verbose=0)
+    if not squared:
+        train(model, 40)
+        assert factor.item() == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.long
+def test_coupling_that_is_switched_on_later_is_found():
+    on = []
+    model = nonlocal_model(lambda u: u.mean() if on else 0)
+    compile(model, verbose=0)
+    train(model, 31)
+    on.append(True)
+    with pytest.warns(UserWarning, match="slowed by the equation"):
+        train(model, 3)
+
+
+def test_a_trained_model_is_still_evaluated_point_by_point():
+    model = exponential(equation=lambda x, u: jacobian(u, x) - 1.0, net=network(1, 1))
+    compile(model, data=model.data.bcs, loss_weights=[1, 0], verbose=0)
+    train(model, 6)
+    assert all(recipe_of(part) for _, part in closure_of(model, [1, 0])()[0].squares)
+
+
+def test_batch_norm_is_trained_on_all_the_points_as_deepxde_does():
+    net = network(1, 4, 1)
+    net.norm = torch.nn.BatchNorm1d(1).eval()
+    net.apply_output_transform(lambda x, u: u + net.norm(u))
+    model = exponential(net=net)
+    with pytest.warns(UserWarning, match="BatchNorm"):
+        compile(model, data=model.data.bcs, verbose=0)
+    history, _ = train(model, 2, display_every=1)
+    assert model.opt.report.loss == pytest.approx(sum(history.loss_train[1]))
+
+
+def test_auxiliary_variables_that_all_points_share():
+    options = {"auxiliary_var_function": lambda x: np.ones((1, 1))}
+    model = exponential(equation=lambda x, u, k: hessian(u, x) - k * u, **options)
+    compile(model, verbose=0)
+    train(model, 15)
+    assert error(model) < 1e-2
+
+
+def test_a_checkpoint_restores_under_adam_which_goes_on_from_it(tmp_path):
+    model, _ = inverse()
+    train(model, 3)
+    path, (other, rate) = model.save(str(tmp_path / "run")), inverse()
+    other.compile("adam", 1e-3, external_trainable_variables=rate, verbose=0)
+    other.restore(path)
+    assert torch.equal(flat(other.net), flat(model.net))
+    train(other, 1)
+    assert 0 < (flat(other.net) - flat(model.net)).abs().max() < 2e-3
+
+
+def test_the_advice_on_float64_leaves_mps_first(monkeypatch):
+    assert "set_default_device" not in limits.float64()
+    monkeypatch.setattr(torch, "get_default_device", lambda: torch.device("mps"))
+    assert 'torch.set_default_device("cpu")' in limits.float64()
+
+
 class Doubled(icbc.DirichletBC):
     def error(self, *arguments):
         return 2 * super().error(*arguments)
@@ -311,7 +453,8 @@ def test_conditions_that_contradict_each_other_are_reported_once():
         warnings.simplefilter("always")
         train(model, 30)
     assert model.opt.report.status is Status.INFEASIBLE
-    assert ["infeasible" in str(warning.message) for warning in caught] == [True]
+    (warning,) = caught
+    assert "infeasible" in str(warning.message) and "equalities/bcs[1]" in str(warning.message)
 
 
 def fractional():

@@ -7,6 +7,8 @@ import torch
 from torch import nn
 
 from torch_trsqp import TRSQP, TensorSampler
+from torch_trsqp.formulation.review import Formulation, Reformulation, Review
+from torch_trsqp.runtime.change import Change
 
 from ..support import Run, assert_identical, variable
 
@@ -193,3 +195,12 @@ def test_a_model_that_does_not_suit_is_refused(hessian, message):
     )
     with pytest.raises(ValueError, match=message):
         optimizer.step(lambda batch: layer(batch[0]).sum())
+
+
+def test_endless_restarts_are_reported_with_their_reason(monkeypatch):
+    def restless(review):
+        return Reformulation(Formulation(), Change.SMOOTHING, "The smoothing has changed.")
+
+    monkeypatch.setattr(Review, "before_call", restless)
+    with pytest.raises(ValueError, match="began 33 times.*The smoothing has changed"):
+        Run("exact").advance(1)

@@ -12,8 +12,11 @@ from torch import Tensor
 from ..linalg.operators import Blockwise, Span, Support
 from ..runtime.cleanup import Cleanup
 from ..runtime.internals import is_sharded
+from ..runtime.memory import require_room
 
 Item = TypeVar("Item")
+COPIES = 6  # of the weights, which the leanest solver holds at its peak
+_FEWER_WEIGHTS = "Freeze some layers, or train adapters."
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -77,6 +80,8 @@ class Parameters:
         self.numbers = {id(parameter): number for number, parameter in enumerate(self.tensors)}
         dtypes = {storage.dtype for storage in self._storage}
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        each, device = COPIES * self.dtype.itemsize, self._storage[0].device
+        require_room(sum(self._sizes), each, device, f"weights in {COPIES} copies", _FEWER_WEIGHTS)
         self.loss_scale, decays = loss_scale, [loss_scale * decay for decay in decays]
         self.rates, self.decays = self._blockwise(rates, 1.0), self._blockwise(decays, 0.0)
         self.units = {

@@ -21,6 +21,7 @@ from ..linalg.rounding import irregular
 from ..runtime.cleanup import Cleanup
 from ..runtime.device import GRAPH_BYTES, to_host
 from ..runtime.internals import is_batch_norm, is_out_of_memory
+from ..runtime.memory import require_room
 from .parameters import Parameters, as_real
 from .per_point import Recipe
 from .products import AutogradJacobian, pull_back
@@ -34,6 +35,7 @@ class CoupledRowsError(ValueError):
     pass
 
 
+_SMALLER = "Use fewer points, or call the function without per_point."
 _COUPLED = (
     "The rows given to per_point are coupled: one depends on other points than its own{}. "
     "Remove the coupling (put BatchNorm in eval mode), or call the function without per_point."
@@ -116,7 +118,8 @@ class PointWeights:
     def _view(self, parameter: Tensor) -> Tensor:
         number = self._parameters.numbers[id(parameter)]
         if number not in self._views:
-            shape = self._count, *parameter.shape
+            shape, each = (self._count, *parameter.shape), parameter.nbytes
+            require_room(self._count, each, parameter.device, "points' gradients", _SMALLER)
             self._views[number] = parameter.detach().expand(shape).requires_grad_()
         return self._views[number]
 
@@ -175,8 +178,11 @@ class _Chunk(Operator):
         weights = PointWeights(parameters, count := len(chunk[0]))
         with recipe.draws[self._number].replayed(), weights.installed(recipe.model):
             columns = as_real(recipe.run(*chunk)).reshape(count, -1).unbind(1)
-        runs = [(count, weights.factors(column)) for column in columns]
-        return OuterRows(runs, parameters.spans, parameters.position)
+        runs, like = [(count, weights.factors(columns[0]))], parameters.position
+        each = sum(factor.nbytes for outer in runs[0][1].values() for factor in outer)
+        require_room(len(columns), each, like.device, f"columns on {count} points", _SMALLER)
+        runs += [(count, weights.factors(column)) for column in columns[1:]]
+        return OuterRows(runs, parameters.spans, like)
 
     def apply(self, vector: Tensor) -> Tensor:
         return (self.kept or self._compute()).apply(vector).view(self._by_point[::-1]).T.flatten()

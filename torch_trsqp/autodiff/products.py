@@ -14,6 +14,7 @@ from ..linalg.rounding import nonzero
 from ..runtime.change import Change, Part
 from ..runtime.device import BLOCK_BYTES, ENTRY_BYTES, to_host
 from ..runtime.internals import is_out_of_memory
+from ..runtime.memory import require_room
 from .graph_facts import activation_bytes
 from .parameters import Subset, as_real
 
@@ -27,6 +28,7 @@ ENOUGH_AGREEMENTS = 4  # after so many checks have passed, autograd is believed
 MISMATCH = 0.2  # the power of ε from which an error is far beyond that of central differences
 CLEARLY = 30  # times closer than to autograd, two widths of differences must agree to blame it
 LEAST_WEIGHT = 0.1  # a floor on the typical weight, so that the width does not vanish at the origin
+_FEWER_ROWS = "Return a plain loss in place of a MeanSquare, or fewer constraints."
 
 
 def pull_back(
@@ -110,6 +112,8 @@ class AutogradJacobian(Operator):
         index = self.row_numbers() if index is None else index
         if not len(index):
             return self.like.new_zeros(0, self.support.width)
+        each = self.support.width * self.like.element_size()
+        require_room(len(index), each, self.like.device, "rows of a Jacobian", _FEWER_ROWS)
         if len(index) > max(MANY_ROWS, TALL * self.support.width) and self.support.width:
             return self.columns()[index]
         if len(index) >= BATCHED_ROWS and not self._reentrant:

@@ -98,6 +98,8 @@ class GaussNewton(Curvature):
         if isinstance(self._jacobian, Dense):
             return self._jacobian.matrix.norm().square()
         count = COSTLY_TRACE_ROWS if self._jacobian.costly_rows > SKETCH_ROWS else TRACE_ROWS
+        like = self._jacobian.like
+        count = min(count, max(COSTLY_TRACE_ROWS, rows_within(MATRIX_BYTES, len(like), like)))
         return self._jacobian.sketch(count, self.site.generator).norm().square()
 
     def damped_below(self, level: float) -> bool:

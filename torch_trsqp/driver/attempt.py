@@ -1,5 +1,6 @@
 """One attempt at a step: the first call, then select, assess, review, advance and commit."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import cached_property, partial
@@ -32,6 +33,7 @@ from .role_review import reconcile, review_roles
 from .selection import Facts, Memory, select
 
 SOLVERS: tuple[type[Solver], ...] = Storm, SQP, Projected, Subsampled
+UNMEASURED = 2**16  # samples: a first batch of no more is drawn without asking if it fits
 
 
 class Attempt:
@@ -85,6 +87,9 @@ class Attempt:
     @cached_property
     def _batch(self) -> Batch:
         iteration, state = self._iteration, self._state
+        first = min(iteration.limits.first or 0, iteration.limits.total or math.inf)
+        if not state.clock.step and first > UNMEASURED:
+            self._problem.require_room_for(int(first))
         if not self._adaptive:
             return iteration.draw(gradient_samples(iteration))
         if self._problem.sampler is not None:

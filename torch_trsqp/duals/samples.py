@@ -18,6 +18,7 @@ from ..linalg.rounding import quotient
 from ..problem import layout
 from ..problem.relaxed import SampleRows
 from ..runtime.device import from_array, to_array, to_host
+from ..runtime.memory import require_room
 from .monitor import CLEAR, Estimate
 from .slopes import Slopes, toward
 
@@ -157,6 +158,10 @@ class SampleMultipliers:
         if old is not None and most < len(old) - 1:
             return old
         length = 0 if old is None else len(old)
+        things, each = f"samples' multipliers, up to the `index` of {name},", like[:1].nbytes
+        require_room(
+            most + 1, each, like.device, things, "Number the samples from zero, with no gaps."
+        )
         table = like.new_zeros(max(most + 2, 2 * length), like.shape[1])  # so that copies are rare
         table[:length] = 0 if old is None else old
         return table

@@ -59,7 +59,7 @@ class DampedSystem(ABC):
 
     def solve(self, residuals: Tensor, radius: float, damping: float | None) -> Solution:
         """Search from `damping` for a step about as long as the radius (Levenberg-Marquardt)."""
-        if not self.trace > 0:
+        if not 0 < self.trace < math.inf:
             return Solution(residuals.new_zeros(self.operator.support.size), 0.0, 0.0)
         floor = LEAST_DAMPING * epsilon(residuals) * self.trace
         damping = max(floor, FIRST_DAMPING * self.trace if damping is None else damping)

@@ -210,16 +210,16 @@ class Iteration:
         state.progress, termination = termination_test(
             test, before, repetition, stagnation, options.order, self.generator
         )
-        if test.scales.peak_gradient < state.scales.peak_gradient / FLATTER:
+        flatter = FLATTER * test.scales.peak_gradient < state.scales.peak_gradient
+        if flatter and not options.tolerance:
             self.events.append("The loss is flatter than it was, so the tolerance is tighter.")
         state.scales = test.scales
+        if not before.ended and self._crawls(model.point):
+            state.progress = state.progress.after_holding_back()
         if doubt := self._doubt(termination.status, before):
             self.events.append(f"{doubt}, so the radius starts afresh.")
-            state.progress = before
             state.announce(Change.PROBLEM | Change.RESUMED)
             termination, self.longest_step = termination._replace(status=Status.RUNNING), 0.0
-        elif termination.status is Status.RUNNING and self._crawls(model.point):
-            state.progress = state.progress.after_holding_back()
         assessment = Assessment.at(model.point, test.residuals.violation, test.kkt)
         return assessment._replace(test=(model, termination))
 
@@ -228,14 +228,14 @@ class Iteration:
         if before.ended and status not in (before.status, Status.CONVERGED, Status.UNBOUNDED):
             return f"The status {before.status!r} no longer holds"
         rested = not self.schedule.slowest and status not in (Status.RUNNING, Status.UNBOUNDED)
-        if rested or (before.held_back and status in STAGNANT):
+        if rested or (self.state.progress.held_back and status in STAGNANT):
             return f"A rate has kept the steps too short to show the status {status.value!r}"
         return None
 
     def _crawls(self, point: Iterate) -> bool:
         """Whether a rate keeps some weights' steps so short that rounding may reject them."""
         share = min(self.longest_step / max(1.0, point.position_norm), self.schedule.share or 1.0)
-        return 0 < share * self.schedule.slowest < epsilon(point.position) ** 0.5
+        return share * self.schedule.slowest < epsilon(point.position) ** 0.5
 
 
 class Solver(ABC):

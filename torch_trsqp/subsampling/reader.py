@@ -22,7 +22,7 @@ from ..problem.layout import Slots
 from ..problem.mean_square import MeanSquare
 from ..problem.outputs import freed
 from ..problem.problem import Problem
-from ..runtime.device import rows_of
+from ..runtime.device import MATRIX_BYTES, rows_of, rows_within
 from ..runtime.internals import graph_clock, tree_map_only
 from .terms import INEQUALITY, LOSS, Block, Picks, Term, blocks_of, identified, joined
 
@@ -227,7 +227,9 @@ def _read_plain(
     pieces = rows.split([parameter.numel() for parameter in subset.tensors] or [0], 1)
     for number, piece in zip(sorted(facts.reached), pieces, strict=False):
         parameter, factors[number] = parameters.tensors[number], Outer.of(piece)
-        if parameter.dim() == 2:
+        if parameter.dim() == 2 and len(parameter) <= rows_within(
+            MATRIX_BYTES, len(parameter), rows
+        ):
             units = torch.eye(len(parameter), dtype=rows.dtype, device=rows.device)
             matrices = piece.unflatten(1, parameter.shape)
             factors[number] = Outer(units.expand(len(rows), -1, -1), matrices).compressed()
