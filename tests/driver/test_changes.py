@@ -29,10 +29,14 @@ def busy_state():
     [
         (Change.BATCH, set()),
         (Change.WEIGHTS, set()),
-        (Change.PROBLEM, {"trust_radius"}),
-        (Change.PROBLEM | Change.RESUMED, {"trust_radius", "noise_radius", "hessian"}),
+        (Change.PROBLEM, {"trust_radius", "divergence"}),
+        (Change.SETTLED, {"divergence"}),
+        (
+            Change.PROBLEM | Change.RESUMED,
+            {"trust_radius", "noise_radius", "hessian", "divergence"},
+        ),
         (Change.PARAMETERS, PER_WEIGHT),
-        (Change.LAYOUT, PER_CONSTRAINT),
+        (Change.LAYOUT, PER_CONSTRAINT | {"divergence"}),
         (Change.PRECISION, {"endpoint"}),
         (Change.SMOOTHING, {"endpoint"}),
         (Change.FORMULATION, PER_WEIGHT | PER_CONSTRAINT | {"trust_radius"}),

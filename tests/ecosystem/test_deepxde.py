@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 
 import deepxde as dde
 import numpy as np
@@ -363,15 +364,23 @@ def test_a_trained_model_is_still_evaluated_point_by_point():
     assert all(recipe_of(part) for _, part in closure_of(model, [1, 0])()[0].squares)
 
 
-def test_batch_norm_is_trained_on_all_the_points_as_deepxde_does():
+@pytest.mark.parametrize("training", [True, False])
+def test_batch_norm_is_trained_as_deepxde_does_or_stays_in_eval_mode(training):
+    warnings.filterwarnings("ignore", "The closure has an operation")  # with no third derivative
     net = network(1, 4, 1)
-    net.norm = torch.nn.BatchNorm1d(1).eval()
+    net.norm = torch.nn.BatchNorm1d(1).train(training)
     net.apply_output_transform(lambda x, u: u + net.norm(u))
-    model = exponential(net=net)
-    with pytest.warns(UserWarning, match="BatchNorm"):
+    model = exponential(equation=lambda x, u: jacobian(u, x) - u, net=net)
+    with pytest.warns(UserWarning, match="BatchNorm") if training else nullcontext():
         compile(model, data=model.data.bcs, verbose=0)
     history, _ = train(model, 2, display_every=1)
     assert model.opt.report.loss == pytest.approx(sum(history.loss_train[1]))
+    assert bool(net.norm.running_mean.any()) == training
+    if not training:
+        net.norm.train()
+        with pytest.warns(UserWarning, match="BatchNorm"):
+            train(model, 1)
+        assert net.norm.running_mean.any()
 
 
 def test_auxiliary_variables_that_all_points_share():

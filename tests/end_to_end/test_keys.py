@@ -20,6 +20,7 @@ class Nameless:
 
 
 Side = enum.Enum("Side", "LEFT RIGHT")
+LAYERS, FUNCTIONS = (nn.Tanh(), nn.Tanh()), (lambda: 0, lambda: 1)
 KEYS = {
     "numpy": lambda: list(np.arange(2)),
     "numpy strings": lambda: list(np.array(["a", "b"])),
@@ -34,8 +35,8 @@ KEYS = {
     "new objects that print alike": lambda: [Nameless(0), Nameless(1)],
     "new tensors": lambda: list(torch.arange(2)),
     "new rows": lambda: list(torch.eye(2)),
-    "layers": lambda layers=(nn.Tanh(), nn.Tanh()): layers,
-    "functions": lambda functions=(lambda: 0, lambda: 1): functions,
+    "layers": lambda: LAYERS,
+    "functions": lambda: FUNCTIONS,
 }
 
 

@@ -160,7 +160,8 @@ def test_a_huge_unknown_is_found_through_its_constraint(kind, dtype):
     close(x / x.new_tensor([1e9, 1]), [3, 0] if kind == "linear" else [2, 1], 1e-4)
 
 
-def test_a_gradient_whose_norm_overflows_is_reported_as_infinite_and_never_as_small():
+def test_a_gradient_whose_square_overflows_is_reported_and_followed():
     x = variable(1.0, 1.0, dtype=torch.float32)
-    history = solve(TRSQP([x]), lambda: (1e6 * x[0]) ** 4 + x[1] ** 2, 30)
-    assert history[0].kkt == np.inf and Status.CONVERGED not in {r.status for r in history}
+    history = solve(TRSQP([x]), lambda: (1e6 * x[0]) ** 4 + x[1] ** 2, 100)
+    assert history[0].kkt == pytest.approx(4e24) and history[-1].status is Status.CONVERGED
+    assert history[-1].loss < 1e-6

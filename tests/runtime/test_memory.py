@@ -46,11 +46,12 @@ def test_per_point_does_without_a_jacobian_that_cannot_fit(wide, monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda _: 40_000)
     model = nn.Embedding(100, 1) if wide == "layer" else nn.Linear(1, 20)
     points = torch.arange(100) if wide == "layer" else torch.rand(100, 1)
-    with pytest.warns(UserWarning, match="slower Jacobian.*At most"):
-        with pytest.raises(ValueError, match="rows of a Jacobian.*Return a plain loss"):
-            TRSQP(model.parameters()).step(
-                lambda: MeanSquare(per_point(lambda m, z: m(z), model, points))
-            )
+    optimizer, warned = (
+        TRSQP(model.parameters()),
+        pytest.warns(UserWarning, match="slower.*At most"),
+    )
+    with warned, pytest.raises(ValueError, match="rows of a Jacobian.*Return a plain loss"):
+        optimizer.step(lambda: MeanSquare(per_point(lambda m, z: m(z), model, points)))
 
 
 def test_the_buffer_limit_of_mps_halves_the_chunks():

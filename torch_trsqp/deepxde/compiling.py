@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from .. import checkpoint
 from ..autodiff.point_jacobian import CoupledRowsError
 from ..optimizer import TRSQP
 from ..report import ALARMING, QUIET, Status, complaint
+from ..runtime.internals import is_batch_norm
 from . import limits
 from .closure import ClosureFactory, Roles
 
@@ -55,9 +57,12 @@ def compile(
     optimizer = TRSQP(_groups(model.net, variables, options), **options)
     roles = Roles.of(model.data, _listed(data), _listed(constraints))
     factory = ClosureFactory(model, variables, roles)
-    factory.check(loss_weights)
-    for hint in limits.hints(options.get("lr")):
-        warnings.warn(hint, stacklevel=2)
+    with ExitStack() as undo:
+        _keep_eval_modes(model.net, undo)
+        factory.check(loss_weights)
+        for hint in limits.hints(options.get("lr")):
+            warnings.warn(hint, stacklevel=2)
+        undo.pop_all()
 
     optimizer.register_state_dict_post_hook(partial(_save, variables))
     _load_with(optimizer, variables)
@@ -69,6 +74,23 @@ def compile(
         verbose=verbose,
     )
     model.train_step = TrainStep(model, factory)
+
+
+def _keep_eval_modes(net: Any, undo: ExitStack) -> None:
+    """DeepXDE calls `net.train()` throughout, which would undo a BatchNorm layer's own `eval()`."""
+    if any(map(is_batch_norm, net.modules())) and "train" not in vars(net):
+        undo.callback(delattr, net, "train")
+        vars(net)["train"] = partial(_set_mode, net, [])
+
+
+def _set_mode(net: Any, kept: list[Any], mode: bool = True) -> Any:
+    """A layer is `kept` in eval mode if the user put it there while the net was training."""
+    resting = [layer for layer in filter(is_batch_norm, net.modules()) if not layer.training]
+    kept[:] = [layer for layer in resting if net.training or layer in kept]
+    type(net).train(net, mode)
+    for layer in kept:
+        layer.eval()
+    return net
 
 
 def _listed(items: Any) -> list[Any]:

@@ -40,13 +40,14 @@ def examine(net: nn.Module, data: Any, points: Points) -> list[LossTerm]:
             )
 
     modes = {module: module.training for module in net.modules()}
-    coupling = any(map(is_batch_norm, modes))  # DeepXDE trains it on the points' statistics
 
     def restore_modes() -> None:
         for module, mode in modes.items():
             module.training = mode
 
     with Cleanup(restore_modes), torch.enable_grad():
+        net.train()  # as DeepXDE does before each step
+        coupling = any(is_batch_norm(module) and module.training for module in modes)
         net.eval()  # so that there are no random draws, and the buffers stay
         size = points.applied(lambda _, y: y.detach().abs().max(), points.rows)
         return [_examined(*term, points, size, coupling) for term in names.items()]
@@ -72,7 +73,8 @@ def _examined(
     warnings.warn(
         f"Steps are slowed by {name}, which must be evaluated on all the training points: it is "
         "not one of DeepXDE's usual conditions, or its rows depend on other points than their own, "
-        "as they do through BatchNorm.",
+        "as they do through BatchNorm unless you call net.train(), then that layer's eval(), and "
+        "then compile.",
         stacklevel=2,
     )
     return LossTerm(number, name, tuple(part.shape[1] for part in errors), False)

@@ -174,8 +174,10 @@ class _RoleReview:
     def _after_changes(self, names: list[str]) -> None:
         """For blocks that the solver holds, whose values it left at the last step's end."""
         last, point, suspects = self._iteration.before.constraints, self._point, {}
-        if not names or last.values is None or not self._iteration.batch_changes:
-            return  # one change makes a new problem, and shows no batch
+        if not self._iteration.batch_changes:  # one change makes a new problem, and shows no batch
+            names = [name for name in names if name in point.declared]
+        if not names or last.values is None:
+            return
         shifts = point.values.constraints - layout.moved(last.slots, self._slots, last.values)
         for name in names:
             role, declared = self._roles.get(name), point.declared.get(name)
