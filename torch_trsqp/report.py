@@ -108,8 +108,8 @@ class StepReport:
 def complaint(report: StepReport, advice: str | None = None) -> str:
     """What a warning says of a final status."""
     where = f" in {listed(report.unmet)}" if report.unmet else ""
-    sizes = f"a loss of {report.loss:.1e} and a violation of {report.violation:.1e}{where}"
-    return f"{report.status} at step {report.step}, with {sizes}. {advice or report.status.message}"
+    sizes = f"a violation of {report.violation:.1e}{where} and a loss of {report.loss:.1e}"
+    return f"{report.status}, with {sizes} at step {report.step}. {advice or report.status.message}"
 
 
 def listed(names: Sequence[str]) -> str:

@@ -16,6 +16,7 @@ from ..steps.feasibility import CHECK_EVERY
 from ..steps.optimality import PLAIN
 from ..steps.termination import STAGNANT
 
+SLIGHT = 1e-9  # of the weights' norm: a row that so short a step would meet is no cause for alarm
 _STUCK = (
     "At step {}, {} is still violated by {:.2g}, and has stopped coming nearer. The constraints "
     "may be infeasible: check that they can all hold at once, that they are smooth, and that lr "
@@ -47,11 +48,9 @@ def with_unmet(
         return replace(report, unmet=tuple(tags[name] for name in unmet))
     if report.step % CHECK_EVERY == 0 and iteration.longest_step:
         found = _lasting(iteration, start, move) if len(start.violations) else {}
-        old, state.feasibility = (
-            state.feasibility,
-            state.feasibility.after_check(found, report.step),
-        )
-        if new := [name for name in state.feasibility.stuck if name not in old.stuck]:
+        known = state.feasibility.stuck
+        state.feasibility = state.feasibility.after_check(found, report.step)
+        if new := [name for name in state.feasibility.stuck if name not in known]:
             names, worst = listed([tags[name] for name in new]), max(found[name] for name in new)
             iteration.events.append(f"Violated, and no longer coming nearer: {names}.")
             warnings.warn(_STUCK.format(report.step, names, worst), stacklevel=2)
@@ -70,7 +69,7 @@ def _lasting(iteration: Iteration, start: Assessment, move: Move) -> dict[str, f
     position, norms = iteration.problem.parameters.position, state.jacobian.scale
     norms = start.norms() if start.norms else violations.new_ones(()) if norms is None else norms
     rounding = PLAIN * (point.constraint_precision if point else epsilon(position))
-    share = max(rounding, NEARLY if move.method == "stabilized" else 0.0)
+    share = max(rounding, NEARLY if move.method == "stabilized" else SLIGHT)
     allowed = share * position.norm().clamp(min=1) * nonzero(norms)
     return _violated(
         iteration, start, violations, allowed.clamp(min=iteration.options.tolerance or 0)

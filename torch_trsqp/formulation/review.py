@@ -82,9 +82,8 @@ class Review:
         self.rescalable = self._due = self._free and scaling.may_change(self._step)
 
     def loss_scaled(self, point: Iterate, scales: Scales) -> Reformulation | None:
-        if (
-            scale := better_scale(point, min(scales.peak_gradient, scales.recent_gradient))
-        ) is None:
+        seen = min(scales.peak_gradient, scales.recent_gradient)
+        if (scale := better_scale(point, seen)) is None:
             return None
         reason = f"For the loss's scale to suit its dtype, it is now multiplied by {scale:.1e}."
         learnt = {
