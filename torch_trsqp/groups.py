@@ -37,6 +37,7 @@ class Schedule(NamedTuple):
     share: float | None = None  # of the radius, if a scheduler scales the default `lr`
     remaining: float | None = None  # the share of `fit`'s budget that is left, if it has one
     slowest: float = 1.0  # the least rate of a group that is meant to move
+    meanings: tuple[str, ...] = ()  # of each group's `lr`
 
 
 def check(group: Group) -> None:
@@ -88,15 +89,15 @@ def warn_of_absolute_rates(group: Group, known: str, meaning: str, share: float)
 
 
 def read(
-    groups: Sequence[Group], meanings: Sequence[str], remaining: float | None
+    groups: Sequence[Group], meanings: tuple[str, ...], remaining: float | None
 ) -> tuple[Schedule, list[float], list[float]]:
     """The schedule, and each parameter's rate and weight decay. The largest rate is 1.
 
     A group with the default `lr` counts as 1, times its scheduler's factor, and has no bound.
     """
-    meanings = [own for own, group in zip(meanings, groups, strict=True) if group["params"]]
+    in_use = [own for own, group in zip(meanings, groups, strict=True) if group["params"]]
     groups = [group for group in groups if group["params"]]
-    given, scheduled = list(map(_lr, groups, meanings)), [own == SHARE for own in meanings]
+    given, scheduled = list(map(_lr, groups, in_use)), [own == SHARE for own in in_use]
     pairs = list(zip(given, scheduled, strict=True))
     sizes = [lr / UNBOUNDED if scaled else lr if lr < UNBOUNDED else 1.0 for lr, scaled in pairs]
     largest = max(sizes, default=0.0)
@@ -112,4 +113,4 @@ def read(
 
     decays = [weight_decay(group.get("weight_decay")) for group in groups]
     longest, slowest = min(bounds, default=math.inf), min(moving, default=1.0)
-    return Schedule(longest, share or None, remaining, slowest), each(rates), each(decays)
+    return Schedule(longest, share or None, remaining, slowest, meanings), each(rates), each(decays)

@@ -134,7 +134,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         return cleanly(partial(self._step, closure))
 
     def _step(self, closure: Closure) -> Tensor:
-        (start := self._state.copy()).lr_meanings = meanings = self._review_groups()
+        meanings = self._review_groups()
         schedule, rates, decays = groups.read(self.param_groups, meanings, self._remaining)
 
         def pose(formulation: Formulation) -> Problem:
@@ -143,7 +143,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             return Problem(adapted, parameters, self._sampler, self._ranks(), self._traits)
 
         with frameworks.adapted(closure) as adapted:
-            loss = take_step(pose, self._options, schedule, start, self._report, self._keep)
+            loss = take_step(pose, self._options, schedule, self._state, self._report, self._keep)
         assert self._report is not None
         for event in self._report.events:
             LOGGER.info("Step %d: %s", self._report.step, event)

@@ -127,7 +127,8 @@ def test_chunks_give_the_same_result(hessian, cause, monkeypatch):
             hessian=hessian,
             chunk_size=size,
         )
-        solve(optimizer, closure, 5)
+        told = any("too large" in str(report.events) for report in solve(optimizer, closure, 5))
+        assert told == (chunked and cause == "budget")
         return flat(model), seen[-4:]
 
     (whole, _), (pieces, sizes) = train(False), train(True)

@@ -88,6 +88,15 @@ def test_every_scheduler_of_transformers_scales_the_radius():
         check_shares(lambda o, _: get_scheduler("greedy", o, 0, 0, {"patience": 1}))
 
 
+def test_an_event_says_when_a_scheduler_has_shown_itself():
+    run = Run("own loop")
+    scheduler, told = schedulers.ReduceLROnPlateau(run.optimizer, patience=1), []
+    for _ in range(6):
+        told.append(any("A scheduler" in line for line in run.advance(1).optimizer.report.events))
+        advance(scheduler)
+    assert told == [False, False, False, True, False, False]
+
+
 def test_swa_settles_at_its_rate_as_a_share():
     run = Run("network")
     scheduler = SWALR(run.optimizer, 0.05, anneal_epochs=3)

@@ -103,6 +103,19 @@ def test_a_new_loss_has_its_second_derivatives_tried_again():
         solve(optimizer, lambda: nn.functional.embedding_bag(index, x[:, None]).square().sum())
     history = solve(optimizer, lambda: (x - 1).square().sum())
     assert optimizer.converged and history[-1].closure_calls == 1
+    assert "Withdrawn: Autograd has no second derivative" in events(history[:1])
+
+
+def test_constraints_that_come_to_share_weights_are_met_together():
+    run = Run("network")
+    assert events(solve(run.optimizer, run.closure, 3)).count("No two constraints share") == 1
+
+    def chained():
+        return run.closure()[0], lambda: (own := unit_rows(run.model[1])) + own.roll(1) / 2
+
+    history = solve(run.optimizer, chained, 40)
+    assert "Withdrawn: No two constraints share" in events(history)
+    assert history[-1].violation < 1e-10
 
 
 def test_every_fit_that_ends_as_diverged_warns():
@@ -214,7 +227,8 @@ def test_a_constraint_that_holds_again_is_no_longer_named():
         loss, constraints = closure()
         return loss, constraints | {"total": constraints["total"] - 1.5}
 
-    last = solve(optimizer, consistent, 60)[-1]
+    *_, last = history = solve(optimizer, consistent, 60)
+    assert "No constraint is stuck any more" in events(history)
     assert not last.unmet and last.violation < 1e-10 and last.solver == "projected"
 
 

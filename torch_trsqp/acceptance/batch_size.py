@@ -35,6 +35,10 @@ class BatchSize:
     affordable: int | None = None  # the samples whose data it holds
     fitting: int | None = None  # and those whose graph it holds
 
+    @property
+    def outgrows_memory(self) -> bool:
+        return (self.size or 0) > (self.fitting or math.inf)
+
     def largest(self, limits: Limits, default: float = math.inf) -> int:
         default = min(default, self.affordable or math.inf, limits.total or ENDLESS_LIMIT)
         chosen = limits.most or max(int(default), limits.first or 1)

@@ -30,8 +30,6 @@ def commit(
     slots, violations = start.slots, start.violations
     state.constraints = ConstraintRecord(slots, move.constraints, violations, move.multipliers)
     state.clock = replace(state.clock, step=state.clock.step + 1)
-    if problem.differences.checks.failed and not state.derivatives.failed:
-        iteration.events.append("Autograd has no second derivative, so differences are taken.")
     state.derivatives = problem.differences.checks
     if last is None or (last.solver, last.hessian) != (choice.solver, choice.hessian):
         iteration.events.append(str(choice))

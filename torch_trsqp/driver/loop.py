@@ -18,6 +18,7 @@ from ..solvers.base import Iteration
 from ..state import State
 from .attempt import Attempt
 from .changes import reconciled
+from .findings import findings, news
 
 VERIFY_EVERY = 32  # steps, so that the checks cost a few per cent
 MOST_REFORMULATIONS = 32  # narrowing a smoothing takes ten. More mean that no two calls are alike.
@@ -40,7 +41,7 @@ def take_step(
 ) -> Tensor:
     """Give `keep` the next state and the report, and return the loss. `start` is left as it is."""
     events: list[str] = []
-    calls = reformulations = 0
+    calls, reformulations, known = 0, 0, findings(start)
     while True:
         problem, step = pose(start.formulation), start.clock.step
         name = last.hessian if last else options.hessian
@@ -51,6 +52,7 @@ def take_step(
                 state = reconciled(start, problem, events)
                 outcome = Attempt(Iteration(problem, options, state, schedule, events), last).run()
                 if not isinstance(outcome, Reformulation):
+                    events += news(known, findings(state))
                     total, lines = calls + problem.closure_calls, tuple(dict.fromkeys(events))
                     report = replace(outcome[0], closure_calls=total, events=lines)
                     problem.commit = partial(_commit, state, report, keep)

@@ -54,6 +54,8 @@ def with_unmet(
             names, worst = listed([tags[name] for name in new]), max(found[name] for name in new)
             iteration.events.append(f"Violated, and no longer coming nearer: {names}.")
             warnings.warn(_STUCK.format(report.step, names, worst), stacklevel=2)
+        elif known and not state.feasibility.stuck:
+            iteration.events.append("No constraint is stuck any more.")
     stuck = state.feasibility.stuck if report.status is not Status.CONVERGED else ()
     return replace(report, unmet=tuple(tags[name] for name in stuck if name in tags))
 

@@ -135,6 +135,7 @@ class Iteration:
         resolution = epsilon(problem.parameters.position) * SMALL_WEIGHTS
         self.longest_step = schedule.longest / unit if schedule.longest >= resolution else 0.0
         self.schedule = schedule._replace(longest=self.longest_step)
+        state.lr_meanings = schedule.meanings
         state.reschedule(schedule.share)
         if schedule.longest and not (schedule.share or schedule.remaining):
             state.faded_for = state.average.steps

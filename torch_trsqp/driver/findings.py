@@ -1,0 +1,21 @@
+"""Events for what the parts infer on their own: one as it is found, and one as it is withdrawn."""
+
+from ..groups import SHARE
+from ..state import State
+
+
+def findings(state: State) -> list[str]:
+    separability, scatter, batch = state.projection.separability, state.scatter, state.batch
+    holds = {
+        "A scheduler scales the default lr, and so the radius.": SHARE in state.lr_meanings,
+        "Autograd has no second derivative, so differences are taken.": state.derivatives.failed,
+        "Sums come in any order, so their rounding is no change.": scatter.loss or scatter.rows,
+        "No two constraints share a weight, so each is met alone.": separability.owners is not None,
+        "A batch's graph is too large to hold at once.": batch.outgrows_memory,
+    }
+    return [finding for finding, found in holds.items() if found]
+
+
+def news(before: list[str], after: list[str]) -> list[str]:
+    withdrawn = [f"Withdrawn: {finding}" for finding in before if finding not in after]
+    return withdrawn + [finding for finding in after if finding not in before]
