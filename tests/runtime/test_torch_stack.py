@@ -83,6 +83,7 @@ def test_sums_in_any_order_are_not_taken_for_new_batches(dtype):
         assert history[-1].status is Status.CONVERGED
         assert {report.hessian for report in history} == {"exact"}
         close(flat(layer), solution, torch.finfo(dtype).eps ** 0.5)
+        assert any("any order" in str(report.events) for report in history) == shuffled
         steps.append(len(history))
     assert steps[1] <= steps[0] + 2
 

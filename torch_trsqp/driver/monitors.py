@@ -18,7 +18,7 @@ from ..steps.termination import STAGNANT
 
 SLIGHT = 1e-9  # of the weights' norm: a row that so short a step would meet is no cause for alarm
 _STUCK = (
-    "At step {}, {} is still violated by {:.2g}, and has stopped coming nearer. The constraints "
+    "At step {}, the violation of {} is still {:.2g}, and has stopped falling. The constraints "
     "may be infeasible: check that they can all hold at once, that they are smooth, and that lr "
     "leaves room to reach them."
 )
