@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torch_trsqp import TRSQP, log_step
+from torch_trsqp.problem.keys import Keys
 
 from ..support import close, solve, variable
 
@@ -61,6 +62,11 @@ def test_multipliers_come_under_the_given_keys(kind):
     optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert solve(optimizer, closure)[0].status == "converged"
     close(optimizer.multipliers["inner"][keys()[1]], -2)
+
+
+def test_labels_are_those_of_released_checkpoints():
+    keys = np.int64(3), torch.tensor(4), (Side.LEFT, 1), *LAYERS
+    assert Keys().labels("c", keys) == ("3", 4, ("Side.LEFT", 1), "Tanh()", "Tanh() #4")
 
 
 def test_keys_whose_tags_would_collide_are_logged_apart():

@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 _PLAIN = str, int, float, bool
@@ -26,9 +25,9 @@ class Keys:
             return tuple(keys)
         known, given = self._labels[name], self._given[name]
         plain = {key for key in keys if type(key) in _PLAIN}
-        for key in keys:
+        for place, key in enumerate(keys):
             if type(key) not in _PLAIN and _by_value(key) not in known:
-                known[_by_value(key)] = label = _unused(_label(key), plain, given)
+                known[_by_value(key)] = label = _unused(_label(key), place, plain, given)
                 given[label] = key
         labels = distinct(key if type(key) in _PLAIN else known[_by_value(key)] for key in keys)
         given.update(zip(labels, keys, strict=True))
@@ -71,17 +70,18 @@ def _by_value(key: Any) -> Hashable:
 
 
 def _label(key: Any) -> Hashable:
+    """Released checkpoints hold these labels, and another would make a new constraint."""
     if type(key) is tuple:
         return tuple(map(_label, key))
-    if (_is_data(key) and key.numel() == 1) or isinstance(key, (np.number, np.bool_)):
+    if _is_data(key) and key.numel() == 1:
         return key.item()
     if isinstance(key, Tensor) and not _is_data(key):  # its values change
         return f"parameter {list(key.shape)}"
     return key if type(key) in _PLAIN else _ADDRESS.sub("", str(key))
 
 
-def _unused(label: Hashable, *taken: Any) -> Hashable:
-    free, number = label, 1
+def _unused(label: Hashable, place: int, *taken: Any) -> Hashable:
+    free, number = label, place
     while any(free in own for own in taken):
         free, number = f"{label} #{number}", number + 1
     return free
@@ -89,8 +89,8 @@ def _unused(label: Hashable, *taken: Any) -> Hashable:
 
 def distinct(labels: Iterable[Any]) -> tuple[Any, ...]:
     seen: dict[Hashable, None] = {}
-    for label in labels:
-        seen[_unused(label, seen)] = None
+    for place, label in enumerate(labels):
+        seen[_unused(label, place, seen)] = None
     return tuple(seen)
 
 
