@@ -134,4 +134,5 @@ if __name__ == "__main__":
     torch.save({"weights": weights, **failures(rank)}, Path(sys.argv[1]) / f"{rank}.pt")
     if not few:
         refuses_shards()
+    dist.barrier()  # torch 2.6 hangs if a group ends while gloo still frees a collective's tensors
     dist.destroy_process_group()

@@ -11,7 +11,7 @@ from torch_trsqp import TRSQP, MeanSquare, Status
 
 from ..support import Run, close, flat, saddle, solve, variable
 
-pytestmark = pytest.mark.filterwarnings("error:The .*scheduler")
+pytestmark = pytest.mark.filterwarnings("error:The (?!epoch parameter).*scheduler")  # not torch's
 STEPS = 12
 
 
