@@ -12,7 +12,7 @@ from ..duals.arrangement import Arrangement
 from ..formulation.review import Reformulation, Review
 from ..formulation.scaling import is_layered
 from ..linalg.rounding import SINGLE
-from ..problem.batch import Batch
+from ..problem.batch import Batch, require_room_for
 from ..problem.graph import Graph
 from ..problem.history import Endpoint
 from ..problem.iterate import Iterate
@@ -89,7 +89,9 @@ class Attempt:
         iteration, state = self._iteration, self._state
         first = min(iteration.limits.first or 0, iteration.limits.total or math.inf)
         if not state.clock.step and first > UNMEASURED:
-            self._problem.require_room_for(int(first))
+            problem, device = self._problem, self._problem.parameters.position.device
+            assert problem.sampler is not None
+            require_room_for(problem.sampler, int(first), problem.ranks, device)
         if not self._adaptive:
             return iteration.draw(gradient_samples(iteration))
         if self._problem.sampler is not None:

@@ -3,12 +3,16 @@
 import copy
 from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..runtime.cleanup import Cleanup
 from ..runtime.internals import tree_flatten, tree_unflatten
+from ..runtime.memory import require_room
 from ..runtime.ranks import Ranks
 from ..runtime.replay import Draws
 from ..sampling import RowSampler
@@ -110,6 +114,15 @@ def _split(data: Any, count: int, chunk_size: int) -> Iterator[tuple[Any, int]]:
 def data_bytes(batch: Batch) -> int:
     leaves = tree_flatten([piece.arguments for piece in batch.pieces])[0]
     return sum(leaf.nbytes for leaf in leaves if isinstance(leaf, Tensor) and not leaf.is_sparse)
+
+
+def require_room_for(sampler: Sampler, size: int, ranks: Ranks, device: torch.device) -> None:
+    """For a batch of this size, as judged by a small one that is then put back."""
+    rewind = partial(restore_state, sampler, saved_state(sampler))
+    with Cleanup(rewind), Draws(device).replayed():
+        each = data_bytes(Batch([Piece((sampler(FEW_SAMPLES),), 1.0)])) / FEW_SAMPLES
+    host, share = torch.device("cpu"), size // ranks.size  # a batch may stay there
+    require_room(share, each, host, "samples in a batch", "Lower batch_size.")
 
 
 def saved_state(sampler: Any) -> Any:

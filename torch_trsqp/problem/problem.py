@@ -18,23 +18,12 @@ from ..runtime.cleanup import Cleanup, exit_stack
 from ..runtime.device import batched_reads
 from ..runtime.frameworks import Closure
 from ..runtime.internals import graph_clock
-from ..runtime.memory import require_room
 from ..runtime.modes import for_a_step, without_fusion
 from ..runtime.ranks import Ranks
 from ..runtime.replay import Draws, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
 from . import domain
-from .batch import (
-    FEW_SAMPLES,
-    Batch,
-    Functions,
-    Piece,
-    Sampler,
-    data_bytes,
-    draw,
-    restore_state,
-    saved_state,
-)
+from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from .domain import NotFiniteError
 from .graph import Graph
 from .keys import Keys
@@ -150,15 +139,6 @@ class Problem:
             return Batch([Piece((), 1 / self.ranks.size)])
         self.most_drawn = max(self.most_drawn, size)
         return draw(self.sampler, size, chunk_size, self.ranks)
-
-    def require_room_for(self, size: int) -> None:
-        """For a batch of this size, as judged by a small one that is then put back."""
-        assert self.sampler is not None
-        rewind = partial(restore_state, self.sampler, saved_state(self.sampler))
-        with Cleanup(rewind), Draws(self._device).replayed():
-            each = data_bytes(Batch([Piece((self.sampler(FEW_SAMPLES),), 1.0)])) / FEW_SAMPLES
-        host, share = torch.device("cpu"), size // self.ranks.size  # a batch may stay there
-        require_room(share, each, host, "samples in a batch", "Lower batch_size.")
 
     def align_ranks(self, seed: int) -> int:
         """Start every rank from the first one's weights and order of rows. Returns its seed."""
