@@ -1,5 +1,6 @@
 """Ordinary constraints on one layer of a network, beside tuned Adam with a projection by hand."""
 
+import gc
 import time
 from collections.abc import Callable
 from itertools import islice, product
@@ -137,6 +138,7 @@ def growth(name: str, width: int, data: Path | None, device: str) -> list[tuple[
     """The peer's, and ours: a later step's seconds, its peak bytes, and those of the first."""
     task, peaks = _task(0, TRACED_STEPS + TIMED_STEPS, data, device), []
     runners = [Runner(name, solver, 0, task, width) for solver in (("Adam", RATES[1]), OURS)]
+    gc.collect()  # what earlier runs free during the recording would count against its peak
     for runner in runners:
         with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recording:
             for step, batch in enumerate(islice(runner.batches, TRACED_STEPS)):

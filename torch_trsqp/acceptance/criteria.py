@@ -19,10 +19,10 @@ from ..problem.repeatability import Scatter
 from ..runtime.device import to_host
 from ..steps.composite import CompositeStep
 from ..steps.correction import ACCEPT, HOPELESS, POOR, Measure, Trial, attempt
-from ..steps.model import SLACK, Dual, Merit, Proposal
+from ..steps.model import SLACK, Merit, Proposal
 from ..steps.stabilized import StabilizedStep
 from .batch_size import BatchSize, Limits
-from .probe import ProbedRadius, StepLimit, probe_is_due, read_probe
+from .probe import ProbedRadius, Slope, StepLimit, probe_is_due, read_probe
 from .radius import CLEAR_COSINE, NoiseRadius, TrustRadius
 
 SIGNIFICANT = 2  # standard errors, the usual bar for a reduction that is not luck
@@ -248,13 +248,13 @@ class ProbeTest(AveragingTest):
         if not self.is_due:
             return True
         point, multipliers = trial.proposal.model.point, trial.proposal.model.user_multipliers
-        dual = Dual(multipliers, point.lagrangian_gradient(multipliers), None)
-        return self.probe(point, trial.step, dual, trial.values)
+        slope = Slope(multipliers, point.lagrangian_gradient(multipliers) @ trial.step)
+        return self.probe(point, trial.step, slope, trial.values)
 
-    def probe(self, point: Iterate, step: Tensor, dual: Dual, end: Values) -> bool:
+    def probe(self, point: Iterate, step: Tensor, slope: Slope, end: Values) -> bool:
         """Steer the radius by the values at the step's `end`, and say whether they accept it."""
         controls, reach = self._controls, self._reach
-        probe, controls.scatter = read_probe(point, step, dual, end, reach, controls.scatter)
+        probe, controls.scatter = read_probe(point, step, slope, end, reach, controls.scatter)
         if probe is not None:
             signs = self._steps, self._downhill, self._quiet
             controls.probed_radius = controls.probed_radius.after_probe(probe, reach, *signs)

@@ -16,7 +16,7 @@ from ..problem.repeatability import Scatter
 from ..runtime.change import OTHER_UNKNOWNS, Change, Part
 from ..runtime.device import to_host
 from ..steps.correction import ACCEPT
-from ..steps.model import SLACK, Dual
+from ..steps.model import SLACK
 from .radius import MOST_OF_LR, SMALLEST
 
 FIRST_PROBED = 0.005  # of a typical weight: a step that a trained model survives
@@ -144,17 +144,23 @@ def probe_is_due(steps: int, rare: bool = False) -> bool:
     return steps < WARM_UP or steps % interval == 0
 
 
+class Slope(NamedTuple):
+    """The `derivative` along a step of the Lagrangian with these `multipliers`."""
+
+    multipliers: Tensor
+    derivative: Tensor
+
+
 def read_probe(
-    point: Iterate, step: Tensor, dual: Dual, end: Values, reach: StepLimit, scatter: Scatter
+    point: Iterate, step: Tensor, slope: Slope, end: Values, reach: StepLimit, scatter: Scatter
 ) -> tuple[Probe | None, Scatter]:
     """`end` is measured at `step`. A loss that does not repeat gives no probe."""
-    multipliers, gradient, _ = dual
-    problem, start = point.problem, point.values
+    problem, start, multipliers = point.problem, point.values, slope.multipliers
 
     def changes(values: Values) -> tuple[Tensor, Tensor]:
         return values.loss - start.loss, multipliers @ (values.constraints - start.constraints)
 
-    descent, change, rest = to_host(gradient @ step, *changes(end))
+    descent, change, rest = to_host(slope.derivative, *changes(end))
     reduction, rounding = -descent, point.precision * abs(point.loss)
     if change >= 0 and reduction > 0:  # before blaming the step, see that the loss repeats at all
         scatter = scatter.with_jitter(point, SLACK * rounding + ACCEPT * reduction)

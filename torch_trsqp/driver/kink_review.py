@@ -36,6 +36,10 @@ def review_sets(iteration: Iteration) -> bool:
     names, slots = exact_blocks(iteration) if _may_project(iteration) else [], point.values.slots
     if not (names or state.sets.surveyed or state.sets.signatures):
         return False
+    if state.endpoint.checksum is None:  # the last step was not a projected one
+        state.sets = replace(state.sets, target=None)
+    elif iteration.comparison.moved:
+        state.sets = state.sets.carried(None, point)
     changed, doubted = _changed_sets(iteration)
     verify = doubted or point.problem.verify
     state.sets = state.sets.reviewed(point, names, state.clock.step, changed, verify)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..linalg.rounding import SINGLE, SMALL_WEIGHTS, largest
+from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, SMALL_WEIGHTS, largest
 from ..problem import layout
 from ..problem.iterate import Iterate
 from ..problem.pooling import Values
@@ -20,7 +20,8 @@ from .survey import Signatures, have_changed, survey
 class SetRecord(Part):
     """Of the blocks that were `surveyed`, those with `signatures` make up the `intersection`.
 
-    The last step's projection moved its `target` back by `rate` times the `normal`.
+    The last step projected its `target` to where the weights stand. The way back, over `rate`, is
+    the sets' normal.
     """
 
     reset_by = Change.PARAMETERS | Change.PRECISION
@@ -29,7 +30,6 @@ class SetRecord(Part):
     signatures: Signatures = field(default_factory=dict)
     intersection: Intersection | None = None
     pause: Pause = Pause()
-    normal: Tensor | None = None
     target: Tensor | None = None
     rate: Tensor | None = None
 
@@ -51,19 +51,34 @@ class SetRecord(Part):
             return self
         signatures, found = survey(point, exact if blocks else ())
         alike = found and self.intersection and found.support == self.intersection.support
-        return SetRecord(blocks, signatures, found, self.pause, self.normal if alike else None)
+        record = self if alike else SetRecord(pause=self.pause)
+        return replace(record, surveyed=blocks, signatures=signatures, intersection=found)
+
+    def weights(self, point: Iterate) -> Tensor:
+        """Those that the sets restrict, in the user's units."""
+        assert self.intersection is not None
+        return self.intersection.support.take(point.problem.parameters.unscaled(point.position))
+
+    def carried(self, start: Iterate | None, end: Iterate) -> "SetRecord":
+        """With the same normal, for weights that have moved from `start`, or else from the sets."""
+        if self.intersection is None or self.target is None:
+            return self
+        before = self.weights(start) if start else self.intersection.project_(self.target.clone())
+        return replace(self, target=(self.target - before).add_(self.weights(end)))
+
+    def hold(self, point: Iterate, values: Values, roundings: int = MANY_ROUNDINGS) -> bool:
+        """Whether the user's own constraints do."""
+        return all(excess <= roundings for excess in self.excesses(point, values).values())
 
     def excesses(self, point: Iterate, values: Values) -> dict[str, float]:
         """Each block's worst row, in roundings of the weights at a point nearby."""
-        assert self.intersection is not None
-        weights = self.intersection.support.take(point.problem.parameters.unscaled(point.position))
         spans, worst, slopes = layout.spans(values.slots), [], []
         for name, (_, size) in self.signatures.items():
             rows = values.constraints[spans[name][0]]
             worst.append(rows.amax() if layout.is_inequality(name) else largest(rows))
             # A row's typical value at standard normal weights stands for its gradient's norm.
             slopes.append(size / len(rows) ** 0.5 or 1.0)
-        weight, *found = to_host(largest(weights), *worst)
+        weight, *found = to_host(largest(self.weights(point)), *worst)
         rounding = point.constraint_precision * max(weight, SMALL_WEIGHTS)
         blocks = zip(self.signatures, found, slopes, strict=True)
         return {name: value / (slope * rounding) for name, value, slope in blocks}

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..acceptance.criteria import ProbeTest, few_samples
+from ..acceptance.probe import Slope
 from ..curvature.kronecker import Kronecker
 from ..linalg.rounding import largest
 from ..problem import layout
@@ -20,7 +21,6 @@ from ..problem.iterate import Iterate
 from ..problem.selection import SomeRows, whole_of
 from ..report import listed
 from ..runtime.device import Readout, to_host
-from ..steps.model import Dual
 from ..steps.restoration import ProjectedState, restore_feasibility
 from ..steps.retraction import CoupledManifold, Manifold, Retraction, retract_
 from ..steps.separable import Separability, SeparableManifold
@@ -109,17 +109,19 @@ class Projected(Solver):
             start.release()
         if end.batch is not start.batch:  # it is without the loss
             self._point = start.anew(start.batch)
-        self._sets = self._sets and SetStep(self._state.sets, self._point)
+        if self._sets and end is not start:
+            self._state.sets = self._state.sets.carried(start, self._point)
+            self._sets = SetStep(self._state.sets, self._point)
         return True
 
     def _onto_sets(self, start: Iterate) -> Iterate | None:
         assert self._sets is not None
-        if self._sets.hold(whole_of(start.values)):
+        if self._state.sets.hold(start, whole_of(start.values)):
             return start
         self._sets.place_(step := torch.zeros_like(start.position))
         self._parameters.stand_at(self._parameters.after(step))
         end = start.anew(start.batch)
-        if SetStep(self._state.sets, end).hold(whole_of(end.values)):
+        if self._state.sets.hold(end, whole_of(end.values)):
             return end
         self._state.sets = self._state.sets.after_failure(self._state.clock.step)
         return None
@@ -220,11 +222,11 @@ class Projected(Solver):
         batch = point.batch.for_constraints() or few_samples(point, state.average.steps)
         batch = None if probed and manifold is None else batch  # one call gives the loss too
         end = self._on_manifold(step, batch)
-        if not (sets and end) or sets.hold(whole_of(end.values), ONE_PROJECTION):
+        if not (sets and end) or state.sets.hold(point, whole_of(end.values), ONE_PROJECTION):
             return end
         sets.place_(step)
         end = self._on_manifold(step, batch)
-        if end is None or sets.hold(whole_of(end.values)):
+        if end is None or state.sets.hold(point, whole_of(end.values)):
             return end
         if whole_of(end.values).constraints.isfinite().all():
             state.sets = state.sets.after_failure(state.clock.step)
@@ -263,6 +265,7 @@ class Projected(Solver):
             return None
         if not due:
             return end
-        # The values have no term for the simple sets, so the gradient must have none.
-        own = self._sets.add_normal_(self._gradient.clone(), -1) if self._sets else self._gradient
-        return end if test.probe(point, step, Dual(self._latest, own, None), end.values) else None
+        derivative = self._gradient @ step
+        if self._sets:  # the values have no term for them
+            derivative -= self._sets.normal_along(step)
+        return end if test.probe(point, step, Slope(self._latest, derivative), end.values) else None

@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..linalg.rounding import MANY_ROUNDINGS, nonzero
+from ..linalg.rounding import nonzero
 from ..problem.iterate import Iterate
-from ..problem.pooling import Values
 from ..sets.record import SetRecord
 
 # Steps that ν takes to grow to the gradient's size. At 10 it follows noise, and at 50 it lags.
@@ -29,26 +28,30 @@ class SetStep:
     def __init__(self, record: SetRecord, point: Iterate) -> None:
         assert record.intersection is not None
         self.record, self.intersection = record, record.intersection
-        self._point, self._support, self._units = point, self.intersection.support, None
+        self._support, self._units = self.intersection.support, None
+        self._before, self._weights = record, record.weights(point)
         parameters = point.problem.parameters
-        self._weights = self._support.take(parameters.unscaled(point.position))
-        self._normal = torch.zeros_like(self._weights) if record.normal is None else record.normal
         if parameters.units or parameters.rates:
             ones = torch.ones_like(point.position)
             moves = parameters.rates.times(ones) if parameters.rates else ones
             self._units = nonzero(self._support.take(parameters.unscaled(moves)))
 
-    def hold(self, values: Values, roundings: int = MANY_ROUNDINGS) -> bool:
-        """Whether the user's own constraints do."""
-        excesses = self.record.excesses(self._point, values)
-        return all(excess <= roundings for excess in excesses.values())
+    def _normal(self, units: Tensor | None) -> Tensor:
+        """The last step's ν, as a new tensor. To keep it would take a copy of the weights."""
+        target, rate = self._before.target, self._before.rate
+        if target is None or rate is None:
+            return torch.zeros_like(self._weights)
+        normal = (target - self._weights).div_(rate)
+        return normal if units is None else normal.mul_(units)
 
-    def add_normal_(self, gradient: Tensor, factor: float = 1.0) -> Tensor:
+    def add_normal_(self, gradient: Tensor) -> None:
         """Make the loss's gradient the Lagrangian's."""
-        normal = self._normal if self._units is None else self._normal * self._units
-        for view, piece in self._support.pieces(gradient, normal):
-            view.add_(piece, alpha=factor)
-        return gradient
+        for view, piece in self._support.pieces(gradient, self._normal(self._units)):
+            view += piece
+
+    def normal_along(self, step: Tensor) -> Tensor:
+        """What that adds to the derivative along a step."""
+        return self._normal(self._units) @ self._support.take(step)
 
     def size_of(self, gradient: Tensor) -> Tensor:
         own = self._support.take(gradient)
@@ -64,12 +67,11 @@ class SetStep:
             for own in self.intersection.chains:
                 if own.equality:
                     own.columns.put_(end, own.columns.take(end).mul_(TIED_SHARE))
-            size = nonzero(gradient_size.maximum(vector_norm(self._normal)))
+            size = nonzero(gradient_size.maximum(vector_norm(normal := self._normal(None))))
             rate = nonzero(vector_norm(end).mul_(MEMORY).div_(size))
-            target = torch.addcmul(end.add_(self._weights), self._normal, rate)
+            target = torch.addcmul(end.add_(self._weights), normal, rate, out=normal)
             self.intersection.project_(end.copy_(target), near=self._weights)
-            normal = (target - end).div_(rate)
-            self.record = replace(self.record, normal=normal, target=target, rate=rate)
+            self.record = replace(self.record, target=target, rate=rate)
         move = end.sub_(self._weights)
         for view, piece in self._support.pieces(step, move if units is None else move.div_(units)):
             view.copy_(piece)
