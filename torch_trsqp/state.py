@@ -6,7 +6,7 @@ one is to change the checkpoint format.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -24,6 +24,7 @@ from .duals.relaxation import Relaxation
 from .formulation.review import Formulation
 from .problem.domain import Refusals
 from .problem.history import Clock, ConstraintRecord, Endpoint
+from .problem.layout import in_full, moved
 from .problem.repeatability import Scatter
 from .runtime.change import OTHER_UNKNOWNS, Change, Part, Pause
 from .runtime.internals import tree_map_only
@@ -106,6 +107,12 @@ class State:
         """The largest that each constraint's gradient has had, if that is known of them all."""
         return None if self.formulation.simple else self.jacobian.scale
 
+    @property
+    def sets_may_move(self) -> bool:
+        """Whether simple sets have lately changed, or are known to."""
+        known = self.formulation.roles.by_name.keys() & self.sets.signatures.keys()
+        return bool(known) or self.clock.step < self.sets.watched_until
+
     def copy(self) -> "State":
         """A shallow one, which takes `replace` ten times as long."""
         other = object.__new__(State)
@@ -122,9 +129,9 @@ class State:
         if record.multipliers is None:
             return record, {}
         relaxed = self.relaxation.multipliers(record.multipliers)
-        own = record.multipliers
+        own = moved(record.slots, slots := in_full(record.slots), record.multipliers)
         own = own + self.sets.multipliers(own) if self.formulation.simple else own
-        record = replace(record, multipliers=own / scale)
+        record = ConstraintRecord(slots, multipliers=own / scale)
         return record, {name: rows / scale for name, rows in relaxed.items()}
 
     def announce(self, change: Change) -> None:

@@ -44,8 +44,9 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
             writer.add_scalar(name, float(value), report.step)
     if report.events and hasattr(writer, "add_text"):
         writer.add_text("events", "\n\n".join(report.events), report.step)
-    assert last.violations is not None and last.multipliers is not None
-    violations = layout.named(last.slots, last.violations)
+    kept = opt._state.constraints
+    assert kept.violations is not None and last.multipliers is not None
+    violations = layout.named(kept.slots, kept.violations)
     scalars = {f"violation/{name}": largest(rows) for name, rows in violations}
     multipliers, tags = dict(layout.named(last.slots, last.multipliers)), layout.tags(last.slots)
     for name, rows in relaxed.items():

@@ -14,7 +14,7 @@ from ..formulation.scaling import is_layered
 from ..linalg.rounding import SINGLE
 from ..problem.batch import Batch, require_room_for
 from ..problem.graph import Graph
-from ..problem.history import Endpoint
+from ..problem.history import ConstraintRecord, Endpoint
 from ..problem.iterate import Iterate
 from ..problem.pooling import LayoutsDifferError
 from ..report import Status, StepReport
@@ -29,9 +29,10 @@ from ..subsampling.adoption import SLOW_TERMS, fewest_points, scout
 from ..subsampling.record import AllRows, Subsampling
 from .changes import detect_changes
 from .commit import commit
-from .kink_review import narrowed, review_kinks, review_sets
+from .kink_review import narrowed, review_kinks
 from .role_review import reconcile, review_roles
 from .selection import Facts, Memory, select
+from .set_review import review_sets, slots_to_keep
 
 SOLVERS: tuple[type[Solver], ...] = Storm, SQP, Projected, Subsampled
 UNMEASURED = 2**16  # samples: a first batch of no more is drawn without asking if it fits
@@ -51,6 +52,11 @@ class Attempt:
         rescalable = self._adaptive and not iteration.bounded
         given = problem.parameters, self._options, state.clock.step, rescalable
         self._review = Review(state.formulation, *given, state.relaxation.is_first_order)
+        self._arrange()
+
+    def _arrange(self) -> None:
+        """Have every call laid out as the record of the constraints is."""
+        state, problem = self._state, self._problem
         known, parameters = state.constraints.slots, problem.parameters
         memory = known, partial(state.estimator.kept, known), state.formulation.roles
         setting = self._options, is_layered(parameters), parameters.position
@@ -77,6 +83,7 @@ class Attempt:
             choice = select(self._options, self._facts(), self._memory())
             if revised := review_kinks(self._iteration, choice, "projected" in self._declined):
                 return revised
+            self._keep_rows()
             solver, had_ended = self._solvers[choice.solver], self._state.progress.ended
             assessment = solver.assess(choice)
             if isinstance(assessment, Switch):
@@ -86,6 +93,14 @@ class Attempt:
             if isinstance(reviewed, Reformulation):
                 return reviewed
             return choice, reviewed, solver.advance(reviewed)
+
+    def _keep_rows(self) -> None:
+        """Repeat the first call, if the solver needs more or fewer of its rows."""
+        iteration = self._iteration
+        if iteration.point and (slots := slots_to_keep(iteration)) != iteration.point.values.slots:
+            self._state.constraints, iteration.point = ConstraintRecord(slots), None
+            self._arrange()
+            iteration.point = Iterate(self._problem, self._batch).checked()
 
     @cached_property
     def _batch(self) -> Batch:

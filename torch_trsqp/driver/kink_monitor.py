@@ -15,7 +15,7 @@ from ..problem import layout
 from ..problem.iterate import Iterate
 from ..runtime.device import to_host
 from ..solvers.base import Iteration, Move
-from .kink_review import exact_blocks
+from .set_review import exact_blocks
 
 FIRST_CHECK = 16  # steps. Then the interval doubles, as each check takes four calls.
 STRETCH, KINKED_GROWTH = 8, 32  # at a kink the difference grows 8-fold, and otherwise 64-fold

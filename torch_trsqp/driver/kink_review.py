@@ -3,12 +3,9 @@
 from dataclasses import replace
 
 from ..autodiff.graph_facts import spectra
-from ..curvature.kronecker import is_network
-from ..duals.roles import FIXED, TARGET
 from ..formulation.review import Reformulation
 from ..formulation.smoothing import FIRST_WIDTH, NARROWING, SOLVED
 from ..formulation.splitting import LOSS, Splits, examine
-from ..linalg.rounding import MANY_ROUNDINGS
 from ..problem import layout
 from ..problem.iterate import Iterate
 from ..report import Status, listed
@@ -19,65 +16,9 @@ from ..steps.linearization import JacobianMemory
 from ..steps.model import QuadraticModel
 from ..steps.restoration import ProjectedState
 from ..steps.termination import Termination
+from .set_review import exact_blocks
 
-FEW_LINEAR_ROWS = 64  # With more, or with kinks, a small model's SQP step is dearer and no better.
 OPPOSED = 0.3  # of what one alone would give: violated rows whose gradients cancel so far conflict
-
-
-def exact_blocks(iteration: Iteration) -> list[str]:
-    """The names of the solver's blocks that do not come from the batch."""
-    roles, slots = iteration.state.formulation.roles.by_name, iteration.start.values.slots
-    return [n for n in layout.spans(slots) if n not in roles or roles[n].kind in (TARGET, FIXED)]
-
-
-def review_sets(iteration: Iteration) -> bool:
-    """Renew the record of simple sets. Says if all constraints are such, with an inequality."""
-    state, point = iteration.state, iteration.start
-    names, slots = exact_blocks(iteration) if _may_project(iteration) else [], point.values.slots
-    if not (names or state.sets.surveyed or state.sets.signatures):
-        return False
-    if state.endpoint.checksum is None:  # the last step was not a projected one
-        state.sets = replace(state.sets, target=None)
-    elif iteration.comparison.moved:
-        state.sets = state.sets.carried(None, point)
-    changed, doubted = _changed_sets(iteration)
-    verify = doubted or point.problem.verify
-    state.sets = state.sets.reviewed(point, names, state.clock.step, changed, verify)
-    return point.has_inequalities and state.sets.signatures.keys() == layout.spans(slots).keys()
-
-
-def _changed_sets(iteration: Iteration) -> tuple[list[str], bool]:
-    """The blocks that have, and whether others may have.
-
-    Without earlier values to compare with, a set counts as unchanged while it binds to rounding.
-    """
-    state, point, comparison = iteration.state, iteration.start, iteration.comparison
-    end, slots = iteration.before.endpoint, point.values.slots
-    compared = end.comparable and not (comparison.moved and end.position is None)
-    if compared and state.constraints.values is not None or not state.sets.signatures:
-        return [] if comparison.rows is None else layout.marked(slots, comparison.rows), False
-    if slots != iteration.before.constraints.slots:
-        return list(state.sets.signatures), False
-    excesses = state.sets.excesses(point, point.values)
-    if not (violated := [name for name, excess in excesses.items() if excess > MANY_ROUNDINGS]):
-        state.constraints = replace(state.constraints, values=point.values.constraints)
-    return violated, min(excesses.values()) < -MANY_ROUNDINGS
-
-
-def _may_project(iteration: Iteration) -> bool:
-    point, options = iteration.start, iteration.options
-    if options.solver != "auto" or options.rules == "storm":
-        return options.solver == "projected"
-    network = is_network(point.problem.parameters)
-    if options.hessian == "kronecker" or (options.hessian == "auto" and network):
-        return iteration.noisy or not iteration.state.clock.step
-    many = len(point.values.constraints) > FEW_LINEAR_ROWS
-    posed = iteration.state.formulation  # in which the graph may no longer show the kinks
-    kinked = (
-        point.spectral or point.kinked_constraints or posed.values_only or bool(posed.splits.sizes)
-    )
-    awkward = point.has_inequalities and (many or kinked)
-    return options.hessian == "auto" and iteration.noisy and (awkward or point.is_first_order)
 
 
 def review_kinks(iteration: Iteration, choice: Choice, declined: bool) -> Reformulation | None:

@@ -123,6 +123,8 @@ class _RoleReview:
                 self._roles.setdefault(name, Role(SAMPLES))
         judged = self._hear_witness()
         changed = [] if marks is None else layout.marked(self._slots, marks)
+        # A worst row says too little. If its set changes again, there will be all the rows.
+        changed = [name for name in changed if layout.spans(self._slots)[name][1][0] != "worst"]
         self._after_changes([name for name in changed if name not in judged])
         old = iteration.before.constraints.slots
         compared = [name for name in layout.spans(self._slots) if name in layout.spans(old)]
@@ -227,9 +229,13 @@ class _RoleReview:
         return fast or (declared is None and not self._signs.shows_data(name))
 
     def _guess(self, name: str, shift: Tensor | None = None) -> Role:
-        """A function is taken to be of the weights, unless it shows data and changes at once."""
-        early = self._state.clock.step <= 1
-        if name in self._point.computed and not (early and self._signs.shows_data(name)):
+        """A function is taken to be of the weights, unless it shows data and changes at once.
+
+        So is a simple set that does neither.
+        """
+        early, shows_data = self._state.clock.step <= 1, partial(self._signs.shows_data, name)
+        function = name in self._point.computed and not (early and shows_data())
+        if function or (name in self._state.formulation.simple and not (early or shows_data())):
             return Role(TARGET, confirmed=False, shift=shift)
         samples, axis, _ = self._signs.classify(name)
         samples |= self._kind(samples=True) == POINTS and bool(self._signs.by_graph(name))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import as_real
+from ..linalg.rounding import largest
 from ..options import Options
 from ..problem import layout
 from ..problem.declarations import Declaration, Expectation, PerSample
@@ -58,6 +59,7 @@ class Arrangement:
         while len(slots) > len(outputs.slots) and slots[-1] == NONE:
             slots.pop()
         outputs = replace(outputs, constraints=walk.exact, slots=tuple(slots), short=walk.short)
+        outputs.contents.blocks = list(walk.blocks.items())  # which frees the summarised rows
         if not walk.relaxes:
             return outputs
         if walk.means and self.options.hessian not in ("auto", "kronecker", "diagonal"):
@@ -93,7 +95,7 @@ class _Walk:
 
     def __init__(self, outputs: Outputs, arrangement: Arrangement) -> None:
         self._outputs, self._arrangement = outputs, arrangement
-        self._blocks, self._declared = dict(outputs.constraints), outputs.contents.declared
+        self.blocks, self._declared = dict(outputs.constraints), outputs.contents.declared
         self.exact: list[tuple[str, Tensor]] = []
         self.means: dict[str, Tensor] = {}
         self.samples: dict[str, SampleRows] = {}
@@ -108,6 +110,10 @@ class _Walk:
             return self._set_apart(given, name)
         if known[0] == "mean":
             known, treatment = known[1], MEAN if absent else treatment
+        if known[0] == "worst" and (known := known[1]) == given and treatment is None:
+            self.blocks[name] = _worst_row(self.blocks[name], name)
+            self.exact.append((name, self.blocks[name]))
+            return "worst", given
         if layout.is_leaf(given) and known == given:
             return self._leaf(given, name, treatment)
         shorter = not absent and _is_short(given, known)
@@ -139,7 +145,7 @@ class _Walk:
             return leaf
         like = self._arrangement.like
         dtype = like.dtype.to_complex() if leaf[0] == "complex" else like.dtype
-        block = like.new_zeros(leaf[1], dtype=dtype) if absent else self._blocks[name]
+        block = like.new_zeros(leaf[1], dtype=dtype) if absent else self.blocks[name]
         if treatment is None:
             self.exact.append((name, block))
             return leaf
@@ -162,7 +168,7 @@ class _Walk:
 
     def _set_apart(self, given: Layout, name: str) -> Layout:
         self.relaxes, declared = True, self._declared.get(name)
-        blocks = [self._blocks[leaf] for leaf, _ in layout.leaves(given, name)]
+        blocks = [self.blocks[leaf] for leaf, _ in layout.leaves(given, name)]
         if isinstance(declared, PerSample) and blocks:
             rows = as_real(blocks[0])
             self.samples[name] = SampleRows(rows, declared.index, 0, blocks[0].is_complex())
@@ -174,6 +180,13 @@ class _Walk:
             rows = torch.cat([as_real(block).flatten() for block in blocks])
             self.samples[name] = SampleRows(rows, None)
         return "apart", name
+
+
+def _worst_row(block: Tensor, name: str) -> Tensor:
+    """It is never differentiated. A sum of no rows keeps the block's graph open to inspection."""
+    rows = as_real(block)
+    worst = rows.detach().amax() if layout.is_inequality(name) else largest(rows.detach())
+    return worst + rows[:0].sum()
 
 
 def _is_short(given: Layout, known: Layout) -> bool:

@@ -33,7 +33,8 @@ class Functions(NamedTuple):
 class Piece:
     """The arguments of a closure call, its share of the whole batch, and its first call's draws.
 
-    If it is `without_loss`, only the `functions` that the closure gave are called.
+    If it is `without_loss`, only the `functions` that the closure gave are called, and if it is
+    `without_constraints`, only the closure.
     """
 
     arguments: tuple[Any, ...]
@@ -42,6 +43,7 @@ class Piece:
     draws: Draws | None = None
     functions: Functions | None = None
     without_loss: bool = False
+    without_constraints: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,10 @@ class Batch:
         if not all(piece.functions for piece in self.pieces):
             return None
         return Batch([replace(piece, without_loss=True) for piece in self.pieces])
+
+    def for_loss(self) -> "Batch":
+        """For another call on it, of which the constraints are not needed."""
+        return Batch([replace(piece, without_constraints=True) for piece in self.pieces])
 
 
 def population(sampler: Sampler | None) -> int | None:

@@ -18,6 +18,7 @@ from .keys import Keys, canonical, distinct
 # ("none",), ("real" or "complex", shape), or ("list", "tuple" or "dict", keys, children).
 # Two more stand for constraints that are terms of the loss, and so have no rows here:
 # ("mean", layout) for an expectation, and ("apart", name) for the rows of single samples.
+# ("worst", layout) is a tensor of which only the worst row is kept.
 Layout = tuple[Any, ...]
 Slots = tuple[Layout, ...]  # of the equalities and the inequalities, if the closure returns them
 NONE: Layout = ("none",)
@@ -75,6 +76,8 @@ def describe(slot: object, name: str, contents: Contents) -> Layout:
 
 def size(layout: Layout) -> int:
     """How many real rows the layout holds."""
+    if layout[0] == "worst":
+        return 1
     if layout[0] in _LEAVES:
         return math.prod(layout[1]) * (2 if layout[0] == "complex" else 1)
     return sum(map(size, children(layout).values()))
@@ -90,7 +93,7 @@ def as_returned(slots: Slots) -> Slots:
 
 
 def is_leaf(layout: Layout) -> bool:
-    return layout[0] in _LEAVES
+    return layout[0] in (*_LEAVES, "worst")
 
 
 def is_inequality(name: str) -> bool:
@@ -147,9 +150,12 @@ def moved(old: Slots, new: Slots, rows: Tensor, dim: int = -1) -> Tensor:
     """`rows` in a new layout. A tensor with a new name or shape gets zeros."""
     if old == new:
         return rows
-    rows = rows.movedim(dim, 0)
-    padded = torch.cat([rows, rows.new_zeros(1, *rows.shape[1:])])
-    return padded[rows.new_tensor(sources(old, new), dtype=torch.long)].movedim(0, dim)
+    rows, before = rows.movedim(dim, 0), spans(old)
+    result = rows.new_zeros(sum(map(size, new)), *rows.shape[1:])
+    for name, (span, leaf) in spans(new).items():
+        if name in before and before[name][1] == leaf:
+            result[span] = rows[before[name][0]]
+    return result.movedim(0, dim)
 
 
 def added(old: Slots, new: Slots, like: Tensor) -> Tensor:
@@ -175,6 +181,24 @@ def selected(slots: Slots, names: Container[str], like: Tensor) -> Tensor:
     return marks
 
 
+@_remembered
+def summarised(slots: Slots, names: tuple[str, ...]) -> Slots:
+    """With only the worst row of the tensors with these `names`, and all rows of the others."""
+
+    def descend(layout: Layout, name: str) -> Layout:
+        if layout[0] in _CONTAINERS:
+            parts = (descend(own, within(name, key)) for key, own in children(layout).items())
+            return *layout[:2], tuple(parts)
+        leaf = layout[1] if layout[0] == "worst" else layout
+        return ("worst", leaf) if name in names else leaf
+
+    return (*map(descend, slots, SLOT_NAMES), *slots[len(SLOT_NAMES) :])
+
+
+def in_full(slots: Slots) -> Slots:
+    return summarised(slots, ())
+
+
 def _unwrapped(layout: Layout, others: bool) -> Layout:
     if layout[0] in _CONTAINERS:
         return *layout[:2], tuple(_unwrapped(child, others) for child in layout[2])
@@ -189,8 +213,8 @@ def of_means(slots: Slots) -> Slots:
 
 @_remembered
 def with_means(slots: Slots) -> Slots:
-    """As if no expectation were relaxed."""
-    return tuple(_unwrapped(slot, others=True) for slot in slots)
+    """As if no expectation were relaxed, and no tensor summarised."""
+    return tuple(_unwrapped(slot, others=True) for slot in in_full(slots))
 
 
 def union(layouts: list[Slots]) -> Slots:

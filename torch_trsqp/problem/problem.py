@@ -321,7 +321,7 @@ class Problem:
             return loss, self._first_call_of(given, piece, call_functions)
         with piece.draws.replayed():
             loss, given = call_closure()
-            return loss, call_functions(given)
+            return loss, () if piece.without_constraints else call_functions(given)
 
     def _first_call_of(self, given: Given, piece: Piece, call: Callable[[Given], Given]) -> Given:
         """Functions that draw random numbers are only ever replayed with the whole closure."""

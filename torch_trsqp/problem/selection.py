@@ -26,13 +26,16 @@ def whole_of(values: Values) -> Values:
 
 
 class SomeRows(Iterate):
-    """The `whole` iterate, without the blocks that are `left_out`."""
+    """The `whole` iterate, without the blocks that are `left_out`.
 
-    def __init__(self, whole: Iterate, left_out: Collection[str]) -> None:
+    Unless those are `checked`, a point nearby gets only its loss where nothing else is left.
+    """
+
+    def __init__(self, whole: Iterate, left_out: Collection[str], checked: bool) -> None:
         vars(self).update(vars(whole))
         for name in "is_equality", "constraint_jacobian":
             vars(self).pop(name, None)
-        self._whole, self._left_out = whole, left_out
+        self._whole, self._left_out, self._checked = whole, left_out, checked
         gaps = (own for n, (own, _) in layout.spans(whole.values.slots).items() if n in left_out)
         ends = [0, *(end for gap in gaps for end in (gap.start, gap.stop))]
         ends.append(len(whole.values.constraints))
@@ -68,10 +71,13 @@ class SomeRows(Iterate):
         return Selected(self.whole.constraint_jacobian, self.index)
 
     def values_at(self, step: Tensor, batch: Batch | None = None) -> SomeValues:
-        return self._taken(self.whole.values_at(step, batch))
+        if self._checked or len(self.values.constraints) or self.relaxed is not None:
+            return self._taken(self.whole.values_at(step, batch))
+        nearby = self.problem.values(self.batch.for_loss(), self.problem.parameters.moved(step))
+        return replace(self._taken(self.whole.values), loss=nearby.loss)
 
     def anew(self, batch: Batch) -> "SomeRows":
-        return SomeRows(self.whole.anew(batch), self._left_out)
+        return SomeRows(self.whole.anew(batch), self._left_out, self._checked)
 
     def release(self) -> None:
         super().release()

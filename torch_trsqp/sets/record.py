@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, SMALL_WEIGHTS, largest
 from ..problem import layout
+from ..problem.history import LONGEST_GAP
 from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..runtime.change import Change, Part, Pause
@@ -15,13 +16,17 @@ from ..runtime.device import to_host
 from .intersection import Intersection
 from .survey import Signatures, have_changed, survey
 
+PATIENCE = (
+    2 * LONGEST_GAP
+)  # steps, in which a set that follows a batch or a schedule moves again
+
 
 @dataclass(frozen=True)
 class SetRecord(Part):
     """Of the blocks that were `surveyed`, those with `signatures` make up the `intersection`.
 
     The last step projected its `target` to where the weights stand. The way back, over `rate`, is
-    the sets' normal.
+    the sets' normal. Sets that have changed are expected to do so again until `watched_until`.
     """
 
     reset_by = Change.PARAMETERS | Change.PRECISION
@@ -30,6 +35,7 @@ class SetRecord(Part):
     signatures: Signatures = field(default_factory=dict)
     intersection: Intersection | None = None
     pause: Pause = Pause()
+    watched_until: int = 0
     target: Tensor | None = None
     rate: Tensor | None = None
 
@@ -42,7 +48,7 @@ class SetRecord(Part):
         verify: bool,
     ) -> "SetRecord":
         """For the blocks that are `exact`, of which some may have `changed` their values."""
-        spans = layout.spans(point.values.slots)
+        spans = layout.spans(layout.in_full(point.values.slots))
         blocks = tuple((name, spans[name][0].start, spans[name][0].stop) for name in exact)
         if step < self.pause.until or point.constraint_precision > SINGLE:
             blocks = ()
@@ -51,8 +57,9 @@ class SetRecord(Part):
             return self
         signatures, found = survey(point, exact if blocks else ())
         alike = found and self.intersection and found.support == self.intersection.support
-        record = self if alike else SetRecord(pause=self.pause)
-        return replace(record, surveyed=blocks, signatures=signatures, intersection=found)
+        until = step + PATIENCE if step and self.signatures else 0
+        record = SetRecord(blocks, signatures, found, self.pause, until)
+        return replace(record, target=self.target, rate=self.rate) if alike else record
 
     def weights(self, point: Iterate) -> Tensor:
         """Those that the sets restrict, in the user's units."""
@@ -73,11 +80,12 @@ class SetRecord(Part):
     def excesses(self, point: Iterate, values: Values) -> dict[str, float]:
         """Each block's worst row, in roundings of the weights at a point nearby."""
         spans, worst, slopes = layout.spans(values.slots), [], []
+        whole = layout.spans(layout.in_full(values.slots))
         for name, (_, size) in self.signatures.items():
             rows = values.constraints[spans[name][0]]
             worst.append(rows.amax() if layout.is_inequality(name) else largest(rows))
             # A row's typical value at standard normal weights stands for its gradient's norm.
-            slopes.append(size / len(rows) ** 0.5 or 1.0)
+            slopes.append(size / layout.size(whole[name][1]) ** 0.5 or 1.0)
         weight, *found = to_host(largest(self.weights(point)), *worst)
         rounding = point.constraint_precision * max(weight, SMALL_WEIGHTS)
         blocks = zip(self.signatures, found, slopes, strict=True)

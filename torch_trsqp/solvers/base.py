@@ -55,6 +55,7 @@ class Comparison(NamedTuple):
     changed: bool = False  # at the same weights, the loss or a constraint has another value
     rows: Tensor | None = None  # marks such constraints
     new_problem: bool = False  # no noise explains the difference
+    on_sets: bool = False  # the last step did not measure its end, but the simple sets hold there
 
 
 class Assessment(NamedTuple):

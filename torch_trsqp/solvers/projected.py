@@ -6,6 +6,7 @@ a probe. It has no termination test.
 """
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -51,11 +52,12 @@ class Projected(Solver):
     def assess(self, choice: Choice) -> Assessment | Switch:
         iteration, state, start = self._iteration, self._state, self._iteration.start
         simple, self._reach = state.formulation.simple, iteration.reach()
-        self._point = SomeRows(start, simple) if simple else start
+        self._point = SomeRows(start, simple, self._sets_in_doubt) if simple else start
         self._sets = SetStep(state.sets, start) if simple else None
         self._separability = state.projection.separability
         constrained, self._manifold = bool(len(start.values.constraints)), None
-        continues = state.endpoint.checksum is not None and state.constraints.values is not None
+        feasible = state.constraints.values is not None or iteration.comparison.on_sets
+        continues = state.endpoint.checksum is not None and feasible
         new_targets = iteration.comparison.rows is not None
         unchecked = iteration.comparison.moved or new_targets or not continues
         if constrained and unchecked and iteration.longest_step and not self._restore():
@@ -191,7 +193,7 @@ class Projected(Solver):
         move = Move.staying(whole, multipliers, radius)._replace(kind="gradient", frugal=True)
         if end is not None:
             state.sets = self._sets.record if self._sets else state.sets
-            unmeasured = self._sets and end.values is point.values
+            unmeasured = self._sets and whole_of(end.values) is whole.values
             constraints = None if unmeasured else whole_of(end.values).constraints
             move = move._replace(step=step, loss=end.loss, constraints=constraints)
             return move._replace(accepted=True, corrected=end.corrections > 0)
@@ -217,7 +219,7 @@ class Projected(Solver):
         state, point, manifold, sets = self._state, self._point, self._manifold, self._sets
         if sets:
             sets.place_(step, self._followed)
-        if manifold is None and not (sets and (probed or self._is_in_doubt(sets))):
+        if manifold is None and not (sets and self._sets_in_doubt):
             return Retraction(point.values, None, 0)
         batch = point.batch.for_constraints() or few_samples(point, state.average.steps)
         batch = None if probed and manifold is None else batch  # one call gives the loss too
@@ -232,10 +234,12 @@ class Projected(Solver):
             state.sets = state.sets.after_failure(state.clock.step)
         return None
 
-    def _is_in_doubt(self, sets: SetStep) -> bool:
-        """Whether a projection is iterative or its set moves. Others wait for the next call."""
-        posed = self._state.formulation
-        return sets.intersection.overlap or not posed.roles.by_name.keys().isdisjoint(posed.simple)
+    @cached_property
+    def _sets_in_doubt(self) -> bool:
+        """Whether a projection is new, iterative or may move. Others wait for the next call."""
+        sets = self._state.sets
+        iterative = sets.intersection is not None and sets.intersection.overlap
+        return sets.target is None or iterative or self._state.sets_may_move
 
     def _on_manifold(self, step: Tensor, batch: Batch | None) -> Retraction | None:
         if (manifold := self._manifold) is None:
