@@ -207,6 +207,7 @@ class Parameters:
     def standing_at(self, vector: Tensor) -> Iterator[None]:
         with Cleanup(partial(self._return_to, self.position)):
             self.stand_at(vector)
+            del vector  # `position` has a copy
             yield
 
     def _return_to(self, position: Tensor) -> None:

@@ -46,10 +46,15 @@ class Anderson:
         self._history = [*history, (image, update)][-depth:] if depth else []
         if not history:
             return image
-        changes = torch.stack([update - earlier for _, earlier in history])
+        weights = self._weights(update, torch.stack([earlier for _, earlier in history]))
+        return image + weights @ torch.stack([earlier for earlier, _ in history]).sub_(image)
+
+    @staticmethod
+    def _weights(update: Tensor, earlier: Tensor) -> Tensor:
+        """Of the `earlier` updates, which this overwrites, in the mixture that is shortest."""
+        changes = torch.sub(update, earlier, out=earlier)
         kernel = changes @ changes.T
         norms = nonzero(kernel.diagonal().sqrt())
         kernel = kernel / norms.outer(norms)
-        kernel.diagonal().add_(epsilon(point) ** RIDGE)
-        weights = torch.linalg.solve_ex(kernel, changes @ update / norms).result / norms
-        return image - weights @ torch.stack([image - earlier for earlier, _ in history])
+        kernel.diagonal().add_(epsilon(update) ** RIDGE)
+        return torch.linalg.solve_ex(kernel, changes @ update / norms).result / norms

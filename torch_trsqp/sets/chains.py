@@ -14,7 +14,9 @@ from ..linalg.rounding import MANY_ROUNDINGS, epsilon
 from ..runtime.device import to_host
 from ..runtime.optional import scipy
 from .base import Rows, SimpleSet
-from .index import Index, compact
+from .index import Index, compact, narrowed
+
+NEARLY_ALL = 0.9  # of a range of weights. Taking the rest too makes it a view, and spares an index.
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Chains(SimpleSet):
     columns: Index
     numbers: Tensor
     lengths: Tensor
-    order: Index
+    order: Index | None  # ties keep none: theirs is that of the columns, and is seldom needed
     equality: bool
     owners: Index
     slopes: Tensor
@@ -39,13 +41,13 @@ class Chains(SimpleSet):
     def of(cls, rows: Rows) -> "Chains | None":
         """For rows of two entries each, which may repeat or imply one another."""
         columns, values = rows.entries.columns.view(-1, 2), rows.entries.values.view(-1, 2)
-        if not rows.equality:  # the smaller weight comes first
-            order = values.argsort(dim=1, descending=True)
-            columns, values = columns.gather(1, order), values.gather(1, order)
+        # The earlier column comes first in a tie, and the smaller weight in an inequality.
+        swapped = (columns.diff(dim=1) < 0) if rows.equality else (values.diff(dim=1) > 0)
+        columns, values = (own.flip(1).where(swapped, own) for own in (columns, values))
         factors, shifts = -values[:, 0] / values[:, 1], -rows.offsets / values[:, 1]
         if not (factors.abs() == 1 if rows.equality else (factors == 1) & bool(scipy())).all():
             return None
-        places, ends = columns.unique(return_inverse=True)
+        places, ends = _places(columns)
         (tails, heads), count = ends.unbind(1), len(places)
         links = _shortest_links(tails, heads, count)
         chained = _along_links(tails[links], heads[links], factors[links], shifts[links], count)
@@ -60,29 +62,37 @@ class Chains(SimpleSet):
             return None
         _, numbers, lengths = first.unique(return_inverse=True, return_counts=True)
         keys = first * count + rank
-        order, links = keys.argsort(), links[keys[tails[links]].argsort()]
-        linked = Index.of(rows.owners[links]), compact(values[links, 0] * signs[tails[links]])
+        order = None if rows.equality else Index.of(keys.argsort())
+        links = links[keys[tails[links]].argsort()]
+        slopes = values[links, 0] * signs[tails[links]]
+        linked = Index.of(narrowed(rows.owners[links])), compact(slopes)
         plain = signs.eq(1).all() and not offsets.any()
         levels = (None, None) if plain else (compact(signs), compact(offsets))
-        chains = numbers, lengths.to(signs), Index.of(order), rows.equality
+        chains = narrowed(numbers), lengths.to(signs), order, rows.equality
         return cls(Index.of(places), *chains, *linked, *levels)
 
     def commutes_with(self, lower: Tensor, upper: Tensor) -> bool:
         """Whether a clamp to these bounds keeps the chains, and so completes the projection."""
         one, other = self._levels(lower), self._levels(upper)
-        ends = map(self.order.take, (one.minimum(other), one.maximum(other)))
-        return all((own[1:] == own[:-1])[self._is_linked()].all() for own in ends)
+        ends = map(self._order().take, (one.minimum(other), one.maximum(other)))
+        linked = self._is_linked()
+        return all((own[1:] == own[:-1])[linked].all() for own in ends)
+
+    def is_restricted(self) -> Tensor:
+        """Marks the columns that are not alone in their chain."""
+        return self.lengths.index_select(0, self.numbers) > 1
 
     def project_(self, vector: Tensor, multipliers: Vector = None, near: Vector = None) -> None:
         levels = self._levels(vector)
-        nearest = self._means(levels) if self.equality else self._isotonic(levels)
-        if multipliers is not None:  # what each chain loses adds up to zero
-            carried = self.order.take(levels - nearest).cpu().double().cumsum(0).to(levels)
+        before = None if multipliers is None else levels.clone()
+        (self._average_ if self.equality else self._regress_)(levels)
+        if multipliers is not None and before is not None:  # what each chain loses adds up to zero
+            carried = self._order().take(before - levels).cpu().double().cumsum(0).to(levels)
             own = carried[:-1][self._is_linked()] / self.slopes
             self.owners.add_(multipliers, own if self.equality else own.relu())
         if self.signs is not None and self.offsets is not None:
-            nearest = self.offsets.addcmul(nearest, self.signs)
-        self.columns.put_(vector, nearest)
+            levels.mul_(self.signs).add_(self.offsets)
+        self.columns.put_(vector, levels)
 
     def _levels(self, vector: Tensor) -> Tensor:
         weights = self.columns.take(vector)
@@ -90,22 +100,34 @@ class Chains(SimpleSet):
             return weights
         return (weights - self.offsets).mul_(self.signs)
 
+    def _order(self) -> Index:
+        return self.order or Index(
+            tuple(self.numbers.shape), places=self.numbers.argsort(stable=True)
+        )
+
     def _is_linked(self) -> Tensor:
-        return self.order.take(self.numbers).diff() == 0
+        return torch.repeat_interleave(self.lengths.long()).diff() == 0
 
-    def _means(self, levels: Tensor) -> Tensor:
-        totals = torch.zeros_like(self.lengths).scatter_add_(0, self.numbers, levels)
-        return totals.div_(self.lengths).index_select(0, self.numbers)
+    def _average_(self, levels: Tensor) -> None:
+        totals = torch.zeros_like(self.lengths).index_add_(0, self.numbers, levels)
+        torch.index_select(totals.div_(self.lengths), 0, self.numbers, out=levels)
 
-    def _isotonic(self, levels: Tensor) -> Tensor:
+    def _regress_(self, levels: Tensor) -> None:
         """One regression serves all chains, once each is lifted above those before it."""
-        least, most = to_host(*levels.aminmax())
-        lifts = self.order.take(self.numbers).cpu().double().mul_(2 * (most - least))
-        lifted = lifts + self.order.take(levels).cpu()
+        (least, most), order = to_host(*levels.aminmax()), self._order()
+        lifts = order.take(self.numbers).cpu().double().mul_(2 * (most - least))
+        lifted = lifts + order.take(levels).cpu()
         fitted = scipy().optimize.isotonic_regression(lifted.numpy())
-        nearest = torch.empty_like(levels)
-        self.order.put_(nearest, torch.from_numpy(fitted.x).sub_(lifts).to(levels))
-        return nearest
+        order.put_(levels, torch.from_numpy(fitted.x).sub_(lifts).to(levels))
+
+
+def _places(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct columns, with any few gaps between them, and each one's number among those."""
+    places, numbers = columns.unique(return_inverse=True)
+    first, last = int(places[0]), int(places[-1])
+    if len(places) < NEARLY_ALL * (last + 1 - first):
+        return places, numbers
+    return torch.arange(first, last + 1, device=places.device), columns - first
 
 
 def _shortest_links(tails: Tensor, heads: Tensor, count: int) -> Tensor:

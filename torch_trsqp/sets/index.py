@@ -42,7 +42,12 @@ class Index:
         places = self.places
         if places is None:
             places = self.take(torch.arange(len(vector), device=vector.device))
-        vector.scatter_add_(0, places.flatten(), values.expand(self.shape).flatten())
+        vector.scatter_add_(0, places.flatten().long(), values.expand(self.shape).flatten())
+
+
+def narrowed(places: Tensor) -> Tensor:
+    """In half the memory, if they fit."""
+    return places.int() if places.max() <= torch.iinfo(torch.int32).max else places
 
 
 def compact(tensor: Tensor) -> Tensor:

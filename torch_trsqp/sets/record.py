@@ -16,9 +16,7 @@ from ..runtime.device import to_host
 from .intersection import Intersection
 from .survey import Signatures, have_changed, survey
 
-PATIENCE = (
-    2 * LONGEST_GAP
-)  # steps, in which a set that follows a batch or a schedule moves again
+PATIENCE = 2 * LONGEST_GAP  # steps, in which a set that follows a batch or a schedule moves again
 
 
 @dataclass(frozen=True)

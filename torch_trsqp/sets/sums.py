@@ -64,10 +64,10 @@ class Sums(SimpleSet):
     def project_(self, vector: Tensor, multipliers: Vector = None, near: Vector = None) -> None:
         target, squares = self._centred(vector), self.slopes.square()
         gentlest = squares.masked_fill(squares == 0, torch.inf).amin(1, keepdim=True)
-        root = torch.zeros_like(self.totals) if near is None else self._guess(target, near, squares)
+        root = torch.zeros_like(self.totals) if near is None else self._guess(vector, near, squares)
         low, high = root - torch.inf, root + torch.inf
         for count in range(MOST_ITERATIONS):
-            shifted, excess, steepness = self._at(target, root, squares)
+            excess, steepness = self._at(target, root, squares)
             low, high = root.where(excess > 0, low), root.where(excess < 0, high)
             # Where every term is clamped, ever longer steps seek one that is not.
             newton = root.addcdiv(excess, steepness.where(steepness > 0, gentlest / 2**count))
@@ -79,51 +79,57 @@ class Sums(SimpleSet):
             root = following
         if multipliers is not None:
             self.owners.add_(multipliers, root)
+        shifted = self._shifted(target, root)
         if self.slopes.shape[1] > 1:  # there may be padding, which must not overwrite its weight
             self.columns.add_(vector, shifted.sub_(target))
         else:
-            self.columns.put_(vector, shifted if self.centres is None else shifted + self.centres)
+            self.columns.put_(
+                vector, shifted if self.centres is None else shifted.add_(self.centres)
+            )
 
     def _centred(self, vector: Tensor) -> Tensor:
         weights = self.columns.take(vector)
         return weights if self.centres is None else weights - self.centres
 
-    def _guess(self, target: Tensor, near: Tensor, squares: Tensor) -> Tensor:
+    def _guess(self, vector: Tensor, near: Tensor, squares: Tensor) -> Tensor:
         """The roots, if the same weights are free as at that point."""
-        near = self._centred(near)
-        free = torch.ones_like(near) if self.centres is None else near.sign()
-        for limits in self.lower, self.upper:
-            if limits is not None:
-                free *= torch.ne(near, limits, out=torch.empty_like(near))
-        root = _weighted_sums((target - near).mul_(free), self.slopes)
+        free, moves = self._free_at(self._centred(near)), self.columns.take(vector)
+        root = _weighted_sums((moves - self.columns.take(near)).mul_(free), self.slopes)
         root /= nonzero(_weighted_sums(free.abs_(), squares))
         return root if self.equality else root.clamp_(min=0)
 
-    def _at(self, target: Tensor, root: Tensor, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The target after the shift, each sum's excess over rounding, and how fast it falls."""
+    def _free_at(self, point: Tensor) -> Tensor:
+        """Each term's derivative over its slope, or zero at a bound."""
+        free = torch.ones_like(point) if self.centres is None else point.sign()
+        for limits in self.lower, self.upper:
+            if limits is not None:
+                free *= torch.ne(point, limits, out=torch.empty_like(point))
+        return free
+
+    def _shifted(self, target: Tensor, root: Tensor) -> Tensor:
         shift = root * self.slopes
-        # Comparisons write floats here, since the CPU is several times slower with booleans.
         if self.centres is None:
-            terms = shifted = target - shift
-        else:
-            terms = shifted = target - target.clamp(-shift, shift)
-        moving = None
+            return target - shift
+        return torch.sub(target, clamped := target.clamp(-shift, shift), out=clamped)
+
+    def _at(self, target: Tensor, root: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+        """After the shift, each sum's excess over rounding, and how fast it falls."""
+        terms, moving = self._shifted(target, root), None
         if self.lower is not None or self.upper is not None:
-            terms = shifted.clamp(self.lower, self.upper)
-            moving = torch.eq(terms, shifted, out=torch.empty_like(terms))
-        magnitudes = terms.abs()
-        if self.centres is not None:
-            terms = magnitudes
-            moving = terms.sign() if moving is None else moving.mul_(shifted.sign().abs_())
-        size = _weighted_sums(magnitudes, self.slopes.abs())
-        total = size if terms is magnitudes else _weighted_sums(terms, self.slopes)
-        steepness = _weighted_sums(torch.ones_like(terms) if moving is None else moving, squares)
+            # The comparison writes floats, since the CPU is several times slower with booleans.
+            moving, terms = terms, terms.clamp(self.lower, self.upper)
+            moving.eq_(terms)
+        total = _weighted_sums(terms, self.slopes) if self.centres is None else None
+        size = _weighted_sums(terms.abs_(), self.slopes.abs())
+        if total is None:
+            total, moving = size, terms.sign_() if moving is None else moving.mul_(terms.sign_())
+        steepness = _weighted_sums(terms.fill_(1) if moving is None else moving, squares)
         excess = total - self.totals
         rounding = size.addcmul(steepness, root.abs()).mul_(epsilon(target))
         if not self.equality:
             excess = excess.add_(rounding, alpha=MARGIN)
             excess = excess.where(root > 0, excess.relu())
-        return shifted, excess.masked_fill_(excess.abs() <= rounding, 0), steepness
+        return excess.masked_fill_(excess.abs() <= rounding, 0), steepness
 
 
 def _weighted_sums(values: Tensor, weights: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Which of a problem's constraints are simple sets, and whether that is still so."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Collection
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -11,11 +13,15 @@ from ..autodiff.parameters import as_real
 from ..linalg.rounding import MANY_ROUNDINGS, fixed_generator, irregular, random_normal
 from ..problem import layout
 from ..problem.iterate import Iterate
+from ..problem.layout import Contents
+from ..problem.problem import Place
 from ..runtime.device import to_host
 from .base import SimpleSet
 from .intersection import Intersection
 from .recognition import Recogniser
 
+PIECES = 4  # in which a block is signed, so that the check adds little to a step's peak memory
+Result = TypeVar("Result")
 Call = tuple[dict[str, Tensor], list[Kink]]  # the blocks, flat and by name, and the kinks
 Signatures = dict[str, tuple[float, float]]  # of each block's values at some random weights
 
@@ -64,10 +70,14 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
 
 def have_changed(point: Iterate, signatures: Signatures) -> bool:
     """A constraint can change and keep its values at the weights, as a mask on ties does."""
-    blocks, _ = _call(point, _drawn(point), None) or ({}, [])
+
+    def signed(contents: Contents) -> Signatures:
+        return {name: _signature(block) for name, block in contents.blocks if name in signatures}
+
+    now = _at(point, point.problem.parameters.standing_at(_drawn(point)), None, signed) or {}
     rounding = MANY_ROUNDINGS * point.constraint_precision
     changed = any(
-        name not in blocks or abs(_signature(blocks[name])[0] - old) > rounding * size
+        name not in now or abs(now[name][0] - old) > rounding * size
         for name, (old, size) in signatures.items()
     )
     return any(point.problem.ranks.share(changed))
@@ -80,16 +90,20 @@ def _drawn(point: Iterate) -> Tensor:
 
 
 def _call(point: Iterate, position: Tensor, slacks: Slacks | None) -> Call | None:
-    """None if that is outside the closure's domain."""
-    problem, piece = point.problem, (point.batch.for_constraints() or point.batch).pieces[0]
-
-    def call() -> Call:
-        contents = problem.call(piece, slacks).contents
+    def copied(contents: Contents) -> Call:
         # Copies, since any of these may be a view of the weights.
         blocks = {name: as_real(block).flatten().clone() for name, block in contents.blocks}
         return blocks, [kink._replace(argument=kink.argument.clone()) for kink in contents.kinks]
 
-    result, inside = problem.tried(call, problem.parameters.standing_at(position))
+    return _at(point, point.problem.parameters.standing_at(position), slacks, copied)
+
+
+def _at(
+    point: Iterate, place: Place, slacks: Slacks | None, read: Callable[[Contents], Result]
+) -> Result | None:
+    """What is `read` of a call in that `place`, or None if that is outside the closure's domain."""
+    problem, piece = point.problem, (point.batch.for_constraints() or point.batch).pieces[0]
+    result, inside = problem.tried(lambda: read(problem.call(piece, slacks).contents), place)
     return result if inside else None
 
 
@@ -98,6 +112,8 @@ def _outline(call: Call) -> tuple[dict[str, int], list[str]]:
 
 
 def _signature(block: Tensor) -> tuple[float, float]:
-    finite = block.detach().nan_to_num(0.0, 0.0, 0.0)
-    product, size = to_host(irregular(finite) @ finite, finite.norm())
-    return product, size
+    pieces = (
+        own.nan_to_num(0.0, 0.0, 0.0) for own in as_real(block.detach()).flatten().chunk(PIECES)
+    )
+    sums = to_host(*(total for own in pieces for total in (irregular(own) @ own, own.norm())))
+    return sum(sums[::2]), math.hypot(*sums[1::2])

@@ -185,7 +185,9 @@ class Iteration:
         if estimated:
             state.estimator, linear = state.estimator.apply(linear, point, state.endpoint.step)
             self.estimated = True
-        state.jacobian = memory.rescaled(linear.estimate.norms, frozen=stabilized)
+        if linear.estimate is not state.jacobian.gram:  # the scales have seen that one's norms
+            memory = memory.rescaled(linear.estimate.norms, frozen=stabilized)
+        state.jacobian = memory
         constraints = linear.scaled(point, state.jacobian.scale, self.options.tolerance)
         asked = "composite" if self.options.solver == "projected" else self.options.method
         if asked == "auto" and not self.longest_step:  # the choice can wait for a step that moves

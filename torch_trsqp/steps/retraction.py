@@ -89,9 +89,8 @@ def retract_(step: Tensor, manifold: Manifold, batch: Batch | None) -> Retractio
 
 class CoupledManifold(Manifold):
     def __init__(self, point: Iterate, constraints: Constraints, active: Tensor | None) -> None:
-        self._polyhedron, self._values = constraints.polyhedron, constraints.values
-        self._scale, self._mixer = self._polyhedron.scale, Anderson(RESTORATIONS_MIXED)
-        self._goal = constraints.goal
+        self._polyhedron, self._mixer = constraints.polyhedron, Anderson(RESTORATIONS_MIXED)
+        self._scale = self._polyhedron.scale
         tolerances = Tolerances(constraints.goal * self._scale, constraints.allowed * self._scale)
         super().__init__(point, tolerances, active)
 
@@ -101,7 +100,7 @@ class CoupledManifold(Manifold):
         return -multipliers / self._scale
 
     def place_(self, step: Tensor) -> None:
-        step.copy_(self._nearest(step, self._values))
+        step.copy_(self._nearest(step, self.point.values.constraints / self._scale))
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
         step.copy_(self._mixer.advance(step, self._nearest(None, values / self._scale)))
@@ -113,7 +112,8 @@ class CoupledManifold(Manifold):
             step = polyhedron.working_set(self.active).nearest(target, values).step
             if self.active is None:
                 return step
-            crossed = ~self.active & (values + polyhedron.rows.apply(step) > self._goal)
+            reached = (values + polyhedron.rows.apply(step)) * self._scale
+            crossed = ~self.active & (reached > self.tolerances.goal)
             if not crossed.any():
                 return step
             self.active = self.active | crossed

@@ -50,8 +50,13 @@ class SetStep:
             view += piece
 
     def normal_along(self, step: Tensor) -> Tensor:
-        """What that adds to the derivative along a step."""
-        return self._normal(self._units) @ self._support.take(step)
+        """What that adds to the derivative along a step. In halves, since a step now holds most."""
+        target, rate, moves = self._before.target, self._before.rate, self._support.take(step)
+        if target is None or rate is None:
+            return step.new_zeros(())
+        vectors = target, self._weights, moves if self._units is None else moves * self._units
+        halves = zip(*(vector.chunk(2) for vector in vectors), strict=True)
+        return sum((aim - weights) @ move for aim, weights, move in halves) / rate
 
     def size_of(self, gradient: Tensor) -> Tensor:
         own = self._support.take(gradient)
