@@ -251,7 +251,7 @@ def test_a_settled_step_calls_the_closure_once_and_still_follows_a_target_at_onc
 
     assert [report.closure_calls for report in run(0.05, 28)[-3:]] == [1, 1, 1]
     for bound in 0.04, 0.041:
-        assert not events(run(bound, 1))
+        assert "simple set" not in events(run(bound, 1))  # which would say that it is withdrawn
         close(rows(weight).max(), bound, 1e-6)
 
 

@@ -12,6 +12,7 @@ from ..duals.arrangement import Arrangement
 from ..formulation.review import Reformulation, Review
 from ..formulation.scaling import is_layered
 from ..linalg.rounding import SINGLE
+from ..problem import layout
 from ..problem.batch import Batch, require_room_for
 from ..problem.graph import Graph
 from ..problem.history import ConstraintRecord, Endpoint
@@ -32,7 +33,7 @@ from .commit import commit
 from .kink_review import narrowed, review_kinks
 from .role_review import reconcile, review_roles
 from .selection import Facts, Memory, select
-from .set_review import review_sets, slots_to_keep
+from .set_review import review_sets, to_summarise
 
 SOLVERS: tuple[type[Solver], ...] = Storm, SQP, Projected, Subsampled
 UNMEASURED = 2**16  # samples: a first batch of no more is drawn without asking if it fits
@@ -83,7 +84,8 @@ class Attempt:
             choice = select(self._options, self._facts(), self._memory())
             if revised := review_kinks(self._iteration, choice, "projected" in self._declined):
                 return revised
-            self._keep_rows()
+            if self._iteration.point:
+                self._summarise(to_summarise(self._iteration))
             solver, had_ended = self._solvers[choice.solver], self._state.progress.ended
             assessment = solver.assess(choice)
             if isinstance(assessment, Switch):
@@ -94,11 +96,12 @@ class Attempt:
                 return reviewed
             return choice, reviewed, solver.advance(reviewed)
 
-    def _keep_rows(self) -> None:
-        """Repeat the first call, if the solver needs more or fewer of its rows."""
-        iteration = self._iteration
-        if iteration.point and (slots := slots_to_keep(iteration)) != iteration.point.values.slots:
-            self._state.constraints, iteration.point = ConstraintRecord(slots), None
+    def _summarise(self, names: list[str]) -> None:
+        """Keep only the worst row of these blocks. If that is new, the first call is repeated."""
+        iteration, slots = self._iteration, self._iteration.start.values.slots
+        if names != layout.summaries(slots):
+            self._state.constraints = ConstraintRecord(layout.summarised(slots, names))
+            iteration.point = None  # so that two graphs are not held at once
             self._arrange()
             iteration.point = Iterate(self._problem, self._batch).checked()
 

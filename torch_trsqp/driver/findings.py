@@ -1,6 +1,7 @@
 """Events for what the parts infer on their own: one as it is found, and one as it is withdrawn."""
 
 from ..groups import SHARE
+from ..problem.layout import summaries
 from ..state import State
 
 
@@ -17,6 +18,10 @@ def findings(state: State) -> list[str]:
     holds |= {
         f"{name} is a simple set, and is met by a projection.": True
         for name in state.formulation.simple
+    }
+    holds |= {
+        f"Only the worst row of {name} is kept, while it stays the same.": True
+        for name in summaries(state.constraints.slots)
     }
     return [finding for finding, found in holds.items() if found]
 

@@ -124,7 +124,7 @@ class _RoleReview:
         judged = self._hear_witness()
         changed = [] if marks is None else layout.marked(self._slots, marks)
         # A worst row says too little. If its set changes again, there will be all the rows.
-        changed = [name for name in changed if layout.spans(self._slots)[name][1][0] != "worst"]
+        changed = [name for name in changed if name not in layout.summaries(self._slots)]
         self._after_changes([name for name in changed if name not in judged])
         old = iteration.before.constraints.slots
         compared = [name for name in layout.spans(self._slots) if name in layout.spans(old)]

@@ -6,7 +6,6 @@ from ..curvature.kronecker import is_network
 from ..duals.roles import FIXED, TARGET
 from ..linalg.rounding import MANY_ROUNDINGS
 from ..problem import layout
-from ..problem.layout import Slots
 from ..solvers.base import Iteration
 
 FEW_LINEAR_ROWS = 64  # With more, or with kinks, a small model's SQP step is dearer and no better.
@@ -25,8 +24,8 @@ def review_sets(iteration: Iteration) -> bool:
     names, slots = exact_blocks(iteration) if _may_project(iteration) else [], point.values.slots
     if not (names or state.sets.surveyed or state.sets.signatures):
         return False
-    if state.endpoint.checksum is None:  # the last step was not a projected one
-        state.sets = replace(state.sets, target=None)
+    if not (state.formulation.simple and iteration.before.endpoint.comparable):
+        state.sets = replace(state.sets, target=None)  # the weights may have left its normal
     elif iteration.comparison.moved:
         state.sets = state.sets.carried(None, point)
     changed, doubted = _changed_sets(iteration)
@@ -45,7 +44,7 @@ def _changed_sets(iteration: Iteration) -> tuple[list[str], bool]:
     compared = end.comparable and not (comparison.moved and end.position is None)
     if compared and state.constraints.values is not None or not state.sets.signatures:
         return [] if comparison.rows is None else layout.marked(slots, comparison.rows), False
-    if layout.in_full(slots) != layout.in_full(iteration.before.constraints.slots):
+    if layout.full_spans(slots) != layout.full_spans(iteration.before.constraints.slots):
         return list(state.sets.signatures), False
     excesses = state.sets.excesses(point, point.values)
     violated = [name for name, excess in excesses.items() if excess > MANY_ROUNDINGS]
@@ -60,17 +59,17 @@ def _may_project(iteration: Iteration) -> bool:
     network = is_network(point.problem.parameters)
     if options.hessian == "kronecker" or (options.hessian == "auto" and network):
         return iteration.noisy or not iteration.state.clock.step
-    many = sum(map(layout.size, layout.in_full(point.values.slots))) > FEW_LINEAR_ROWS
+    many = len(point.values.constraints) > FEW_LINEAR_ROWS or layout.summaries(point.values.slots)
     posed = iteration.state.formulation  # in which the graph may no longer show the kinks
     kinked = (
         point.spectral or point.kinked_constraints or posed.values_only or bool(posed.splits.sizes)
     )
-    awkward = point.has_inequalities and (many or kinked)
+    awkward = point.has_inequalities and bool(many or kinked)
     return options.hessian == "auto" and iteration.noisy and (awkward or point.is_first_order)
 
 
-def slots_to_keep(iteration: Iteration) -> Slots:
+def to_summarise(iteration: Iteration) -> list[str]:
     """A projection needs no rows, so of a large set that stays put the worst one is enough."""
-    state, slots = iteration.state, layout.in_full(iteration.start.values.slots)
-    names, spans = () if state.sets_may_move else state.formulation.simple, layout.spans(slots)
-    return layout.summarised(slots, tuple(n for n in names if layout.size(spans[n][1]) > MANY_ROWS))
+    state, spans = iteration.state, layout.full_spans(iteration.start.values.slots)
+    names = () if state.sets_may_move else state.formulation.simple
+    return [n for n, (_, leaf) in spans.items() if n in names and layout.size(leaf) > MANY_ROWS]

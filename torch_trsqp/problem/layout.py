@@ -181,8 +181,7 @@ def selected(slots: Slots, names: Container[str], like: Tensor) -> Tensor:
     return marks
 
 
-@_remembered
-def summarised(slots: Slots, names: tuple[str, ...]) -> Slots:
+def summarised(slots: Slots, names: Container[str]) -> Slots:
     """With only the worst row of the tensors with these `names`, and all rows of the others."""
 
     def descend(layout: Layout, name: str) -> Layout:
@@ -197,6 +196,17 @@ def summarised(slots: Slots, names: tuple[str, ...]) -> Slots:
 
 def in_full(slots: Slots) -> Slots:
     return summarised(slots, ())
+
+
+@_remembered
+def full_spans(slots: Slots) -> dict[str, tuple[slice, Layout]]:
+    return spans(in_full(slots))
+
+
+@_remembered
+def summaries(slots: Slots) -> list[str]:
+    """The names of the tensors of which only the worst row is kept."""
+    return [name for name, (_, leaf) in spans(slots).items() if leaf[0] == "worst"]
 
 
 def _unwrapped(layout: Layout, others: bool) -> Layout:

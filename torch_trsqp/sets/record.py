@@ -46,7 +46,7 @@ class SetRecord(Part):
         verify: bool,
     ) -> "SetRecord":
         """For the blocks that are `exact`, of which some may have `changed` their values."""
-        spans = layout.spans(layout.in_full(point.values.slots))
+        spans = layout.full_spans(point.values.slots)
         blocks = tuple((name, spans[name][0].start, spans[name][0].stop) for name in exact)
         if step < self.pause.until or point.constraint_precision > SINGLE:
             blocks = ()
@@ -78,12 +78,13 @@ class SetRecord(Part):
     def excesses(self, point: Iterate, values: Values) -> dict[str, float]:
         """Each block's worst row, in roundings of the weights at a point nearby."""
         spans, worst, slopes = layout.spans(values.slots), [], []
-        whole = layout.spans(layout.in_full(values.slots))
         for name, (_, size) in self.signatures.items():
             rows = values.constraints[spans[name][0]]
             worst.append(rows.amax() if layout.is_inequality(name) else largest(rows))
             # A row's typical value at standard normal weights stands for its gradient's norm.
-            slopes.append(size / layout.size(whole[name][1]) ** 0.5 or 1.0)
+            slopes.append(
+                size / layout.size(layout.full_spans(values.slots)[name][1]) ** 0.5 or 1.0
+            )
         weight, *found = to_host(largest(self.weights(point)), *worst)
         rounding = point.constraint_precision * max(weight, SMALL_WEIGHTS)
         blocks = zip(self.signatures, found, slopes, strict=True)

@@ -47,7 +47,7 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
     if calls[0] and calls[1] and plain[0] and _outline(calls[0]) == _outline(calls[1]):
         weights, kinks = parameters.unscaled(drawn), zip(calls[0][1], calls[1][1], strict=True)
         given = subset, subset.support.take(weights), list(kinks), point.constraint_precision
-        recogniser, spans = Recogniser(*given), layout.spans(layout.in_full(point.values.slots))
+        recogniser, spans = Recogniser(*given), layout.full_spans(point.values.slots)
         for name in names:
             span, values = spans[name][0], calls[0][0].get(name)
             owners = torch.arange(span.start, span.stop, device=drawn.device)
