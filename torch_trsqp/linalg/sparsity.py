@@ -18,6 +18,7 @@ from .rounding import MANY_ROUNDINGS, epsilon, fixed_generator
 
 BASE = 4096  # of the digits in which rows' numbers are read. float32 resolves them with room left.
 DENSE = 32  # if so many pairs of a column and a colour show no entry alone, the columns are dense
+BY_CHANCE = 1e-4  # the share of those pairs that may seem to show one, in float32
 FEW_COLUMNS = 8  # are read whole, for about the products of one more round
 MOST_ROUNDS = 64  # each resolves about half of the columns that are left
 
@@ -92,7 +93,7 @@ def find_entries(matrix: Operator, precision: float = 0.0) -> Entries | None:
         probes = _Probes(matrix, first.weights, digits, known, columns)
         found = [probes.alone(colours == colour, precision) for colour in range(count)]
         new = sum(len(part.rows) for part in found)
-        if not new and count > 1 and count * len(columns) >= DENSE:
+        if count > 1 and (pairs := count * len(columns)) >= DENSE and new <= BY_CHANCE * pairs:
             return None
         count *= 2 if count == 1 or 2 * new < len(columns) else 1
         known = Entries.sum([known, *found], width)

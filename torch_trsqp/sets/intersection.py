@@ -13,6 +13,7 @@ from ..runtime.device import to_host
 from .base import SimpleSet
 from .bounds import Bounds, box_of
 from .chains import Chains
+from .frames import Frames
 from .groups import GroupNorms
 from .spectra import Spectra
 from .sums import Sums
@@ -32,6 +33,7 @@ class Intersection:
     chains: tuple[Chains, ...] = ()
     spectra: tuple[Spectra, ...] = ()
     groups: tuple[GroupNorms, ...] = ()
+    frames: tuple[Frames, ...] = ()  # which share no weight with any other set
     one_sided: bool = False  # some weight has a bound on one side only
 
     @classmethod
@@ -40,6 +42,7 @@ class Intersection:
         chains = tuple(own for own in sets if isinstance(own, Chains))
         spectra = tuple(own for own in sets if isinstance(own, Spectra))
         groups = tuple(own for own in sets if isinstance(own, GroupNorms))
+        frames = tuple(own for own in sets if isinstance(own, Frames))
         box = box_of(bounds, uses := like.new_zeros(support.width))
         sums = tuple(own.within(*box) for own in sets if isinstance(own, Sums))
         for own in (*sums, *chains, *(curved := (*spectra, *groups))):
@@ -52,7 +55,7 @@ class Intersection:
         overlap = uses.max() > 1 or any(own.columns.take(bounded).any() for own in curved)
         overlap = overlap or not all(own.commutes_with(*box) for own in chains)
         one_sided = bool((box[0].isfinite() ^ box[1].isfinite()).any())
-        return cls(support, bool(overlap), bounds, sums, chains, spectra, groups, one_sided)
+        return cls(support, bool(overlap), bounds, sums, chains, spectra, groups, frames, one_sided)
 
     @cached_property
     def _coupling(self) -> tuple[SimpleSet, ...]:
@@ -60,6 +63,8 @@ class Intersection:
 
     def project_(self, vector: Tensor, multipliers: Vector = None, near: Vector = None) -> Tensor:
         """Where sets overlap, a step from a point that is `near` gets only roughly the nearest."""
+        for frames in self.frames:
+            frames.project_(vector)
         if not self.overlap:
             for own in *self._coupling, *self.bounds:
                 own.project_(vector, multipliers, near)

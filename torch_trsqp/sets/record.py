@@ -36,6 +36,7 @@ class SetRecord(Part):
     watched_until: int = 0
     target: Tensor | None = None
     rate: Tensor | None = None
+    of_frames: tuple[Tensor, ...] = ()  # their multipliers, which are averaged over the batches
 
     def reviewed(
         self,
@@ -101,7 +102,11 @@ class SetRecord(Part):
     def multipliers(self, like: Tensor) -> Tensor:
         """For all the rows, of which `like` has the number. Few ask, so they are computed late."""
         multipliers = torch.zeros_like(like, memory_format=torch.contiguous_format)
-        if self.intersection and self.target is not None and self.rate is not None:
+        if self.intersection is None:
+            return multipliers
+        if self.target is not None and self.rate is not None:
             self.intersection.project_(self.target.clone(), multipliers)
             multipliers /= self.rate
+        for frames, own in zip(self.intersection.frames, self.of_frames, strict=False):
+            frames.owners.put_(multipliers, own)
         return multipliers

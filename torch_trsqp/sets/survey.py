@@ -1,7 +1,7 @@
 """Which of a problem's constraints are simple sets, and whether that is still so."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import TypeVar
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..autodiff.graph_facts import inspect_graph, is_curved
 from ..autodiff.kinks import CONIC, PIECEWISE, FreshSlacks, Kink, Slacks
-from ..autodiff.parameters import as_real
+from ..autodiff.parameters import Subset, as_real
 from ..linalg.rounding import MANY_ROUNDINGS, fixed_generator, irregular, random_normal
 from ..problem import layout
 from ..problem.iterate import Iterate
@@ -30,7 +30,9 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
     """The blocks among these that are simple, and their sets."""
     parameters, ranks = point.problem.parameters, point.problem.ranks
     blocks = dict(point.graph().outputs.constraints) if names else {}
-    names = [n for n in names if not is_curved(blocks[n], parameters, layout.is_inequality(n))]
+    spans = layout.full_spans(point.values.slots)
+    curved = {n for n in names if is_curved(blocks[n], parameters, layout.is_inequality(n))}
+    names = [n for n in names if n not in curved or _may_be_gram(n, spans[n][1][1])]
     if not any(ranks.share(bool(names))):
         return {}, None
     drawn = _drawn(point)
@@ -43,29 +45,66 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
         calls = _call(point, 0 * drawn, slacks), _call(point, drawn, slacks)
     else:
         calls = _call(point, 0 * drawn, None), plain
-    found: dict[str, list[SimpleSet]] = {}
-    if calls[0] and calls[1] and plain[0] and _outline(calls[0]) == _outline(calls[1]):
-        weights, kinks = parameters.unscaled(drawn), zip(calls[0][1], calls[1][1], strict=True)
-        given = subset, subset.support.take(weights), list(kinks), point.constraint_precision
-        recogniser, spans = Recogniser(*given), layout.full_spans(point.values.slots)
-        for name in names:
-            span, values = spans[name][0], calls[0][0].get(name)
-            owners = torch.arange(span.start, span.stop, device=drawn.device)
-            if values is not None and len(values) == len(owners):
-                twins = values, calls[1][0][name]
-                if sets := recogniser.sets(twins, owners, not layout.is_inequality(name)):
-                    found[name] = list(sets)
+    if not plain[0] or calls[0] is None or calls[1] is None:
+        found = {}
+    else:
+        found = _recognised(point, subset, drawn, (calls[0], calls[1]), names, curved)
     signatures = {name: _signature(plain[0][name]) for name in found}
-    # Other constraints are met by other means, which must not move the same weights.
     everyone = ranks.share(signatures)
-    simple = {name for name in found if all(own.get(name) == signatures[name] for own in everyone)}
-    while shared := {n for n in simple for o in reached.keys() - simple if reached[n] & reached[o]}:
-        simple -= shared
-    if not simple:
+    agreed = {name for name in found if all(own.get(name) == signatures[name] for own in everyone)}
+    simple = _separate(agreed, curved, reached)
+    if not (kept := [name for name in found if name in simple]):
         return {}, None
-    kept = [name for name in found if name in simple]
+    if parameters.subset({n for name in kept for n in reached[name]}).support != subset.support:
+        return survey(point, kept)  # the support must have no weight that other means will move
     sets = [own for name in kept for own in found[name]]
     return {name: signatures[name] for name in kept}, Intersection.of(sets, subset.support, drawn)
+
+
+def _recognised(
+    point: Iterate,
+    subset: Subset,
+    drawn: Tensor,
+    calls: tuple[Call, Call],
+    names: list[str],
+    curved: set[str],
+) -> dict[str, Sequence[SimpleSet]]:
+    """From the `calls` at zero, and at the position that was `drawn`."""
+    if _outline(calls[0]) != _outline(calls[1]):
+        return {}
+    weights = subset.support.take(point.problem.parameters.unscaled(drawn))
+    (at_zero, kinks), (at_drawn, twins), found = *calls, {}
+    pairs = list(zip(kinks, twins, strict=True))
+    recogniser = Recogniser(subset, weights, pairs, point.constraint_precision)
+    for name in names:
+        span = layout.full_spans(point.values.slots)[name][0]
+        owners = torch.arange(span.start, span.stop, device=drawn.device)
+        if name in at_zero and len(at_zero[name]) == len(owners):
+            values = at_zero[name], at_drawn[name]
+            if name in curved:
+                found[name] = recogniser.frames(values, owners)
+            else:
+                found[name] = recogniser.sets(values, owners, not layout.is_inequality(name))
+    return {name: sets for name, sets in found.items() if sets}
+
+
+def _separate(simple: set[str], curved: set[str], reached: dict[str, set[int]]) -> set[str]:
+    """Those that share no parameter with a block that is met by other means.
+
+    Alternating projections need convex sets, so a `curved` one must share none at all.
+    """
+
+    def touches(name: str, others: set[str]) -> bool:
+        return any(reached[name] & reached[other] for other in others - {name})
+
+    simple = simple - {name for name in simple & curved if touches(name, set(reached))}
+    while shared := {name for name in simple if touches(name, reached.keys() - simple)}:
+        simple -= shared
+    return simple
+
+
+def _may_be_gram(name: str, shape: tuple[int, ...]) -> bool:
+    return not layout.is_inequality(name) and len(shape) > 1 and shape[-1] == shape[-2] > 1
 
 
 def have_changed(point: Iterate, signatures: Signatures) -> bool:

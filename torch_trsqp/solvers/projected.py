@@ -150,14 +150,15 @@ class Projected(Solver):
         self._gradient = gradient = self._point.last_gradient()
         whole = vector_norm(parameters.in_own_units(gradient))
         self._latest = multipliers = self._point.values.constraints  # empty without a manifold
+        weight = state.average.weight(Kronecker.averaging)
         if manifold is not None:
             self._latest = multipliers = manifold.tangent_(gradient)
             if (before := state.constraints.multipliers) is not None:
-                weight = state.average.weight(Kronecker.averaging)
                 multipliers = self._point.taken(before).lerp(multipliers, weight)
             multipliers = manifold.release(multipliers)
         if self._sets:
-            self._sets.add_normal_(gradient)
+            self._sets.add_normal_(gradient, weight)
+            state.sets = self._sets.record
         self._multipliers, free = self._point.spread(multipliers), not (manifold or self._sets)
         norm = whole if free else vector_norm(parameters.in_own_units(gradient))
         reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm

@@ -36,18 +36,22 @@ class SetStep:
             moves = parameters.rates.times(ones) if parameters.rates else ones
             self._units = nonzero(self._support.take(parameters.unscaled(moves)))
 
-    def _normal(self, units: Tensor | None) -> Tensor:
+    def _normal(self) -> Tensor:
         """The last step's ν, as a new tensor. To keep it would take a copy of the weights."""
         target, rate = self._before.target, self._before.rate
         if target is None or rate is None:
             return torch.zeros_like(self._weights)
-        normal = (target - self._weights).div_(rate)
-        return normal if units is None else normal.mul_(units)
+        return (target - self._weights).div_(rate)
 
-    def add_normal_(self, gradient: Tensor) -> None:
-        """Make the loss's gradient the Lagrangian's."""
-        for view, piece in self._support.pieces(gradient, self._normal(self._units)):
-            view += piece
+    def add_normal_(self, gradient: Tensor, weight: float) -> None:
+        """Make the loss's gradient the Lagrangian's. It has this `weight` in the averages."""
+        own, units = self._support.take(gradient), self._units
+        own = (own if units is None else own.div_(units)).add_(self._normal())
+        exact = tuple(frames.tangent_(own, self._weights) for frames in self.intersection.frames)
+        for multipliers, before in zip(exact, self.record.of_frames, strict=False):
+            multipliers.lerp_(before, 1 - weight)
+        self.record = replace(self.record, of_frames=exact) if exact else self.record
+        self._put_(gradient, own if units is None else own.mul_(units))
 
     def normal_along(self, step: Tensor) -> Tensor:
         """What that adds to the derivative along a step. In halves, since a step now holds most."""
@@ -72,11 +76,16 @@ class SetStep:
             for own in self.intersection.chains:
                 if own.equality:
                     own.columns.put_(end, own.columns.take(end).mul_(TIED_SHARE))
-            size = nonzero(gradient_size.maximum(vector_norm(normal := self._normal(None))))
+            size = nonzero(gradient_size.maximum(vector_norm(normal := self._normal())))
             rate = nonzero(vector_norm(end).mul_(MEMORY).div_(size))
             target = torch.addcmul(end.add_(self._weights), normal, rate, out=normal)
             self.intersection.project_(end.copy_(target), near=self._weights)
+            for frames in self.intersection.frames:  # which need no estimate
+                frames.columns.put_(target, frames.columns.take(end))
             self.record = replace(self.record, target=target, rate=rate)
         move = end.sub_(self._weights)
-        for view, piece in self._support.pieces(step, move if units is None else move.div_(units)):
+        self._put_(step, move if units is None else move.div_(units))
+
+    def _put_(self, vector: Tensor, own: Tensor) -> None:
+        for view, piece in self._support.pieces(vector, own):
             view.copy_(piece)
