@@ -24,7 +24,8 @@ from .weight_sets import SETS
 
 WIDTH, WIDTHS, RATES = 256, (64, 256, 1024), (3e-3, 1e-2, 3e-2, 1e-1)
 TURN = 10  # steps that a solver takes before the next one's turn, so that all meet the same noise
-TIMED_STEPS, TRACED_STEPS = 40, 10  # for the growth with the width
+# For the growth with the width. The traced steps include one that checks the sets anew.
+UNTIMED_STEPS, TIMED_STEPS, TRACED_STEPS = 10, 40, 40
 LIBRARIES = {"symmetric": ["GeoTorch"], "orthogonal": ["GeoTorch", "geoopt"]}
 TUNING_SEED = 1000
 OURS = "TRSQP", 0.0
@@ -136,20 +137,19 @@ def run(
 
 def growth(name: str, width: int, data: Path | None, device: str) -> list[tuple[float, int, int]]:
     """The peer's, and ours: a later step's seconds, its peak bytes, and those of the first."""
-    task, peaks = _task(0, TRACED_STEPS + TIMED_STEPS, data, device), []
-    runners = [Runner(name, solver, 0, task, width) for solver in (("Adam", RATES[1]), OURS)]
+    task, solvers = _task(0, UNTIMED_STEPS + TIMED_STEPS, data, device), [("Adam", RATES[1]), OURS]
+    peaks = [_peaks(Runner(name, solver, 0, task, width)) for solver in solvers]
+    pairs = zip(race(name, solvers, 0, task, width), peaks, strict=True)
+    return [(fmean(outcome.seconds[UNTIMED_STEPS:]), *own) for outcome, own in pairs]
+
+
+def _peaks(runner: Runner) -> tuple[int, int]:
     gc.collect()  # what earlier runs free during the recording would count against its peak
-    for runner in runners:
-        with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recording:
-            for step, batch in enumerate(islice(runner.batches, TRACED_STEPS)):
-                with record_function("later" if step else "first"):
-                    runner.step(batch, 0.0)
-        peaks.append([peak_bytes(recording, label) for label in ("later", "first")])
-        runner.seconds += [0.0] * TRACED_STEPS
-    for _, runner in product(range(0, TIMED_STEPS, TURN), runners):
-        runner.take(TURN)
-    pairs = zip(runners, peaks, strict=True)
-    return [(fmean(runner.seconds[TRACED_STEPS:]), *own) for runner, own in pairs]
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recording:
+        for step, batch in enumerate(islice(runner.batches, TRACED_STEPS)):
+            with record_function("later" if step else "first"):
+                runner.step(batch, 0.0)
+    return peak_bytes(recording, "later"), peak_bytes(recording, "first")
 
 
 def loss_rows(name: str, solvers: list[Solver], runs: list[list[Outcome]]) -> list[tuple[str, ...]]:

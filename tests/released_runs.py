@@ -20,7 +20,7 @@ FURTHER_STEPS = 6
 SINCE_FORMAT_2 = "subsampled", "network", "units", "spectrum", "absent rows", "sample rows"
 SINCE_FORMAT_3 = (
     *("network budgets", "estimated batch constraints"),
-    *("network sets", "network sparse", "kinks"),
+    *("network sets", "network coupled", "network sparse", "kinks"),
 )
 FIRST_ORDER = {"order": 1, "rules": "storm"}
 ALL_CASES = {  # the regime, its options, and the steps before the checkpoint

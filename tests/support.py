@@ -68,6 +68,11 @@ def orthonormal_rows(layer):
     return gram - torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
 
 
+def coupled_rows(layer):
+    """The same constraints, in a form that is no simple set."""
+    return orthonormal_rows(layer).triu()
+
+
 def oscillator(model, t):
     """u'' + u, whose solution through (0, 0) and (1, sin 1) is the sine."""
     t = t.clone().requires_grad_()
@@ -97,6 +102,7 @@ class Run:
         "storm": {"rules": "storm", "max_batch_size": 64},
         "network": {},
         "network orthogonal": {},
+        "network coupled": {},
         "network bounds": {"weight_decay": 0.01},
         "network sets": {},
         "network sparse": {},
@@ -122,6 +128,7 @@ class Run:
         "chunks",
         "storm",
         "network orthogonal",
+        "network coupled",
         "network sets",
         "network budgets",
         "estimated batch constraints",
@@ -182,6 +189,8 @@ class Run:
             return mse_loss(outputs, targets), lambda: unit_rows(self.model[1])
         if self.regime == "network orthogonal":
             return mse_loss(outputs, targets), lambda: orthonormal_rows(self.model[3])
+        if self.regime == "network coupled":
+            return mse_loss(outputs, targets), lambda: coupled_rows(self.model[3])
         if self.regime == "network bounds":
             return mse_loss(outputs, targets), rows, self.model[-3].weight.abs() - 0.05
         if self.regime == "network sets":

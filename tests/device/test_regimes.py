@@ -18,13 +18,14 @@ from torch_trsqp.runtime.ranks import Ranks
 from ..support import Run, close, flat, long, oscillator
 
 # A device has a generator of its own, which would make these runs differ.
-RANDOM = "dropout", "subsampled", "subsampled sampler", "network orthogonal", "storm"
+RANDOM = "dropout", "subsampled", "subsampled sampler", "network coupled", "storm"
 FEW = (
     "exact",
     "stabilized",
     "chunks",
     "storm",
     "network orthogonal",
+    "network coupled",
     "network batch constraints",
     "sample rows",
     "subsampled",
@@ -167,7 +168,8 @@ def test_a_device_like_mps_needs_no_float64_and_no_kernel_that_it_lacks(emulatio
 
     emulation.LOG.has_float64 = False
     torch.set_default_dtype(torch.float32)
-    for regime in ("network", "network orthogonal", "inequalities", "subsampled", "absent rows"):
+    networks = "network", "network orthogonal", "network coupled"
+    for regime in (*networks, "inequalities", "subsampled", "absent rows"):
         log_step(Writer(), Run(regime, torch.float32, emulation.DEVICE).advance(2).optimizer)
     assert not {kernel.name() for kernel in emulation.LOG.kernels} & lacking_on_mps()
 

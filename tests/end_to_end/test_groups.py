@@ -50,8 +50,9 @@ def test_a_huge_lr_is_still_only_a_bound(lr):
     )
 
 
-def test_a_warm_up_from_zero_meets_the_constraints():
-    run = Run("network orthogonal")
+@pytest.mark.parametrize("regime", ["network orthogonal", "network coupled"])
+def test_a_warm_up_from_zero_meets_the_constraints(regime):
+    run = Run(regime)
     schedule = lr_scheduler.LambdaLR(run.optimizer, lambda step: min(1, step / 10))
     for _ in range(5):
         run.advance(1)
@@ -100,7 +101,7 @@ def test_rates_and_decays_by_group_reach_the_kkt_systems_solution(options, squar
     assert optimizer.report.loss == pytest.approx(without_decay) == optimizer.step(closure).item()
 
 
-@pytest.mark.parametrize("regime", ["network", "network orthogonal"])
+@pytest.mark.parametrize("regime", ["network", "network orthogonal", "network coupled"])
 def test_constraints_hold_on_a_slow_group(regime):
     torch.set_default_dtype(torch.float32)
     run = Run(regime, torch.float32)

@@ -65,6 +65,8 @@ def assert_goes_on(run, version, name, entry):
     replaced = name in ESTIMATED + PENALISED + SIMPLE and run.optimizer.report.solver == "projected"
     if replaced:
         assert unit_rows(run.model[-1]).abs().max() < 1e-10 and 0 < (end - start).norm() < 1
+    elif name == "network orthogonal":  # whose steps now end at the nearest point
+        close(end, expected, 0.01 * (expected - start).norm().item())
     elif version == 2 or name.startswith("storm"):
         close(end, expected, 1e-6 * (expected - start).norm().item() + 1e-10)
     else:  # but much the same way

@@ -154,10 +154,12 @@ def test_a_new_problem_is_subsampled_again(small_is_large):
     assert solvers[2] == "sqp" and solvers[-1] == "subsampled"
 
 
-@pytest.mark.parametrize("regime", ["exact", "own loop", "network", "network orthogonal"])
+@pytest.mark.parametrize(
+    "regime", ["exact", "own loop", "network", "network orthogonal", "network coupled"]
+)
 def test_a_constrained_layer_may_be_frozen_and_thawed(regime):
     run = Run(regime).advance(8)
-    layer = run.model[{"network": 1, "network orthogonal": 3}.get(regime, -1)]
+    layer = run.model[{"network": 1, "network orthogonal": 3, "network coupled": 3}.get(regime, -1)]
     for trains in (False, True):
         layer.requires_grad_(trains)
         weight, others = layer.weight.detach().clone(), flat(run.model[0])

@@ -7,7 +7,9 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import linalg, nn
 from torch.nn import functional as F
+from torch.profiler import ProfilerActivity, profile, record_function
 
+from benchmarks.memory import peak_bytes
 from torch_trsqp import TRSQP, Expectation, TensorSampler, fit
 from torch_trsqp.runtime import optional
 
@@ -21,6 +23,7 @@ CONSTRAINTS = {
     "symmetric": lambda w: (w - w.T, None),
     "toeplitz": lambda w: (w[1:, 1:] - w[:-1, :-1], None),
     "monotone": lambda w: (None, -w.diff(dim=1)),
+    "orthogonal": lambda w: (w @ w.T - torch.eye(len(w), dtype=w.dtype), None),
     "total variation": lambda w: (None, w.diff(dim=1).abs().sum() - 0.02 * w.numel()),
     "straight rows": lambda w: (w.diff(n=2, dim=1), None),
 }
@@ -120,7 +123,7 @@ def network(width, dtype=torch.float32):
 
 
 @pytest.mark.parametrize("width", [200, *long(600)])
-@pytest.mark.parametrize("name", [*list(CONSTRAINTS)[:7], *long("straight rows")])
+@pytest.mark.parametrize("name", [*list(CONSTRAINTS)[:8], *long("straight rows")])
 def test_a_large_layer_is_exact_from_the_first_step(name, width):
     (model, loss), slots = network(width), CONSTRAINTS[name]
     optimizer = TRSQP(model.parameters())
@@ -151,12 +154,12 @@ def test_rows_and_columns_that_both_rise_are_exact_from_the_first_step():
 
 
 @pytest.mark.parametrize("width", [200, *long(512)])
-def test_orthogonality_is_reached_in_a_dozen_trials_at_any_width(width):
+def test_coupled_constraints_are_reached_in_a_dozen_trials_at_any_width(width):
     torch.manual_seed(0)  # probes with the same seed would resemble the weights
     model, loss = network(width)
     weight, identity = model[2].weight, torch.eye(width, dtype=torch.float32)
     optimizer = TRSQP(model.parameters())
-    optimizer.step(lambda: (loss(), weight @ weight.T - identity))
+    optimizer.step(lambda: (loss(), (weight @ weight.T - identity).triu()))
     assert optimizer.report.closure_calls < 20
     close(weight @ weight.T, identity, 1e-5)
 
@@ -253,6 +256,65 @@ def test_a_settled_step_calls_the_closure_once_and_still_follows_a_target_at_onc
     for bound in 0.04, 0.041:
         assert "simple set" not in events(run(bound, 1))  # which would say that it is withdrawn
         close(rows(weight).max(), bound, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["sign", "simplex", "toeplitz", "orthogonal"])
+def test_a_step_on_a_large_set_holds_few_copies_of_the_layer(name):
+    model, loss = network(600)
+    optimizer, weight = TRSQP(model.parameters()), model[2].weight
+    slots = [lambda slot=slot: CONSTRAINTS[name](weight)[slot] for slot in (0, 1)]
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recording:
+        for label in "first", "later", "later":
+            with record_function(label):
+                optimizer.step(lambda: (loss(), *slots))
+    assert peak_bytes(recording, "later") < (12.5 if name == "orthogonal" else 10) * weight.nbytes
+
+
+def test_a_large_set_gets_its_rows_back_when_the_noise_ends():
+    weight, target = torch.zeros(32, 32, requires_grad=True), torch.randn(32, 32)
+    optimizer = TRSQP([weight])
+
+    def run(noise, steps):
+        def closure():
+            return (weight - target + noise * torch.randn(32, 32)).square().sum() / 2, None, -weight
+
+        return events(solve(optimizer, closure, steps))
+
+    assert "Only the worst row of inequalities is kept" in run(1.0, 5)
+    assert optimizer.multipliers[1].shape == (32, 32)
+    assert "Withdrawn: Only the worst row" in run(0.0, 30) and optimizer.converged
+    close(optimizer.multipliers[1], (-target).relu(), 1e-9)
+
+
+def test_a_large_set_that_begins_to_follow_the_batch_is_relaxed():
+    model, loss = network(40)
+    optimizer, weight = TRSQP(model.parameters()), model[2].weight
+    solve(optimizer, lambda: (loss(), None, weight - 0.1), 5)
+
+    def closure():
+        return loss(), None, weight * torch.rand(32, 40).float().mean(0) - 0.05
+
+    assert "Withdrawn: inequalities is a simple set" in events(solve(optimizer, closure, 3))
+
+
+@pytest.mark.parametrize("name", ["sign", "symmetric", "orthogonal"])
+def test_a_move_of_the_weights_is_not_undone(name):
+    model, loss = network(40)
+    optimizer, weight = TRSQP(model.parameters()), model[2].weight
+    solve(optimizer, lambda: (loss(), *CONSTRAINTS[name](weight)), 10)
+    before = weight.detach().clone()
+    weight.data.copy_(moved := before.flip(0, 1))
+    solve(optimizer, lambda: (loss(), *CONSTRAINTS[name](weight)), 2)
+    assert (weight - moved).norm() < 0.2 * (before - moved).norm()
+
+
+def test_the_sets_leave_out_the_weights_of_what_only_resembles_one():
+    model, loss = network(40)
+    optimizer, weight, last = TRSQP(model.parameters()), model[2].weight, model[4].weight
+    lengths = torch.tensor([1, 2]).float().diag()
+    solve(optimizer, lambda: (loss(), last @ last.T - lengths, -weight), 3)
+    close(last @ last.T, lengths, 1e-5)
+    assert optimizer._state.sets.intersection.support.width == weight.numel()
 
 
 def test_two_batches_whose_losses_agree_to_rounding_do_not_start_newton_steps():

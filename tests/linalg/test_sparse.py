@@ -53,6 +53,11 @@ def test_a_few_dense_columns_are_read_and_many_are_given_up_on_at_once():
     assert find_entries(dense) is None and dense.products < 12
 
 
+def test_among_very_many_dense_columns_those_that_seem_sparse_by_chance_do_not_count():
+    dense = Counting(torch.rand(40, 400_000, dtype=torch.float32))
+    assert find_entries(dense) is None and dense.products < 12
+
+
 @given(SEEDS)
 def test_rows_of_one_colour_share_no_column(seed):
     matrix = scattered(seed, 30, 40, 3)

@@ -171,6 +171,12 @@ def test_a_budget_on_norms_shrinks_each_group_by_its_multiplier():
         lambda w: (None, linalg.svdvals(w)[1] - 1),
         lambda w: (None, linalg.matrix_norm(SLOPES * w, 2) - 1),
         lambda w: (w.square().sum() - 1, -w),  # the bounds are, but share their weights
+        lambda w: (w @ w.T - torch.eye(SIDE), -w),  # each is, but one is not convex
+        lambda w: (None, w @ w.T - torch.eye(SIDE)),
+        lambda w: (w @ w.T + torch.eye(SIDE), None),
+        lambda w: (w @ w.T - CENTRE[0].diag(), None),
+        lambda w: (w @ w - torch.eye(SIDE), None),
+        lambda w: (SLOPES * (w @ w.T - torch.eye(SIDE)), None),
     ],
 )
 def test_what_only_resembles_a_simple_set_is_not_taken_for_one(constraints):
@@ -178,6 +184,58 @@ def test_what_only_resembles_a_simple_set_is_not_taken_for_one(constraints):
     optimizer = TRSQP([w], lr=0, solver="projected")
     optimizer.step(lambda: (w.sum(), *constraints(w)))
     assert not any("simple set" in event for event in optimizer.report.events)
+
+
+@pytest.mark.parametrize("name", ["symmetric", "skew", "toeplitz", "circulant"])
+def test_the_multipliers_of_ties_account_for_the_whole_move(name):
+    def ties(w):
+        return POLYHEDRA[name](w)[0]
+
+    target = torch.randn(12, 12, requires_grad=True)
+    found, multipliers = nearest(lambda w: (ties(w),), target.detach())
+    close(ties(found), 0 * ties(found), 1e-14)
+    close(torch.autograd.grad(ties(target).flatten() @ multipliers, target)[0], target - found)
+
+
+def gram(w, level=1.0):
+    return w @ w.mT - level * torch.eye(w.shape[-2], dtype=w.dtype)
+
+
+FRAMES = {  # a parameter's shape, its view as matrices, their rows' length, and the constraint
+    "rows": ((3, 5), lambda w: w, 1, gram),
+    "columns": ((5, 3), lambda w: w.T, 1, gram),
+    "square, in other units": ((4, 4), lambda w: w.T, 2, lambda w: -gram(w, 4).flatten() / 3),
+    "filters": ((3, 2, 2, 2), lambda w: w.flatten(1), 1, gram),
+    "heads": ((2, 3, 4), lambda w: w, 0.5, lambda w: gram(w, 0.25)),
+}
+
+
+@pytest.mark.parametrize("name", FRAMES)
+@given(seed=st.integers(0, 2**31), size=st.sampled_from([0.01, 1, 2]), noise=st.floats(0, 0.5))
+def test_orthonormal_rows_are_found_in_any_view_and_projected_on(name, seed, size, noise):
+    """The iteration alone would turn twice a frame into its negative."""
+    shape, view, length, rows = FRAMES[name]
+    torch.manual_seed(seed)
+    target = torch.empty(shape)
+    left, _, right = linalg.svd(view(torch.randn(shape)), full_matrices=False)
+    values = size * length * (1 + noise * torch.randn(left.shape[:-1]).tanh())
+    view(target).copy_(left * values[..., None, :] @ right)
+    found, _ = nearest(lambda w: (rows(view(w)),), target)
+    close(view(found), length * left @ right, 1e-12)
+
+
+@pytest.mark.parametrize("name", FRAMES)
+def test_the_multipliers_of_orthonormal_rows_are_those_of_the_sqp_solver(name):
+    shape, view, _, rows = FRAMES[name]
+    w, target = torch.randn(shape, requires_grad=True), torch.randn(shape)
+
+    def closure():
+        return (w - target).square().sum(), rows(view(w))
+
+    solve(reference := TRSQP([w], solver="sqp"), closure)
+    (optimizer := TRSQP([w], lr=0, solver="projected")).step(closure)
+    assert reference.converged and optimizer.report.kkt < 1e-6
+    close(optimizer.multipliers, reference.multipliers, 1e-6)
 
 
 @given(st.integers(0, 2**31), st.integers(2, 6), st.booleans(), st.booleans())

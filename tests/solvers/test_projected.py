@@ -14,7 +14,7 @@ from torch_trsqp.linalg import sparsity
 from torch_trsqp.linalg.projectors import repeated_rows
 from torch_trsqp.steps.separable import Owned, explains, find_owners
 
-from ..support import Run, close, flat, long, orthonormal_rows, solve, unit_rows
+from ..support import Run, close, coupled_rows, flat, long, orthonormal_rows, solve, unit_rows
 
 
 class Student:
@@ -44,6 +44,7 @@ KINDS = {  # equalities and inequalities of a layer
     "columns": (lambda layer: layer.weight.norm(dim=0) - 2, None),
     "layer": (lambda layer: layer.weight.square().sum() + layer.bias.square().sum() - 9, None),
     "orthogonal": (orthonormal_rows, None),
+    "coupled": (coupled_rows, None),
     "longest rows": (None, lambda layer: layer.weight.norm(dim=1) - 0.5),
     "sizes": (None, lambda layer: layer.weight.abs() - 0.15),
     "box": (None, lambda layer: torch.stack([layer.weight - 0.15, -0.1 - layer.weight])),

@@ -39,9 +39,6 @@ class Frames(SimpleSet):
         precision: float,
     ) -> "Frames | None":
         """If they give these values with the weights at zero, and at those that were `drawn`."""
-        height, width = columns.shape[-2:]
-        if height > width or len(owners) != columns.numel() // width * height:
-            return None
         gram = drawn[columns] @ drawn[columns].mT
         changes, shift = (at_random - at_zero).view_as(gram), at_zero[0]
         slope = _diagonal(changes).sum() / _diagonal(gram).sum()
@@ -67,6 +64,14 @@ class Frames(SimpleSet):
             nearest = _polar(left @ right)
         if nearest is not None:
             torch.mul(nearest, length, out=frames)
+
+
+def as_frames(tensor: Tensor, rows: int) -> list[Tensor]:
+    """Its views as a matrix of filters or a batch of matrices, whose Gram has so many entries."""
+    matrices = (tensor.flatten(1), tensor) if tensor.dim() > 1 else ()
+    views = (view for own in matrices for view in (own, own.mT))
+    wide = (view for view in views if 1 < view.shape[-2] <= view.shape[-1])
+    return [view for view in wide if view.shape[:-1].numel() * view.shape[-2] == rows]
 
 
 def _polar(matrices: Tensor) -> Tensor | None:

@@ -20,7 +20,7 @@ from ..linalg.sparsity import Entries, find_entries
 from .base import Rows, SimpleSet
 from .bounds import Bounds
 from .chains import Chains
-from .frames import Frames
+from .frames import Frames, as_frames
 from .groups import GroupNorms
 from .index import Index, are_distinct, compact
 from .spectra import Side, Spectra
@@ -81,19 +81,14 @@ class Recogniser:
             if kind >= 0
         )
 
-    def frames(self, values: Twins, owners: Tensor) -> Found:
-        """For curved equalities. A parameter may be one matrix, with a row a filter, or a batch."""
-        reached = inspect_graph([values[0]], self._unknowns).reached
-        if len(reached) != 1 or self._unknowns.spans[(number := min(reached))][1] > len(
-            self._drawn
-        ):
-            return None
-        columns = torch.arange(*self._unknowns.spans[number], device=owners.device)
-        columns = torch.atleast_2d(columns.view(self._unknowns.shapes[number]))
+    def frames(self, values: Twins, owners: Tensor, parameter: Tensor) -> Found:
+        """The same for curved equalities of one `parameter`."""
+        span = self._unknowns.spans[self._unknowns.numbers[id(parameter)]]
+        columns = torch.arange(*span, device=owners.device).view(parameter.shape)
         at_zero, at_random = (own.detach().to(self._drawn) for own in values)
-        views = (view for own in (columns.flatten(1), columns) for view in (own, own.mT))
         given = owners, self._drawn, at_zero, at_random, self._precision
-        return _one(next(filter(None, (Frames.of(view, *given) for view in views)), None))
+        found = (Frames.of(view, *given) for view in as_frames(columns, len(owners)))
+        return _one(next(filter(None, found), None))
 
     def _affine(self, values: Twins, owners: Tensor, equality: bool) -> Rows | None:
         """The values as a function of the weights and of the kinks' results, if that is affine."""

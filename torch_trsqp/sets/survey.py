@@ -17,6 +17,7 @@ from ..problem.layout import Contents
 from ..problem.problem import Place
 from ..runtime.device import to_host
 from .base import SimpleSet
+from .frames import as_frames
 from .intersection import Intersection
 from .recognition import Recogniser
 
@@ -30,9 +31,12 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
     """The blocks among these that are simple, and their sets."""
     parameters, ranks = point.problem.parameters, point.problem.ranks
     blocks = dict(point.graph().outputs.constraints) if names else {}
-    spans = layout.full_spans(point.values.slots)
-    curved = {n for n in names if is_curved(blocks[n], parameters, layout.is_inequality(n))}
-    names = [n for n in names if n not in curved or _may_be_gram(n, spans[n][1][1])]
+    curved = {
+        name: _possible_frames(point, name, blocks[name])
+        for name in names
+        if is_curved(blocks[name], parameters, layout.is_inequality(name))
+    }
+    names = [name for name in names if name not in curved or curved[name] is not None]
     if not any(ranks.share(bool(names))):
         return {}, None
     drawn = _drawn(point)
@@ -52,7 +56,7 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
     signatures = {name: _signature(plain[0][name]) for name in found}
     everyone = ranks.share(signatures)
     agreed = {name for name in found if all(own.get(name) == signatures[name] for own in everyone)}
-    simple = _separate(agreed, curved, reached)
+    simple = _separate(agreed, set(curved), reached)
     if not (kept := [name for name in found if name in simple]):
         return {}, None
     if parameters.subset({n for name in kept for n in reached[name]}).support != subset.support:
@@ -67,7 +71,7 @@ def _recognised(
     drawn: Tensor,
     calls: tuple[Call, Call],
     names: list[str],
-    curved: set[str],
+    curved: dict[str, Tensor | None],
 ) -> dict[str, Sequence[SimpleSet]]:
     """From the `calls` at zero, and at the position that was `drawn`."""
     if _outline(calls[0]) != _outline(calls[1]):
@@ -81,8 +85,8 @@ def _recognised(
         owners = torch.arange(span.start, span.stop, device=drawn.device)
         if name in at_zero and len(at_zero[name]) == len(owners):
             values = at_zero[name], at_drawn[name]
-            if name in curved:
-                found[name] = recogniser.frames(values, owners)
+            if (parameter := curved.get(name)) is not None:
+                found[name] = recogniser.frames(values, owners, parameter)
             else:
                 found[name] = recogniser.sets(values, owners, not layout.is_inequality(name))
     return {name: sets for name, sets in found.items() if sets}
@@ -103,8 +107,12 @@ def _separate(simple: set[str], curved: set[str], reached: dict[str, set[int]]) 
     return simple
 
 
-def _may_be_gram(name: str, shape: tuple[int, ...]) -> bool:
-    return not layout.is_inequality(name) and len(shape) > 1 and shape[-1] == shape[-2] > 1
+def _possible_frames(point: Iterate, name: str, block: Tensor) -> Tensor | None:
+    """The one parameter of an equality, if that has as many rows as a Gram matrix of it."""
+    parameters, leaf = point.problem.parameters, layout.full_spans(point.values.slots)[name][1]
+    reached = [parameters.tensors[number] for number in inspect_graph([block], parameters).reached]
+    alone = len(reached) == 1 and not (layout.is_inequality(name) or reached[0].is_complex())
+    return reached[0] if alone and as_frames(reached[0].detach(), layout.size(leaf)) else None
 
 
 def have_changed(point: Iterate, signatures: Signatures) -> bool:
