@@ -116,7 +116,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
         """
-        record, relaxed = self._state.reported_multipliers()
+        record, relaxed = self._state.reported_multipliers(self._parameters())
         return record.shaped_multipliers(relaxed, self._traits.keys)
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.

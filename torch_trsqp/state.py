@@ -5,7 +5,7 @@ one that fails leaves no trace. A part or field may be added with a default. To 
 one is to change the checkpoint format.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -25,6 +25,7 @@ from .formulation.review import Formulation
 from .problem.domain import Refusals
 from .problem.history import Clock, ConstraintRecord, Endpoint
 from .problem.layout import in_full, moved
+from .problem.outputs import join
 from .problem.repeatability import Scatter
 from .runtime.change import OTHER_UNKNOWNS, Change, Part, Pause
 from .runtime.internals import tree_map_only
@@ -123,14 +124,18 @@ class State:
         """A copy in the types that `torch.load` accepts."""
         return tree_map_only(np.ndarray, np.ndarray.tolist, asdict(self))
 
-    def reported_multipliers(self) -> tuple[ConstraintRecord, dict[str, Tensor]]:
+    def reported_multipliers(
+        self, parameters: Sequence[Tensor]
+    ) -> tuple[ConstraintRecord, dict[str, Tensor]]:
         """The solver's in their record, and the relaxed constraints', for the user's own loss."""
         record, scale = self.constraints, self.formulation.loss_scale
         if record.multipliers is None:
             return record, {}
         relaxed = self.relaxation.multipliers(record.multipliers)
         own = moved(record.slots, slots := in_full(record.slots), record.multipliers)
-        own = own + self.sets.multipliers(own) if self.formulation.simple else own
+        if self.formulation.simple:
+            position = join([parameters[number] for number in self.trainable or ()], own)
+            own = own + self.sets.multipliers(own, position)
         record = ConstraintRecord(slots, multipliers=own / scale)
         return record, {name: rows / scale for name, rows in relaxed.items()}
 

@@ -36,7 +36,7 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     `add_text`.
     """
     opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
-    report, (last, relaxed) = opt.report, opt._state.reported_multipliers()
+    report, (last, relaxed) = opt.report, opt._state.reported_multipliers(opt._parameters())
     if report is None:
         raise ValueError("There is no step to log yet. Call log_step after opt.step.")
     for name, value in vars(report).items():

@@ -86,7 +86,9 @@ def test_the_multipliers_of_a_simple_set_approach_the_optimal_ones(name):
     task = Regression(32)
     expected, optimizer = task.optimum(CONSTRAINTS[name]).multipliers[1], TRSQP([task.weight])
     task.train(CONSTRAINTS[name], 450, optimizer)
-    assert (optimizer.multipliers[1] - expected).norm() < 0.15 * expected.norm()
+    assert ((found := optimizer.multipliers[1]) - expected).norm() < 0.15 * expected.norm()
+    task.weight.data *= 0.95
+    assert (optimizer.multipliers[1] - found).norm() < 0.02 * found.norm()
 
 
 @pytest.mark.parametrize("size", [64, *long(20, 100, 200)])
@@ -305,7 +307,7 @@ def test_a_move_of_the_weights_is_not_undone(name):
     before = weight.detach().clone()
     weight.data.copy_(moved := before.flip(0, 1))
     solve(optimizer, lambda: (loss(), *CONSTRAINTS[name](weight)), 2)
-    assert (weight - moved).norm() < 0.2 * (before - moved).norm()
+    assert (weight - moved).norm() < 0.5 * (before - moved).norm()
 
 
 def test_the_sets_leave_out_the_weights_of_what_only_resembles_one():

@@ -1,7 +1,5 @@
 """Keeping the record of simple sets up to date, and deciding how many of their rows to keep."""
 
-from dataclasses import replace
-
 from ..curvature.kronecker import is_network
 from ..duals.roles import FIXED, TARGET
 from ..linalg.rounding import MANY_ROUNDINGS
@@ -24,10 +22,6 @@ def review_sets(iteration: Iteration) -> bool:
     names, slots = exact_blocks(iteration) if _may_project(iteration) else [], point.values.slots
     if not (names or state.sets.surveyed or state.sets.signatures):
         return False
-    if not (state.formulation.simple and iteration.before.endpoint.comparable):
-        state.sets = replace(state.sets, target=None)  # the weights may have left its normal
-    elif iteration.comparison.moved:
-        state.sets = state.sets.carried(None, point)
     changed, doubted = _changed_sets(iteration)
     verify = doubted or point.problem.verify
     state.sets = state.sets.reviewed(point, names, state.clock.step, changed, verify)

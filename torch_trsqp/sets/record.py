@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, SMALL_WEIGHTS, largest
+from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, SMALL_WEIGHTS, largest, nonzero
 from ..problem import layout
 from ..problem.history import LONGEST_GAP
 from ..problem.iterate import Iterate
@@ -16,6 +16,7 @@ from ..runtime.device import to_host
 from .intersection import Intersection
 from .survey import Signatures, have_changed, survey
 
+FAR = 4  # times the weights' norm, from where it matters little if the user has since moved them
 PATIENCE = 2 * LONGEST_GAP  # steps, in which a set that follows a batch or a schedule moves again
 
 
@@ -23,8 +24,7 @@ PATIENCE = 2 * LONGEST_GAP  # steps, in which a set that follows a batch or a sc
 class SetRecord(Part):
     """Of the blocks that were `surveyed`, those with `signatures` make up the `intersection`.
 
-    The last step projected its `target` to where the weights stand. The way back, over `rate`, is
-    the sets' normal. Sets that have changed are expected to do so again until `watched_until`.
+    `normal` estimates theirs. Sets that have changed are expected to again, until `watched_until`.
     """
 
     reset_by = Change.PARAMETERS | Change.PRECISION
@@ -34,8 +34,7 @@ class SetRecord(Part):
     intersection: Intersection | None = None
     pause: Pause = Pause()
     watched_until: int = 0
-    target: Tensor | None = None
-    rate: Tensor | None = None
+    normal: Tensor | None = None
     of_frames: tuple[Tensor, ...] = ()  # their multipliers, which are averaged over the batches
 
     def reviewed(
@@ -57,20 +56,14 @@ class SetRecord(Part):
         signatures, found = survey(point, exact if blocks else ())
         alike = found and self.intersection and found.support == self.intersection.support
         until = step + PATIENCE if step and self.signatures else 0
-        record = SetRecord(blocks, signatures, found, self.pause, until)
-        return replace(record, target=self.target, rate=self.rate) if alike else record
+        return SetRecord(
+            blocks, signatures, found, self.pause, until, self.normal if alike else None
+        )
 
     def weights(self, point: Iterate) -> Tensor:
         """Those that the sets restrict, in the user's units."""
         assert self.intersection is not None
         return self.intersection.support.take(point.problem.parameters.unscaled(point.position))
-
-    def carried(self, start: Iterate | None, end: Iterate) -> "SetRecord":
-        """With the same normal, for weights that have moved from `start`, or else from the sets."""
-        if self.intersection is None or self.target is None:
-            return self
-        before = self.weights(start) if start else self.intersection.project_(self.target.clone())
-        return replace(self, target=(self.target - before).add_(self.weights(end)))
 
     def hold(self, point: Iterate, values: Values, roundings: int = MANY_ROUNDINGS) -> bool:
         """Whether the user's own constraints do."""
@@ -99,14 +92,19 @@ class SetRecord(Part):
     def after_failure(self, step: int) -> "SetRecord":
         return SetRecord(pause=self.pause.after_failure(step + 1))
 
-    def multipliers(self, like: Tensor) -> Tensor:
-        """For all the rows, of which `like` has the number. Few ask, so they are computed late."""
+    def multipliers(self, like: Tensor, position: Tensor) -> Tensor:
+        """For all the rows, of which `like` has the number. Few ask, so they are computed late.
+
+        They are those of a projection back to the weights, from a point along the normal.
+        """
         multipliers = torch.zeros_like(like, memory_format=torch.contiguous_format)
         if self.intersection is None:
             return multipliers
-        if self.target is not None and self.rate is not None:
-            self.intersection.project_(self.target.clone(), multipliers)
-            multipliers /= self.rate
+        if self.normal is not None:
+            weights = self.intersection.support.take(position)
+            rate = FAR * nonzero(weights.norm()) / nonzero(self.normal.norm())
+            self.intersection.project_(weights.addcmul(self.normal, rate), multipliers)
+            multipliers /= rate
         for frames, own in zip(self.intersection.frames, self.of_frames, strict=False):
             frames.owners.put_(multipliers, own)
         return multipliers

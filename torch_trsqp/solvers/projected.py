@@ -111,9 +111,7 @@ class Projected(Solver):
             start.release()
         if end.batch is not start.batch:  # it is without the loss
             self._point = start.anew(start.batch)
-        if self._sets and end is not start:
-            self._state.sets = self._state.sets.carried(start, self._point)
-            self._sets = SetStep(self._state.sets, self._point)
+        self._sets = self._sets and SetStep(self._state.sets, self._point)
         return True
 
     def _onto_sets(self, start: Iterate) -> Iterate | None:
@@ -240,7 +238,7 @@ class Projected(Solver):
         """Whether a projection is new, iterative or may move. Others wait for the next call."""
         sets = self._state.sets
         iterative = sets.intersection is not None and sets.intersection.overlap
-        return sets.target is None or iterative or self._state.sets_may_move
+        return sets.normal is None or iterative or self._state.sets_may_move
 
     def _on_manifold(self, step: Tensor, batch: Batch | None) -> Retraction | None:
         if (manifold := self._manifold) is None:

@@ -29,24 +29,18 @@ class SetStep:
         assert record.intersection is not None
         self.record, self.intersection = record, record.intersection
         self._support, self._units = self.intersection.support, None
-        self._before, self._weights = record, record.weights(point)
+        self._weights = record.weights(point)
+        self._normal = torch.zeros_like(self._weights) if record.normal is None else record.normal
         parameters = point.problem.parameters
         if parameters.units or parameters.rates:
             ones = torch.ones_like(point.position)
             moves = parameters.rates.times(ones) if parameters.rates else ones
             self._units = nonzero(self._support.take(parameters.unscaled(moves)))
 
-    def _normal(self) -> Tensor:
-        """The last step's ν, as a new tensor. To keep it would take a copy of the weights."""
-        target, rate = self._before.target, self._before.rate
-        if target is None or rate is None:
-            return torch.zeros_like(self._weights)
-        return (target - self._weights).div_(rate)
-
     def add_normal_(self, gradient: Tensor, weight: float) -> None:
         """Make the loss's gradient the Lagrangian's. It has this `weight` in the averages."""
         own, units = self._support.take(gradient), self._units
-        own = (own if units is None else own.div_(units)).add_(self._normal())
+        own = (own if units is None else own.div_(units)).add_(self._normal)
         exact = tuple(frames.tangent_(own, self._weights) for frames in self.intersection.frames)
         for multipliers, before in zip(exact, self.record.of_frames, strict=False):
             multipliers.lerp_(before, 1 - weight)
@@ -54,13 +48,9 @@ class SetStep:
         self._put_(gradient, own if units is None else own.mul_(units))
 
     def normal_along(self, step: Tensor) -> Tensor:
-        """What that adds to the derivative along a step. In halves, since a step now holds most."""
-        target, rate, moves = self._before.target, self._before.rate, self._support.take(step)
-        if target is None or rate is None:
-            return step.new_zeros(())
-        vectors = target, self._weights, moves if self._units is None else moves * self._units
-        halves = zip(*(vector.chunk(2) for vector in vectors), strict=True)
-        return sum((aim - weights) @ move for aim, weights, move in halves) / rate
+        """What the estimate has added to the derivative along a step."""
+        moves = self._support.take(step)
+        return self._normal @ (moves if self._units is None else moves * self._units)
 
     def size_of(self, gradient: Tensor) -> Tensor:
         own = self._support.take(gradient)
@@ -76,13 +66,13 @@ class SetStep:
             for own in self.intersection.chains:
                 if own.equality:
                     own.columns.put_(end, own.columns.take(end).mul_(TIED_SHARE))
-            size = nonzero(gradient_size.maximum(vector_norm(normal := self._normal())))
+            size = nonzero(gradient_size.maximum(vector_norm(self._normal)))
             rate = nonzero(vector_norm(end).mul_(MEMORY).div_(size))
-            target = torch.addcmul(end.add_(self._weights), normal, rate, out=normal)
+            target = torch.addcmul(end.add_(self._weights), self._normal, rate)
             self.intersection.project_(end.copy_(target), near=self._weights)
+            self.record = replace(self.record, normal=(normal := target.sub_(end).div_(rate)))
             for frames in self.intersection.frames:  # which need no estimate
-                frames.columns.put_(target, frames.columns.take(end))
-            self.record = replace(self.record, target=target, rate=rate)
+                frames.columns.take(normal).zero_()
         move = end.sub_(self._weights)
         self._put_(step, move if units is None else move.div_(units))
 
