@@ -54,7 +54,7 @@ def test_a_few_dense_columns_are_read_and_many_are_given_up_on_at_once():
 
 
 def test_among_very_many_dense_columns_those_that_seem_sparse_by_chance_do_not_count():
-    dense = Counting(torch.randn(60, 200_000, dtype=torch.float32))
+    dense = Counting(torch.randn(25, 600_000, dtype=torch.float32))
     assert find_entries(dense) is None and dense.products < 12
 
 
