@@ -310,13 +310,13 @@ def test_a_move_of_the_weights_is_not_undone(name):
     assert (weight - moved).norm() < 0.5 * (before - moved).norm()
 
 
-def test_the_sets_leave_out_the_weights_of_what_only_resembles_one():
+def test_a_set_holds_beside_a_constraint_that_only_resembles_one():
     model, loss = network(40)
     optimizer, weight, last = TRSQP(model.parameters()), model[2].weight, model[4].weight
     lengths = torch.tensor([1, 2]).float().diag()
-    solve(optimizer, lambda: (loss(), last @ last.T - lengths, -weight), 3)
+    history = solve(optimizer, lambda: (loss(), last @ last.T - lengths, -weight), 3)
     close(last @ last.T, lengths, 1e-5)
-    assert optimizer._state.sets.intersection.support.width == weight.numel()
+    assert weight.min() >= 0 and events(history).count("simple set") == 1
 
 
 def test_two_batches_whose_losses_agree_to_rounding_do_not_start_newton_steps():

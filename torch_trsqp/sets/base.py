@@ -22,6 +22,10 @@ class SimpleSet(ABC):
         A point of the set that is `near` the result can save a search most of its iterations.
         """
 
+    def restricted(self, like: Tensor) -> Tensor:
+        """Ones for the columns that it may move, and zeros for any others."""
+        return like.new_ones(self.columns.shape)
+
 
 class Rows(NamedTuple):
     """A x + `offsets` is zero, or at most zero. `owners` numbers the user's row behind each."""

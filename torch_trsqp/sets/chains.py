@@ -78,9 +78,8 @@ class Chains(SimpleSet):
         linked = self._is_linked()
         return all((own[1:] == own[:-1])[linked].all() for own in ends)
 
-    def is_restricted(self) -> Tensor:
-        """Marks the columns that are not alone in their chain."""
-        return self.lengths.index_select(0, self.numbers) > 1
+    def restricted(self, like: Tensor) -> Tensor:
+        return (self.lengths.index_select(0, self.numbers) > 1).to(like)
 
     def project_(self, vector: Tensor, multipliers: Vector = None, near: Vector = None) -> None:
         levels = self._levels(vector)
@@ -101,9 +100,7 @@ class Chains(SimpleSet):
         return (weights - self.offsets).mul_(self.signs)
 
     def _order(self) -> Index:
-        return self.order or Index(
-            tuple(self.numbers.shape), places=self.numbers.argsort(stable=True)
-        )
+        return self.order or Index(self.columns.shape, places=self.numbers.argsort(stable=True))
 
     def _is_linked(self) -> Tensor:
         return torch.repeat_interleave(self.lengths.long()).diff() == 0

@@ -13,7 +13,7 @@ from .base import SimpleSet
 from .index import Index
 
 REACH = 2  # of ‖X Xᵀ − I‖₂, beyond which the iteration would flip the sign of a singular value
-MOST_ITERATIONS = 8  # a step's end needs three, and more cost as much as the SVD
+MOST_ITERATIONS = 8  # a step's end needs about three, and a start that needs more gets the SVD
 
 
 @dataclass(frozen=True)

@@ -46,10 +46,7 @@ class Intersection:
         box = box_of(bounds, uses := like.new_zeros(support.width))
         sums = tuple(own.within(*box) for own in sets if isinstance(own, Sums))
         for own in (*sums, *chains, *(curved := (*spectra, *groups))):
-            used = (
-                own.is_restricted() if isinstance(own, Chains) else like.new_ones(own.columns.shape)
-            )
-            own.columns.put_(marks := torch.zeros_like(uses), used.to(like))
+            own.columns.put_(marks := torch.zeros_like(uses), own.restricted(like))
             uses += marks
         bounded = box[0].isfinite() | box[1].isfinite()
         overlap = uses.max() > 1 or any(own.columns.take(bounded).any() for own in curved)

@@ -56,9 +56,8 @@ class SetRecord(Part):
         signatures, found = survey(point, exact if blocks else ())
         alike = found and self.intersection and found.support == self.intersection.support
         until = step + PATIENCE if step and self.signatures else 0
-        return SetRecord(
-            blocks, signatures, found, self.pause, until, self.normal if alike else None
-        )
+        normal = self.normal if alike else None
+        return SetRecord(blocks, signatures, found, self.pause, until, normal)
 
     def weights(self, point: Iterate) -> Tensor:
         """Those that the sets restrict, in the user's units."""
@@ -75,10 +74,9 @@ class SetRecord(Part):
         for name, (_, size) in self.signatures.items():
             rows = values.constraints[spans[name][0]]
             worst.append(rows.amax() if layout.is_inequality(name) else largest(rows))
+            count = layout.size(layout.full_spans(values.slots)[name][1])
             # A row's typical value at standard normal weights stands for its gradient's norm.
-            slopes.append(
-                size / layout.size(layout.full_spans(values.slots)[name][1]) ** 0.5 or 1.0
-            )
+            slopes.append(size / count**0.5 or 1.0)
         weight, *found = to_host(largest(self.weights(point)), *worst)
         rounding = point.constraint_precision * max(weight, SMALL_WEIGHTS)
         blocks = zip(self.signatures, found, slopes, strict=True)

@@ -59,8 +59,6 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
     simple = _separate(agreed, set(curved), reached)
     if not (kept := [name for name in found if name in simple]):
         return {}, None
-    if parameters.subset({n for name in kept for n in reached[name]}).support != subset.support:
-        return survey(point, kept)  # the support must have no weight that other means will move
     sets = [own for name in kept for own in found[name]]
     return {name: signatures[name] for name in kept}, Intersection.of(sets, subset.support, drawn)
 
@@ -159,8 +157,7 @@ def _outline(call: Call) -> tuple[dict[str, int], list[str]]:
 
 
 def _signature(block: Tensor) -> tuple[float, float]:
-    pieces = (
-        own.nan_to_num(0.0, 0.0, 0.0) for own in as_real(block.detach()).flatten().chunk(PIECES)
-    )
+    rows = as_real(block.detach()).flatten()
+    pieces = (piece.nan_to_num(0.0, 0.0, 0.0) for piece in rows.chunk(PIECES))
     sums = to_host(*(total for own in pieces for total in (irregular(own) @ own, own.norm())))
     return sum(sums[::2]), math.hypot(*sums[1::2])
