@@ -83,9 +83,7 @@ class Sums(SimpleSet):
         if self.slopes.shape[1] > 1:  # there may be padding, which must not overwrite its weight
             self.columns.add_(vector, shifted.sub_(target))
         else:
-            self.columns.put_(
-                vector, shifted if self.centres is None else shifted.add_(self.centres)
-            )
+            self.columns.put_(vector, shifted if self.centres is None else shifted + self.centres)
 
     def _centred(self, vector: Tensor) -> Tensor:
         weights = self.columns.take(vector)
@@ -93,8 +91,8 @@ class Sums(SimpleSet):
 
     def _guess(self, vector: Tensor, near: Tensor, squares: Tensor) -> Tensor:
         """The roots, if the same weights are free as at that point."""
-        free, moves = self._free_at(self._centred(near)), self.columns.take(vector)
-        root = _weighted_sums((moves - self.columns.take(near)).mul_(free), self.slopes)
+        free, take = self._free_at(self._centred(near)), self.columns.take
+        root = _weighted_sums((take(vector) - take(near)).mul_(free), self.slopes)
         root /= nonzero(_weighted_sums(free.abs_(), squares))
         return root if self.equality else root.clamp_(min=0)
 
