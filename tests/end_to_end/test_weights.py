@@ -272,6 +272,13 @@ def test_a_step_on_a_large_set_holds_few_copies_of_the_layer(name):
     assert peak_bytes(recording, "later") < (12.5 if name == "orthogonal" else 10) * weight.nbytes
 
 
+def test_a_bound_on_a_large_spectrum_is_not_probed_again_for_the_margin_that_it_keeps():
+    model, loss = network(400)
+    optimizer, weight = TRSQP(model.parameters()), model[2].weight
+    reports = solve(optimizer, lambda: (loss(), None, linalg.matrix_norm(weight, 2) - 0.3), 24)
+    assert [report.closure_calls for report in reports[-3:]] == [1, 1, 1]
+
+
 def test_a_large_set_gets_its_rows_back_when_the_noise_ends():
     weight, target = torch.zeros(32, 32, requires_grad=True), torch.randn(32, 32)
     optimizer = TRSQP([weight])

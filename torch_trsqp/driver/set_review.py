@@ -7,6 +7,7 @@ from ..problem import layout
 from ..solvers.base import Iteration
 
 FEW_LINEAR_ROWS = 64  # With more, or with kinks, a small model's SQP step is dearer and no better.
+CLIPPED_SLACK = MANY_ROUNDINGS**2  # roundings: a large spectrum is clipped to well inside its bound
 MANY_ROWS = 256  # of a tensor. Fewer take no memory to speak of, and show a change a step sooner.
 
 
@@ -43,7 +44,8 @@ def _changed_sets(iteration: Iteration) -> tuple[list[str], bool]:
     excesses = state.sets.excesses(point, point.values)
     violated = [name for name, excess in excesses.items() if excess > MANY_ROUNDINGS]
     iteration.comparison = comparison._replace(on_sets=not violated)
-    return violated, min(excesses.values()) < -MANY_ROUNDINGS
+    spectral = state.sets.intersection is not None and state.sets.intersection.spectra
+    return violated, -min(excesses.values()) > (CLIPPED_SLACK if spectral else MANY_ROUNDINGS)
 
 
 def _may_project(iteration: Iteration) -> bool:
