@@ -273,9 +273,13 @@ def test_a_step_on_a_large_set_holds_few_copies_of_the_layer(name):
 
 
 def test_a_bound_on_a_large_spectrum_is_not_probed_again_for_the_margin_that_it_keeps():
-    model, loss = network(400)
+    model, loss = network(300)
     optimizer, weight = TRSQP(model.parameters()), model[2].weight
-    reports = solve(optimizer, lambda: (loss(), None, linalg.matrix_norm(weight, 2) - 0.3), 24)
+
+    def closure():
+        return loss() - weight.sum(), None, linalg.matrix_norm(weight, 2) - 1
+
+    reports = solve(optimizer, closure, 24)
     assert [report.closure_calls for report in reports[-3:]] == [1, 1, 1]
 
 
