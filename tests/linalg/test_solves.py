@@ -11,7 +11,15 @@ from torch_trsqp.linalg import least_squares
 from torch_trsqp.linalg.corrections import Anderson
 from torch_trsqp.linalg.krylov import Lanczos, conjugate_gradients, extreme_eigenvalues, identity
 from torch_trsqp.linalg.least_squares import LONGEST, DirectSystem, SketchedSystem
-from torch_trsqp.linalg.operators import Dense, Selected, Stacked, Support, Weighted, gram
+from torch_trsqp.linalg.operators import (
+    Dense,
+    Selected,
+    Stacked,
+    Support,
+    Weighted,
+    gram,
+    reduced_svd,
+)
 from torch_trsqp.linalg.polyhedron import Polyhedron
 from torch_trsqp.linalg.projectors import (
     DenseProjector,
@@ -233,3 +241,16 @@ def test_anderson_solves_a_linear_fixed_point_in_as_many_steps_as_dimensions():
     for _ in range(4):
         point = mixer.advance(point, target - matrix @ point)
     close(matrix @ point, target, 1e-5)  # exact but for the regularisation
+
+
+def test_an_svd_that_fails_to_converge_is_taken_of_the_transpose(monkeypatch):
+    svd, matrix = torch.linalg.svd, torch.randn(3, 5)
+
+    def fails_if_wide(own, **options):
+        if own.shape == matrix.shape:
+            raise torch.linalg.LinAlgError("failed to converge")
+        return svd(own, **options)
+
+    monkeypatch.setattr(torch.linalg, "svd", fails_if_wide)
+    left, singular, right = reduced_svd(matrix)
+    close(left * singular @ right, matrix)

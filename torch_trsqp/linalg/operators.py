@@ -247,6 +247,15 @@ class Blockwise:
         return torch.stack([factor * (block @ block) for factor, block in pairs]).sum()
 
 
+def reduced_svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """LAPACK can fail where many singular values are equal, and then gets the transpose."""
+    try:
+        return torch.linalg.svd(matrices, full_matrices=False)
+    except torch.linalg.LinAlgError:
+        right, singular, left = torch.linalg.svd(matrices.mT, full_matrices=False)
+        return left.mT, singular, right.mT
+
+
 def thin_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """MPS allocates a square of the longer side for it (pytorch issue 187567), and the CPU not."""
     basis, triangle = torch.linalg.qr(matrix.cpu() if matrix.is_mps else matrix)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..runtime.device import to_device
 from .krylov import Product, conjugate_gradients
-from .operators import Operator, Support, Vector, gram, thin_qr
+from .operators import Operator, Support, Vector, gram, reduced_svd, thin_qr
 from .rounding import FEW_ROUNDINGS, MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from .trust_region import solve_diagonal
 
@@ -67,7 +67,7 @@ def _thin_svd(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         basis, triangle = thin_qr(rows.T)
         left, singular, right = _thin_svd(triangle.T.cpu())
         return to_device(left, rows.device), singular, to_device(right, rows.device) @ basis.T
-    right, singular, left = torch.linalg.svd(rows.T, full_matrices=False)
+    right, singular, left = reduced_svd(rows.T)
     return left.T, singular, right.T
 
 

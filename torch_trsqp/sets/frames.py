@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_norm, vector_norm
 
-from ..linalg.operators import Vector
+from ..linalg.operators import Vector, reduced_svd
 from ..linalg.rounding import MANY_ROUNDINGS, epsilon, largest
 from ..runtime.device import to_host
 from .base import SimpleSet
@@ -60,7 +60,7 @@ class Frames(SimpleSet):
     def project_(self, vector: Tensor, multipliers: Vector = None, near: Vector = None) -> None:
         frames, length = self.columns.take(vector), self.level.sqrt()
         if (nearest := _polar(frames / length)) is None and frames.isfinite().all():
-            left, _, right = torch.linalg.svd(frames, full_matrices=False)
+            left, _, right = reduced_svd(frames)
             nearest = _polar(left @ right)
         if nearest is not None:
             torch.mul(nearest, length, out=frames)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..linalg.operators import Vector
+from ..linalg.operators import Vector, reduced_svd
 from ..linalg.rounding import epsilon, nonzero
 from .base import Rows, SimpleSet
 from .index import Index, compact
@@ -77,7 +77,7 @@ class Spectra(SimpleSet):
             values, vectors = torch.linalg.eigh(matrices)
             return vectors, values, vectors.mT
         if self.lower is not None:
-            return torch.linalg.svd(matrices, full_matrices=False)
+            return reduced_svd(matrices)
         # Only the large values matter, and the Gram matrix gives those in half the time.
         wide = matrices.shape[-2] < matrices.shape[-1]
         tall = matrices.mT if wide else matrices
