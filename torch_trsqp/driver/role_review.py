@@ -23,12 +23,11 @@ from ..formulation.scaling import FIRST_REVIEW, Scaling, is_layered
 from ..problem import layout
 from ..problem.batch import Batch
 from ..problem.declarations import Expectation, PerSample
-from ..problem.history import LONGEST_GAP, ConstraintRecord
+from ..problem.history import LONGEST_GAP, PATIENCE, ConstraintRecord
 from ..problem.layout import Slots
 from ..runtime.change import Change
 from ..solvers.base import Iteration
 
-PATIENCE = 2 * LONGEST_GAP  # unchanged steps, after which a block no longer follows a batch
 MOSTLY_SHORT = 16  # more batches with a row missing than with all, which is no longer chance
 
 _UNNAMED = (

@@ -18,6 +18,7 @@ from dataclasses import astuple, dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
+import torch
 from numpy import hypot, maximum, ndarray, sqrt
 
 from ..linalg.rounding import quotient
@@ -93,10 +94,9 @@ class Expectations:
         """Each row's memory follows its name."""
         if slots == self.slots:
             return self
-        sources = layout.sources(self.slots, slots)
 
         def moved(*arrays: ndarray) -> list[ndarray]:
-            return [np.append(array, 0)[sources] for array in arrays]
+            return [layout.moved(self.slots, slots, torch.from_numpy(a)).numpy() for a in arrays]
 
         averages, slopes = Averages(*moved(*astuple(self.averages))), moved(*astuple(self.slopes))
         rest = moved(self.integral, self.multipliers, self.reported, self.excess)

@@ -12,6 +12,7 @@ from .keys import Keys
 from .layout import SLOT_NAMES, Slots, as_returned, by_slot, rebuild
 
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
+PATIENCE = 2 * LONGEST_GAP  # unchanged steps, after which a block follows no batch and no schedule
 
 
 @dataclass(frozen=True)

@@ -137,15 +137,6 @@ def marked(slots: Slots, marks: Tensor) -> list[str]:
     return list(compress(places, to_host(*(marks[span].any() for span, _ in places.values()))))
 
 
-def sources(old: Slots, new: Slots) -> list[int]:
-    """Each new row's place among the old. A tensor with a new name or shape points past them."""
-    before, height, index = spans(old), sum(map(size, old)), list[int]()
-    for name, (_, leaf) in spans(new).items():
-        span, earlier = before.get(name, (slice(0), None))
-        index += range(height)[span] if earlier == leaf else [height] * size(leaf)
-    return index + [height] * (sum(map(size, new)) - len(index))
-
-
 def moved(old: Slots, new: Slots, rows: Tensor, dim: int = -1) -> Tensor:
     """`rows` in a new layout. A tensor with a new name or shape gets zeros."""
     if old == new:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..linalg.rounding import MANY_ROUNDINGS, SINGLE, SMALL_WEIGHTS, largest, nonzero
 from ..problem import layout
-from ..problem.history import LONGEST_GAP
+from ..problem.history import PATIENCE
 from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..runtime.change import Change, Part, Pause
@@ -17,7 +17,6 @@ from .intersection import Intersection
 from .survey import Signatures, have_changed, survey
 
 FAR = 4  # times the weights' norm, from where it matters little if the user has since moved them
-PATIENCE = 2 * LONGEST_GAP  # steps, in which a set that follows a batch or a schedule moves again
 
 
 @dataclass(frozen=True)
