@@ -9,7 +9,7 @@ from torch import linalg
 from torch.nn import functional as F
 
 from torch_trsqp import TRSQP
-from torch_trsqp.linalg.sparsity import Entries
+from torch_trsqp.linalg.entries import Entries
 from torch_trsqp.sets.base import Rows
 from torch_trsqp.sets.sums import Sums
 

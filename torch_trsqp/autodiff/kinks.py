@@ -90,7 +90,7 @@ class FreshSlacks(Slacks):
         self._seen.add(key)
         if not self.rehearsed or kind not in self._kinds or key in self._unsafe:
             return None
-        return self._like.new_zeros(result.shape).requires_grad_()
+        return self._like.new_zeros(()).expand(result.shape).requires_grad_()
 
     def note_derivative(self) -> None:
         self._unsafe |= set() if self.rehearsed else self._seen

@@ -96,6 +96,9 @@ class AutogradJacobian(Operator):
     def apply_transpose(self, vector: Tensor) -> Tensor:
         return self._subset.spread(self._pull(vector))
 
+    def combined_rows(self, vector: Tensor) -> Tensor:
+        return self._subset.flatten(self._pull(vector))
+
     def apply(self, vector: Tensor) -> Tensor:
         return self._guard(self._push, vector) if self._guard else self._push(vector)
 

@@ -78,6 +78,10 @@ class Operator(ABC):
     def rows(self, index: Tensor | None = None) -> Tensor:
         """The rows at an ascending `index` (all by default), restricted to the support."""
 
+    def combined_rows(self, vector: Tensor) -> Tensor:
+        """Aᵀ y, restricted to the support."""
+        return self.support.take(self.apply_transpose(vector))
+
     def stored(self) -> "Dense":
         return Dense(self.rows(), self.support)
 

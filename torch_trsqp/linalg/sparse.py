@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..runtime.device import from_array, to_array
 from ..runtime.optional import scipy
+from .entries import Entries
 from .operators import Operator, Support, Vector
 from .projectors import Projector
 from .rounding import fixed_generator, nonzero, quotient
-from .sparsity import Entries, RandomProduct, colour_rows, find_entries, read_entries
+from .sparsity import RandomProduct, colour_rows, find_entries, read_entries
 
 # On the Gram matrix of unit rows, in float64, so that rows may depend on each other. Refinement
 # removes its effect wherever the least singular value is over 1e-5.
@@ -43,15 +44,15 @@ class SparseMatrix:
             entries = find_entries(jacobian, eps)
             return cls(entries, *size) if entries else None
         probe = RandomProduct.of(jacobian, fixed_generator(jacobian.like))
-        if not probe.unexplained(old.entries, eps).any():
+        if not probe.unexplained([old.entries], eps).any():
             return old
         colours = colour_rows(old.entries, *size) if old.colours is None else old.colours
         entries = read_entries(jacobian, old.entries, colours)
-        if not probe.unexplained(entries, eps).any():
+        if not probe.unexplained([entries], eps).any():
             return cls(entries, *size, colours)
         # Some entry was zero by chance. Any that is zero now keeps its place.
         places, found = replace(entries, values=0 * entries.values), find_entries(jacobian, eps)
-        return cls(Entries.sum([places, found], size[1]), *size) if found else None
+        return cls(Entries.sum([places, found], *size), *size) if found else None
 
     @cached_property
     def norms(self) -> Tensor:
@@ -70,7 +71,7 @@ class SparseMatrix:
         sparse, rows = scipy().sparse, self._unit_rows
         graph = sparse.bmat([[None, rows], [rows.T, None]])
         labels = sparse.csgraph.connected_components(graph)[1][: self.height]
-        return torch.from_numpy(labels).to(self.entries.rows)
+        return torch.from_numpy(labels).to(self.entries.rows.device, torch.long)
 
     @cached_property
     def _factors(self) -> dict[bytes, tuple[Matrix, Solve | None]]:

@@ -6,13 +6,14 @@ weighted by the digits of the rows' numbers spell out its row. What is found is 
 later probes, which uncovers the rest.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .entries import Entries, index_type, numbered
 from .operators import Operator
 from .rounding import MANY_ROUNDINGS, epsilon, fixed_generator
 
@@ -21,39 +22,7 @@ DENSE = 32  # if so many pairs of a column and a colour show no entry alone, the
 BY_CHANCE = 1e-4  # the share of those pairs that may seem to show one, in float32
 FEW_COLUMNS = 8  # are read whole, for about the products of one more round
 MOST_ROUNDS = 64  # each resolves about half of the columns that are left
-
-
-@dataclass(frozen=True)
-class Entries:
-    """A sparse matrix in coordinate form."""
-
-    rows: Tensor
-    columns: Tensor
-    values: Tensor
-
-    def where(self, kept: Tensor) -> "Entries":
-        return self if kept.all() else self.at(kept.nonzero()[:, 0])
-
-    def at(self, index: Tensor) -> "Entries":
-        return Entries(*(own.index_select(0, index) for own in vars(self).values()))
-
-    def magnitudes(self) -> "Entries":
-        return replace(self, values=self.values.abs())
-
-    def times(self, vector: Tensor, height: int) -> Tensor:
-        terms = self.values * vector.index_select(0, self.columns)
-        return vector.new_zeros(height).index_add_(0, self.rows, terms)
-
-    def transposed(self) -> "Entries":
-        return Entries(self.columns, self.rows, self.values)
-
-    @classmethod
-    def sum(cls, parts: list["Entries"], width: int) -> "Entries":
-        """With one entry in each place, by rows and then by columns."""
-        keys = torch.cat([part.rows * width + part.columns for part in parts])
-        values, (keys, places) = torch.cat([p.values for p in parts]), keys.unique(True, True)
-        totals = values.new_zeros(len(keys)).index_add_(0, places, values)
-        return cls(keys // width, keys % width, totals)
+CHECKS = 2  # random products. In a single one, the entries of one in a million columns cancel.
 
 
 class RandomProduct(NamedTuple):
@@ -64,93 +33,137 @@ class RandomProduct(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Operator, generator: torch.Generator) -> "RandomProduct":
-        weights = matrix.like.new_empty(matrix.height).uniform_(1, 2, generator=generator)
-        return cls(weights, matrix.support.take(matrix.apply_transpose(weights)))
+        weights = _random_weights(matrix, generator)
+        return cls(weights, matrix.combined_rows(weights))
 
-    def unexplained(self, entries: Entries, precision: float) -> Tensor:
-        """Marks the columns in which the entries give another product."""
-        transposed, width = entries.transposed(), len(self.image)
-        rounding = MANY_ROUNDINGS * precision * transposed.magnitudes().times(self.weights, width)
-        return ~((self.image - transposed.times(self.weights, width)).abs() <= rounding)
+    def unexplained(self, parts: Sequence[Entries], precision: float) -> Tensor:
+        """Marks the columns in which the sum of the `parts` gives another product."""
+        error, size = self.image.clone(), torch.zeros_like(self.image)
+        for part in parts:
+            error.index_add_(
+                0, part.columns, terms := part.transposed().terms(self.weights), alpha=-1
+            )
+            size.index_add_(0, part.columns, terms.abs_())
+        return ~(error.abs_() <= size.mul_(MANY_ROUNDINGS * precision))
 
 
 def find_entries(matrix: Operator, precision: float = 0.0) -> Entries | None:
     """In the columns of its support. None if more than a few columns have more than about ten."""
-    like, width = matrix.like, matrix.support.width
-    generator, precision = fixed_generator(like), precision or epsilon(like)
-    # In one of a million columns, the entries cancel in a single probe.
-    first, second = RandomProduct.of(matrix, generator), RandomProduct.of(matrix, generator)
-    if not (sizes := first.image.abs() + second.image.abs()).isfinite().all():
-        return None
-    columns, count, digits = sizes.nonzero()[:, 0], 1, list(row_digits(matrix))
-    known = Entries(columns[:0], columns[:0], like.new_zeros(0))  # in columns that are still open
-    done = [known]
+    search, count = _Search(matrix, precision or epsilon(matrix.like)), 1
     for _ in range(MOST_ROUNDS):
-        if len(columns) <= FEW_COLUMNS * (count > 1):
-            entries = Entries.sum([*done, *(_column(matrix, j) for j in columns)], width)
-            return entries.where(entries.values != 0)
-        colours = torch.empty_like(first.weights).random_(count, generator=generator)
-        probes = _Probes(matrix, first.weights, digits, known, columns)
-        found = [probes.alone(colours == colour, precision) for colour in range(count)]
-        new = sum(len(part.rows) for part in found)
-        if count > 1 and (pairs := count * len(columns)) >= DENSE and new <= BY_CHANCE * pairs:
+        if (left := len(search.columns)) <= FEW_COLUMNS * (count > 1):
+            return search.entries()
+        new = search.probe(count)
+        if count > 1 and (pairs := count * left) >= DENSE and new <= BY_CHANCE * pairs:
             return None
-        count *= 2 if count == 1 or 2 * new < len(columns) else 1
-        known = Entries.sum([known, *found], width)
-        is_open = first.unexplained(known, precision) | second.unexplained(known, precision)
-        done.append(known.where(~is_open[known.columns]))
-        known, columns = known.where(is_open[known.columns]), columns[is_open[columns]]
+        count *= 2 if count == 1 or 2 * new < left else 1
+        if not search.close_columns():
+            return None
     return None
 
 
 def row_digits(matrix: Operator) -> Iterator[tuple[int, Tensor]]:
     """Each place's value, and one more than each row number's digit there, so that none is zero."""
-    place = 1
+    place, like = 1, matrix.like
     while place == 1 or place < matrix.height:
-        yield place, (matrix.row_numbers() // place % BASE + 1).to(matrix.like)
+        yield (
+            place,
+            numbered(0, matrix.height, like).floor_divide_(place).fmod_(BASE).to(like).add_(1),
+        )
         place *= BASE
 
 
-def from_digits(place: int, digits: Tensor) -> Tensor:
-    """The part of a row's number that one of those stands for."""
-    return digits.nan_to_num(0.0).round_().clamp_(1, BASE).long().sub_(1).mul_(place)
+def from_digits(place: int, digits: Tensor, dtype: torch.dtype = torch.long) -> Tensor:
+    """The part of a row's number that one of those stands for. It overwrites the `digits`."""
+    return digits.nan_to_num_(0.0).round_().clamp_(1, BASE).to(dtype).sub_(1).mul_(place)
 
 
-def _column(matrix: Operator, column: Tensor) -> Entries:
-    unit = matrix.like.new_zeros(matrix.support.width).index_fill_(0, column, 1)
-    values = matrix.apply(matrix.support.spread(unit))
-    return Entries(matrix.row_numbers(), column.expand(len(values)), values).where(values != 0)
+def _random_weights(matrix: Operator, generator: torch.Generator) -> Tensor:
+    return matrix.like.new_empty(matrix.height).uniform_(1, 2, generator=generator)
 
 
-class _Probes(NamedTuple):
-    """Of what is not `known` of the `columns`. Random `weights` check what the `digits` spell."""
+class _Search:
+    """Some entries are `known` of the `columns` that are open, and all are `done` of the others."""
 
-    matrix: Operator
-    weights: Tensor
-    digits: list[tuple[int, Tensor]]
-    known: Entries
-    columns: Tensor
+    def __init__(self, matrix: Operator, precision: float) -> None:
+        self._matrix, self._precision = matrix, precision
+        self._generator, self._row_type = fixed_generator(matrix.like), index_type(matrix.height)
+        self.columns = numbered(0, matrix.support.width if matrix.height else 0, matrix.like)
+        none = self.columns.new_zeros(0)
+        self._known: list[Entries] = []
+        self._done = [Entries(none.to(self._row_type), none, none.to(matrix.like))]
 
-    def product(self, seeds: Tensor) -> Tensor:
-        image = self.matrix.support.take(self.matrix.apply_transpose(seeds))
-        image = image - self.known.transposed().times(seeds, len(image))
+    def probe(self, count: int) -> int:
+        """With so many colours. Returns how many entries that finds."""
+        weights = _random_weights(self._matrix, self._generator)
+        colours = torch.empty_like(weights, dtype=torch.int16).random_(
+            count, generator=self._generator
+        )
+        found = [self._alone(colours == colour, weights) for colour in range(count)]
+        self._known += found
+        return sum(len(part.rows) for part in found)
+
+    def close_columns(self) -> bool:
+        """Those that the known entries explain. Says whether the matrix is finite."""
+        is_open = self.columns.new_zeros(self._matrix.support.width, dtype=torch.bool)
+        for _ in range(CHECKS):
+            if (
+                not (check := RandomProduct.of(self._matrix, self._generator))
+                .image.isfinite()
+                .all()
+            ):
+                return False
+            is_open |= check.unexplained(self._known, self._precision)
+        for number, part in enumerate(self._known):
+            self._done.append(part.in_columns(~is_open))
+            self._known[number] = part.in_columns(is_open)
+        self.columns = self.columns[is_open.index_select(0, self.columns)]
+        return True
+
+    def entries(self) -> Entries:
+        """The columns that are still open are read whole."""
+        parts = self._done + [
+            self._column(column) for column in self.columns.split(1) if len(column)
+        ]
+        self._done = []
+        entries = Entries.sum(parts, self._matrix.height, self._matrix.support.width)
+        del parts
+        return entries.where(entries.values != 0)
+
+    def _column(self, column: Tensor) -> Entries:
+        matrix = self._matrix
+        unit = matrix.like.new_zeros(matrix.support.width).index_fill_(0, column.long(), 1)
+        values = matrix.apply(matrix.support.spread(unit))
+        rows = numbered(0, matrix.height, values)
+        return Entries(rows, column.expand(len(values)), values).where(values != 0)
+
+    def _product(self, seeds: Tensor) -> Tensor:
+        """With what is not known of the open columns."""
+        image = self._matrix.combined_rows(seeds)
+        for part in self._known:
+            image.index_add_(0, part.columns, part.transposed().terms(seeds), alpha=-1)
         return image.index_select(0, self.columns)
 
-    def alone(self, rows: Tensor, precision: float) -> Entries:
-        """The entries that are the only one of their column among the marked `rows`."""
-        marks, owners = rows.to(self.weights), torch.zeros_like(self.columns)
-        values = self.product(marks)
-        for place, seeds in self.digits:
-            owners += from_digits(place, self.product(marks * seeds).div_(values))
-        owners.clamp_(max=len(rows) - 1)
-        error = (self.product(marks * self.weights) - values * self.weights[owners]).abs()
-        alone = rows[owners] & (error < MANY_ROUNDINGS * precision * values.abs())
+    def _alone(self, rows: Tensor, weights: Tensor) -> Entries:
+        """The entries that are the only one of their column among the marked `rows`.
+
+        The digits spell a row, and the random `weights` check it.
+        """
+        values = self._product(rows.to(weights))
+        owners = torch.zeros_like(values, dtype=self._row_type)
+        for place, seeds in row_digits(self._matrix):
+            owners += from_digits(place, self._product(seeds.mul_(rows)).div_(values), owners.dtype)
+        owners.clamp_(0, len(rows) - 1)
+        error = self._product(torch.mul(weights, rows, out=seeds))
+        error.addcmul_(values, weights.index_select(0, owners), value=-1).div_(values).abs_()
+        alone = rows.index_select(0, owners) & (error < MANY_ROUNDINGS * self._precision)
+        del error, seeds
         return Entries(owners, self.columns, values).where(alone)
 
 
 def colour_rows(pattern: Entries, height: int, width: int) -> Tensor:
     """Jones and Plassmann's rounds: rows that come first in all their columns get the colour."""
-    rows, columns = pattern.rows, pattern.columns
+    rows, columns = pattern.rows.long(), pattern.columns.long()
     generator = fixed_generator(rows)
     shuffled = torch.randperm(height, generator=generator, device=rows.device)
     ranks = rows.bincount(minlength=height) * height + shuffled  # a long row would wait long
@@ -167,6 +180,6 @@ def read_entries(matrix: Operator, pattern: Entries, colours: Tensor) -> Entries
     """Those in the places of the `pattern`, by one product a colour."""
     values = torch.zeros_like(pattern.values)
     for colour in range(int(colours.max()) + 1):
-        image = matrix.support.take(matrix.apply_transpose((colours == colour).to(values)))
+        image = matrix.combined_rows((colours == colour).to(values))
         values = image[pattern.columns].where(colours[pattern.rows] == colour, values)
     return replace(pattern, values=values)

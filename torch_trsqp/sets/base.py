@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..linalg.entries import Entries
 from ..linalg.operators import Vector
-from ..linalg.sparsity import Entries
 from .index import Index
 
 
@@ -36,11 +36,15 @@ class Rows(NamedTuple):
     equality: bool
 
     def counts(self) -> Tensor:
-        return self.entries.rows.bincount(minlength=len(self.offsets))
+        rows = self.entries.rows
+        return rows.new_zeros(len(self.offsets)).index_add_(
+            0, rows, rows.new_ones(1).expand_as(rows)
+        )
 
     def where(self, kept: Tensor) -> "Rows":
         if kept.all():
             return self
-        own = self.entries.where(kept[self.entries.rows])
-        entries = Entries((kept.cumsum(0) - 1)[own.rows], own.columns, own.values)
+        own = self.entries.in_rows(kept)
+        numbers = kept.cumsum(0, dtype=own.rows.dtype).sub_(1)
+        entries = Entries(numbers.index_select(0, own.rows), own.columns, own.values)
         return Rows(entries, self.offsets[kept], self.owners[kept], self.equality)

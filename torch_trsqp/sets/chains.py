@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..linalg.entries import numbered
 from ..linalg.operators import Vector
-from ..linalg.rounding import MANY_ROUNDINGS, epsilon
 from ..runtime.device import to_host
 from ..runtime.optional import scipy
 from .base import Rows, SimpleSet
-from .index import Index, compact, narrowed
-
-NEARLY_ALL = 0.9  # of a range of weights. Taking the rest too makes it a view, and spares an index.
+from .index import Index, compact
+from .links import Links
 
 
 @dataclass(frozen=True)
@@ -40,36 +39,27 @@ class Chains(SimpleSet):
     @classmethod
     def of(cls, rows: Rows) -> "Chains | None":
         """For rows of two entries each, which may repeat or imply one another."""
-        columns, values = rows.entries.columns.view(-1, 2), rows.entries.values.view(-1, 2)
-        # The earlier column comes first in a tie, and the smaller weight in an inequality.
-        swapped = (columns.diff(dim=1) < 0) if rows.equality else (values.diff(dim=1) > 0)
-        columns, values = (own.flip(1).where(swapped, own) for own in (columns, values))
-        factors, shifts = -values[:, 0] / values[:, 1], -rows.offsets / values[:, 1]
-        if not (factors.abs() == 1 if rows.equality else (factors == 1) & bool(scipy())).all():
+        if not (rows.equality or scipy()) or (links := Links.of(rows)) is None:
             return None
-        places, ends = _places(columns)
-        (tails, heads), count = ends.unbind(1), len(places)
-        links = _shortest_links(tails, heads, count)
-        chained = _along_links(tails[links], heads[links], factors[links], shifts[links], count)
-        if chained is None:
+        ranking = links.ranking(chosen := links.shortest())
+        if ranking is None or not links.follow_from(ranking, rows.equality):
             return None
-        first, rank, signs, offsets = chained
-        slack = (offsets[heads] - factors * offsets[tails] - shifts).neg_()
-        rounding = MANY_ROUNDINGS * epsilon(slack) * offsets.abs().max()
-        implied = (first[tails] == first[heads]) & (rank[tails] < rank[heads])
-        implied &= (signs[heads] == factors * signs[tails]) & (slack <= rounding)
-        if not (implied & (slack >= -rounding) if rows.equality else implied).all():
-            return None
-        _, numbers, lengths = first.unique(return_inverse=True, return_counts=True)
-        keys = first * count + rank
-        order = None if rows.equality else Index.of(keys.argsort())
-        links = links[keys[tails[links]].argsort()]
-        slopes = values[links, 0] * signs[tails[links]]
-        linked = Index.of(narrowed(rows.owners[links])), compact(slopes)
+        (first, rank, signs, offsets), columns = ranking, links.columns
+        tails = links.tails.index_select(0, chosen)
+        del links, ranking
+        numbers = (rank == 0).cumsum(0, dtype=first.dtype).sub_(1).index_select(0, first)
+        lengths = numbers.bincount().to(first)
+        turns = (lengths.cumsum(0, dtype=first.dtype) - lengths).index_select(0, numbers).add_(rank)
+        del first, rank
+        order = None if rows.equality else Index.of(_placed(numbered(0, len(turns), turns), turns))
+        turns = turns.sub_(numbers).index_select(0, tails)  # a chain has one link less than weights
+        slopes = rows.entries.values[::2].index_select(0, chosen)
+        slopes = slopes.mul_(signs.index_select(0, tails)) if rows.equality else slopes.abs_()
+        owners = Index.of(_placed(rows.owners.index_select(0, chosen), turns), narrow=True)
         plain = signs.eq(1).all() and not offsets.any()
-        levels = (None, None) if plain else (compact(signs), compact(offsets))
-        chains = narrowed(numbers), lengths.to(signs), order, rows.equality
-        return cls(Index.of(places), *chains, *linked, *levels)
+        levels = (None, None) if plain else (compact(signs).to(offsets), compact(offsets))
+        chains = numbers, lengths.to(offsets), order, rows.equality
+        return cls(columns, *chains, owners, compact(_placed(slopes, turns)), *levels)
 
     def commutes_with(self, lower: Tensor, upper: Tensor) -> bool:
         """Whether a clamp to these bounds keeps the chains, and so completes the projection."""
@@ -118,40 +108,5 @@ class Chains(SimpleSet):
         order.put_(levels, torch.from_numpy(fitted.x).sub_(lifts).to(levels))
 
 
-def _places(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """The distinct columns, with any few gaps between them, and each one's number among those."""
-    places, numbers = columns.unique(return_inverse=True)
-    first, last = int(places[0]), int(places[-1])
-    if len(places) < NEARLY_ALL * (last + 1 - first):
-        return places, numbers
-    return torch.arange(first, last + 1, device=places.device), columns - first
-
-
-def _shortest_links(tails: Tensor, heads: Tensor, count: int) -> Tensor:
-    """The rows that join each weight to its nearest successor, and to its nearest predecessor."""
-    numbers = torch.arange(len(tails), device=tails.device)
-    keys = (heads - tails).abs() * len(tails) + numbers
-    for ends in tails, heads:
-        own = ends[numbers]
-        least = keys.new_zeros(count).scatter_reduce_(0, own, keys, "amin", include_self=False)
-        shortest = keys == least[own]
-        numbers, keys = numbers[shortest], keys[shortest]
-    return numbers
-
-
-def _along_links(
-    tails: Tensor, heads: Tensor, factors: Tensor, shifts: Tensor, count: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
-    """By pointer jumping: each weight's first in its chain, and its rank, sign and offset from it.
-
-    None if the links close a cycle.
-    """
-    first = torch.arange(count, device=tails.device)
-    rank, signs, offsets = torch.zeros_like(first), factors.new_ones(count), shifts.new_zeros(count)
-    first[heads], rank[heads], signs[heads], offsets[heads] = tails, 1, factors, shifts
-    for _ in range(count.bit_length() + 1):
-        if not rank[first].any():
-            return first, rank, signs, offsets
-        offsets, signs = offsets + signs * offsets[first], signs * signs[first]
-        rank, first = rank + rank[first], first[first]
-    return None
+def _placed(values: Tensor, places: Tensor) -> Tensor:
+    return torch.zeros_like(values).index_add_(0, places, values)

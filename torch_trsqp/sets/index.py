@@ -16,12 +16,13 @@ class Index:
     places: Tensor | None = None
 
     @classmethod
-    def of(cls, places: Tensor) -> "Index":
+    def of(cls, places: Tensor, narrow: bool = False) -> "Index":
+        """`narrow` places take half the memory, and do not serve for `put_`."""
         shape, strides = tuple(places.shape), []
         for dimension, length in enumerate(shape):
             least, most = map(int, places.diff(dim=dimension).aminmax()) if length > 1 else (0, 0)
             if not 0 <= least == most:
-                return cls(shape, places=places.flatten())
+                return cls(shape, places=(places if narrow else places.long()).flatten())
             strides.append(most)
         return cls(shape, int(places.min()), tuple(strides))
 
@@ -45,11 +46,6 @@ class Index:
         vector.scatter_add_(0, places.flatten().long(), values.expand(self.shape).flatten())
 
 
-def narrowed(places: Tensor) -> Tensor:
-    """In half the memory, if they fit."""
-    return places.int() if places.max() <= torch.iinfo(torch.int32).max else places
-
-
 def compact(tensor: Tensor) -> Tensor:
     """With each dimension along which it is constant cut to one entry, so that it broadcasts."""
     for dimension in range(tensor.dim()):
@@ -59,4 +55,4 @@ def compact(tensor: Tensor) -> Tensor:
 
 
 def are_distinct(places: Tensor) -> bool:
-    return bool(places.flatten().bincount().max() <= 1)
+    return bool((places - places.min()).flatten().bincount().max() <= 1)

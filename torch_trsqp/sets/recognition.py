@@ -4,7 +4,7 @@ The closure is called with all its kinks split: once with the weights at zero, w
 are probed, and once at random weights, which shows whether what they say is the whole truth.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ from ..autodiff.graph_facts import inspect_graph
 from ..autodiff.kinks import ABS, EIGEN, MAX, NORM, SINGULAR, Kink
 from ..autodiff.parameters import Parameters, Subset
 from ..autodiff.products import AutogradJacobian
+from ..linalg.entries import Entries, numbered
 from ..linalg.rounding import MANY_ROUNDINGS, largest
-from ..linalg.sparsity import Entries, find_entries
+from ..linalg.sparsity import find_entries
 from .base import Rows, SimpleSet
 from .bounds import Bounds
 from .chains import Chains
@@ -36,6 +37,11 @@ class Split(NamedTuple):
     kink: Kink
     argument: Twins
     first: int
+
+    def pieces(self, results: Tensor, count: int) -> Iterator[Tensor]:
+        """In each call, the first `count` pieces behind these `results`, with a row for each."""
+        width = self.kink.argument.shape[-1]
+        return (own.view(-1, width).T[:count].index_select(1, results) for own in self.argument)
 
 
 class Recogniser:
@@ -58,33 +64,29 @@ class Recogniser:
             first, second = zip(*(split.argument for split in self._splits[:count]), strict=True)
             joined = self._splits[0]._replace(argument=(torch.cat(first), torch.cat(second)))
             self._splits[:count] = [joined]
-        results = [[kink.result.detach().flatten() for kink in pair] for pair in kinks]
-        self._at_zero = torch.cat([0 * self._drawn, *(own for own, _ in results)]).to(drawn)
-        self._at_random = torch.cat([self._drawn, *(own for _, own in results)]).to(drawn)
+        self._values: list[tuple[Tensor | None, Tensor]] = [  # each unknown's, in the two calls
+            *((None, drawn[slice(*span)]) for span in self._unknowns.spans[: len(subset.tensors)]),
+            *((kink.result.detach(), twin.result.detach()) for kink, twin in kinks),
+        ]
 
     def sets(self, values: Twins, owners: Tensor, equality: bool) -> Found:
         """Those that hold the `values` at zero, or at most that, for the user's rows `owners`."""
         if (rows := self._affine(values, owners, equality)) is None:
             return None
-        entries, counts = rows.entries, rows.counts()
-        if (rows.offsets != 0 if equality else rows.offsets > 0)[counts == 0].any():
+        filled = rows.counts() > 0
+        if ((rows.offsets != 0 if equality else rows.offsets > 0) & ~filled).any():
             return None
-        firsts = entries.columns.new_tensor([split.first for split in self._splits])
-        sources = torch.bucketize(entries.columns, firsts, right=True)  # 0 stands for the weights
-        source = torch.zeros_like(counts).scatter_(0, entries.rows, sources)
-        if (source[entries.rows] != sources).any():
+        if (kinds := self._kinds(rows := rows.where(filled))) is None:
             return None
-        kinds = (2 * source + (counts > 1)).masked_fill(counts == 0, -1)
         return _all(
             self._of_one_kind(rows.where(kinds == kind), kind // 2, single=kind % 2 == 0)
-            for kind in kinds.unique().tolist()
-            if kind >= 0
+            for kind in kinds.bincount().nonzero()[:, 0].tolist()
         )
 
     def frames(self, values: Twins, owners: Tensor, parameter: Tensor) -> Found:
         """The same for curved equalities of one `parameter`."""
         span = self._unknowns.spans[self._unknowns.numbers[id(parameter)]]
-        columns = torch.arange(*span, device=owners.device).view(parameter.shape)
+        columns = numbered(*span, owners).view(parameter.shape)
         at_zero, at_random = (own.detach().to(self._drawn) for own in values)
         given = owners, self._drawn, at_zero, at_random, self._precision
         found = (Frames.of(view, *given) for view in as_frames(columns, len(owners)))
@@ -92,35 +94,54 @@ class Recogniser:
 
     def _affine(self, values: Twins, owners: Tensor, equality: bool) -> Rows | None:
         """The values as a function of the weights and of the kinks' results, if that is affine."""
-        subset = self._unknowns.subset(inspect_graph([values[0]], self._unknowns).reached)
+        reached = sorted(inspect_graph([values[0]], self._unknowns).reached)
+        subset = self._unknowns.subset(reached)
         entries = find_entries(AutogradJacobian([values[0]], subset), self._precision)
         if entries is None:
             return None
-        columns = subset.support.take(torch.arange(len(self._at_zero), device=owners.device))
         at_zero, at_random = (own.detach().to(self._drawn) for own in values)
-        entries = replace(entries, columns=columns[entries.columns])
-        entries = entries.where(at_zero.isfinite()[entries.rows])  # an infinite bound is none
-        offsets = self._offsets(entries, at_zero, equality)
-        size = entries.magnitudes().times(self._at_random.abs() + self._at_zero.abs(), len(owners))
-        # Long sums are added in another order here, and in sequence.
-        length = entries.rows.bincount(minlength=len(owners)).sqrt() + MANY_ROUNDINGS
-        expected = offsets + entries.times(self._at_random, len(owners))
-        alike = (at_random - expected).abs() <= length * self._precision * (size + offsets.abs())
-        alike |= at_random == expected
-        return Rows(entries, offsets, owners, equality) if alike.all() else None
+        entries = entries.in_rows(at_zero.isfinite())  # an infinite bound is none
+        start, end = (subset.flatten([self._values[n][call] for n in reached]) for call in (0, 1))
+        rows = Rows(entries, self._offsets(entries, at_zero, start, equality), owners, equality)
+        if not self._fit(rows, at_random, start, end):
+            return None
+        places = torch.cat([numbered(*span, end) for span in subset.support.spans or [(0, 0)]])
+        entries = replace(entries, columns=places.index_select(0, entries.columns))
+        return rows._replace(entries=entries)
 
-    def _offsets(self, entries: Entries, at_zero: Tensor, equality: bool) -> Tensor:
+    def _fit(self, rows: Rows, values: Tensor, start: Tensor, end: Tensor) -> bool:
+        """Whether they give the `values` at the `end`, to rounding. It overwrites both points."""
+        expected = rows.entries.times(end, len(values)).add_(rows.offsets)
+        size = rows.entries.magnitudes(end.abs_().add_(start.abs_()), len(values))
+        # Long sums are added in another order here, and in sequence.
+        size.add_(rows.offsets.abs()).mul_(rows.counts().sqrt().add_(MANY_ROUNDINGS))
+        same = expected == values
+        return bool((same | (expected.sub_(values).abs_() <= size.mul_(self._precision))).all())
+
+    def _offsets(self, entries: Entries, at_zero: Tensor, start: Tensor, equality: bool) -> Tensor:
         """The values less the kinks' part. Rounding in that is decided for zero, or for safety."""
-        if not self._at_zero.any():
+        if not start.any():
             return at_zero
         # In float32, a sum in sequence would lose half its digits.
-        terms = (entries.values * self._at_zero[entries.columns]).cpu().double()
+        terms = (entries.values * start[entries.columns]).cpu().double()
         part, size = (
             terms.new_zeros(len(at_zero)).index_add_(0, entries.rows.cpu(), own).to(at_zero)
             for own in (terms, terms.abs())
         )
         offsets, doubt = at_zero - part, MARGIN * self._precision * size
         return (offsets if equality else offsets + doubt).masked_fill(offsets.abs() <= doubt, 0)
+
+    def _kinds(self, rows: Rows) -> Tensor | None:
+        """Twice each row's source, plus one if it has several entries. None if it mixes sources.
+
+        The source 0 is the weights, and the others are the kinks.
+        """
+        entries, counts = rows.entries, rows.counts()
+        firsts = entries.columns.new_tensor([split.first for split in self._splits])
+        sources = torch.bucketize(entries.columns, firsts, out_int32=True, right=True)
+        source = sources.new_zeros(len(counts)).index_add_(0, entries.rows, sources) // counts
+        mixed = not source.index_select(0, entries.rows).equal(sources.to(source))
+        return None if mixed else source.mul_(2).add_(counts > 1)
 
     def _of_one_kind(self, rows: Rows, source: int, single: bool) -> Found:
         if not source and single:
@@ -136,20 +157,24 @@ class Recogniser:
         if (entries.values < 0).any():
             return None
         count = split.kink.argument.shape[-1]
-        pieces = [own.view(-1, count)[entries.columns] for own in split.argument]
-        if not rows.offsets.any() and (kind != MAX or _has_a_zero(pieces)):
-            # As in a penalty, no term is negative, so each must vanish.
-            first, second = (own[:, : 1 if kind == ABS else count].T.flatten() for own in pieces)
-            owners = rows.owners[entries.rows].repeat(len(first) // len(entries.rows))
-            return self.sets((first, second), owners, equality=kind != MAX)
+        if not rows.offsets.any():
+            first, second = split.pieces(entries.columns, taken := 1 if kind == ABS else count)
+            if kind != MAX or ((first == 0) & (second == 0)).any(0).all():
+                # As in a penalty, no term is negative, so each must vanish.
+                owners = rows.owners[entries.rows].repeat(taken)
+                return self.sets((first.flatten(), second.flatten()), owners, equality=kind != MAX)
         if rows.equality or kind == (NORM if single else MAX):
             return None
         if kind == NORM:
             return self._group_norms(rows, split)
         if not single:
-            return self._magnitudes(rows, (pieces[0][:, 0], pieces[1][:, 0]))
+            first, second = split.pieces(entries.columns, 1)
+            return self._magnitudes(rows, (first[0], second[0]))
         # A bound on the largest piece is one on each.
-        first, second = (rows.offsets.addcmul(own.T, entries.values).flatten() for own in pieces)
+        first, second = (
+            rows.offsets.addcmul(own, entries.values).flatten()
+            for own in split.pieces(entries.columns, count)
+        )
         return self.sets((first, second), rows.owners.repeat(count), equality=False)
 
     def _magnitudes(self, rows: Rows, arguments: Twins) -> Found:
@@ -157,10 +182,9 @@ class Recogniser:
         inner = self._affine(arguments, rows.entries.rows, equality=False)
         if inner is None or not self._reads_weights(inner, most=1):
             return None
-        constants = rows.entries.values * inner.offsets.abs() * (inner.counts() == 0)
-        offsets = rows.offsets.index_add(0, inner.owners, constants)
-        terms, own = rows.entries.at(inner.entries.rows), inner.entries
-        entries = Entries(terms.rows, own.columns, terms.values * own.values.abs())
+        own, slopes, constant = inner.entries, rows.entries.values, inner.counts() == 0
+        offsets = rows.offsets.index_add(0, inner.owners, slopes * inner.offsets.abs() * constant)
+        entries = Entries(inner.owners[own.rows], own.columns, slopes[own.rows] * own.values.abs())
         centres = 0 - inner.offsets[own.rows] / own.values
         rows = rows._replace(entries=entries, offsets=offsets)
         return _one(Sums.of(rows, centres))
@@ -181,14 +205,15 @@ class Recogniser:
     def _spectra(self, rows: Rows, split: Split) -> Found:
         """Each entry of the matrices must be one weight, or the sum of two that are mirrored."""
         shape, singular = split.kink.argument.shape, split.kink.kind == SINGULAR
-        numbers = torch.arange(shape.numel(), device=rows.owners.device)
+        numbers = numbered(0, shape.numel(), rows.owners)
         real = not split.kink.argument.is_complex()
         inner = self._affine(split.argument, numbers, equality=True) if real else None
         if inner is None or not (self._reads_weights(inner, most=2) and inner.counts().all()):
             return None
         entries, counts = inner.entries, inner.counts()
         below = torch.ones_like(numbers).view(shape).tril().flatten()
-        columns = entries.columns[counts.cumsum(0) - counts + below * (counts - 1)].view(shape)
+        places = counts.cumsum(0, dtype=counts.dtype) - counts + below * (counts - 1)
+        columns = entries.columns.index_select(0, places).view(shape)
         scale = entries.times(torch.ones_like(self._drawn), len(numbers))[0]
         symmetrised, sides = bool(counts.max() > 1), dict[str, Side | None]()
         if not are_distinct(columns) or (symmetrised and shape[-1] != shape[-2]):
@@ -211,11 +236,6 @@ class Recogniser:
         return bool(
             len(columns) and columns.max() < len(self._drawn) and rows.counts().max() <= most
         )
-
-
-def _has_a_zero(pieces: list[Tensor]) -> bool:
-    """Whether one piece of each kink is zero in both calls."""
-    return bool(((pieces[0] == 0) & (pieces[1] == 0)).any(1).all())
 
 
 def _one(found: SimpleSet | None) -> Found:

@@ -30,7 +30,7 @@ class Side:
         entries = rows.entries
         limits = entries.values.new_full([shape.numel()], torch.inf)
         own = -rows.offsets / entries.values.abs()
-        limits.scatter_reduce_(0, entries.columns, own, "amin")
+        limits.scatter_reduce_(0, entries.columns.long(), own, "amin")
         holders = torch.zeros_like(limits, dtype=torch.long)
         tightest = own == limits[entries.columns]
         holders[entries.columns[tightest]] = tightest.nonzero()[:, 0]

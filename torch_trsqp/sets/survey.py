@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from ..autodiff.graph_facts import inspect_graph, is_curved
 from ..autodiff.kinks import CONIC, PIECEWISE, FreshSlacks, Kink, Slacks
 from ..autodiff.parameters import Subset, as_real
+from ..linalg.entries import numbered
 from ..linalg.rounding import MANY_ROUNDINGS, fixed_generator, irregular, random_normal
 from ..problem import layout
 from ..problem.iterate import Iterate
@@ -41,19 +41,17 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
         return {}, None
     drawn = _drawn(point)
     slacks = FreshSlacks(drawn, PIECEWISE + CONIC)
-    plain, slacks.rehearsed = _call(point, drawn, slacks) or ({}, []), True
-    facts = {name: inspect_graph([block], parameters) for name, block in plain[0].items()}
+    at_drawn, slacks.rehearsed = _call(point, drawn, slacks) or ({}, []), True
+    facts = {name: inspect_graph([block], parameters) for name, block in at_drawn[0].items()}
+    signatures = {name: _signature(at_drawn[0][name]) for name in names if name in facts}
     reached = {name: facts[name].reached for name in blocks if name in facts}
     subset = parameters.subset({n for name in names for n in reached.get(name, ())})
-    if any(facts[name].may_be_kinked for name in names if name in facts):
-        calls = _call(point, 0 * drawn, slacks), _call(point, drawn, slacks)
-    else:
-        calls = _call(point, 0 * drawn, None), plain
-    if not plain[0] or calls[0] is None or calls[1] is None:
-        found = {}
-    else:
-        found = _recognised(point, subset, drawn, (calls[0], calls[1]), names, curved)
-    signatures = {name: _signature(plain[0][name]) for name in found}
+    kinked = any(facts[name].may_be_kinked for name in signatures)
+    at_zero = _call(point, drawn.new_zeros(()).expand_as(drawn), slacks if kinked else None)
+    if kinked:
+        at_drawn = _call(point, drawn, slacks) or ({}, [])
+    found = _recognised(point, subset, drawn, (at_zero or ({}, []), at_drawn), signatures, curved)
+    signatures = {name: signatures[name] for name in found}
     everyone = ranks.share(signatures)
     agreed = {name for name in found if all(own.get(name) == signatures[name] for own in everyone)}
     simple = _separate(agreed, set(curved), reached)
@@ -68,7 +66,7 @@ def _recognised(
     subset: Subset,
     drawn: Tensor,
     calls: tuple[Call, Call],
-    names: list[str],
+    names: Collection[str],
     curved: dict[str, Tensor | None],
 ) -> dict[str, Sequence[SimpleSet]]:
     """From the `calls` at zero, and at the position that was `drawn`."""
@@ -80,7 +78,7 @@ def _recognised(
     recogniser = Recogniser(subset, weights, pairs, point.constraint_precision)
     for name in names:
         span = layout.full_spans(point.values.slots)[name][0]
-        owners = torch.arange(span.start, span.stop, device=drawn.device)
+        owners = numbered(span.start, span.stop, drawn)
         if name in at_zero and len(at_zero[name]) == len(owners):
             values = at_zero[name], at_drawn[name]
             if (parameter := curved.get(name)) is not None:
