@@ -17,7 +17,7 @@ from .entries import Entries, index_type, numbered
 from .operators import Operator
 from .rounding import MANY_ROUNDINGS, epsilon, fixed_generator
 
-BASE = 4096  # of the digits in which rows' numbers are read. float32 resolves them with room left.
+BASE = 2**12  # of the digits in which rows' numbers are read. float32 resolves them with room left.
 DENSE = 32  # if so many pairs of a column and a colour show no entry alone, the columns are dense
 BY_CHANCE = 1e-4  # the share of those pairs that may seem to show one, in float32
 FEW_COLUMNS = 8  # are read whole, for about the products of one more round
@@ -40,9 +40,8 @@ class RandomProduct(NamedTuple):
         """Marks the columns in which the sum of the `parts` gives another product."""
         error, size = self.image.clone(), torch.zeros_like(self.image)
         for part in parts:
-            error.index_add_(
-                0, part.columns, terms := part.transposed().terms(self.weights), alpha=-1
-            )
+            terms = part.transposed().terms(self.weights)
+            error.index_add_(0, part.columns, terms, alpha=-1)
             size.index_add_(0, part.columns, terms.abs_())
         return ~(error.abs_() <= size.mul_(MANY_ROUNDINGS * precision))
 
@@ -64,13 +63,9 @@ def find_entries(matrix: Operator, precision: float = 0.0) -> Entries | None:
 
 def row_digits(matrix: Operator) -> Iterator[tuple[int, Tensor]]:
     """Each place's value, and one more than each row number's digit there, so that none is zero."""
-    place, like = 1, matrix.like
-    while place == 1 or place < matrix.height:
-        yield (
-            place,
-            numbered(0, matrix.height, like).floor_divide_(place).fmod_(BASE).to(like).add_(1),
-        )
-        place *= BASE
+    like, last = matrix.like, max(matrix.height - 1, 1)
+    for shift in range(0, last.bit_length(), (BASE - 1).bit_length()):
+        yield 2**shift, ((numbered(0, matrix.height, like) >> shift) & (BASE - 1)).to(like).add_(1)
 
 
 def from_digits(place: int, digits: Tensor, dtype: torch.dtype = torch.long) -> Tensor:
@@ -96,9 +91,8 @@ class _Search:
     def probe(self, count: int) -> int:
         """With so many colours. Returns how many entries that finds."""
         weights = _random_weights(self._matrix, self._generator)
-        colours = torch.empty_like(weights, dtype=torch.int16).random_(
-            count, generator=self._generator
-        )
+        colours = torch.empty_like(weights, dtype=torch.int16)
+        colours.random_(count, generator=self._generator)
         found = [self._alone(colours == colour, weights) for colour in range(count)]
         self._known += found
         return sum(len(part.rows) for part in found)
@@ -107,35 +101,28 @@ class _Search:
         """Those that the known entries explain. Says whether the matrix is finite."""
         is_open = self.columns.new_zeros(self._matrix.support.width, dtype=torch.bool)
         for _ in range(CHECKS):
-            if (
-                not (check := RandomProduct.of(self._matrix, self._generator))
-                .image.isfinite()
-                .all()
-            ):
+            check = RandomProduct.of(self._matrix, self._generator)
+            if not check.image.sum().isfinite():
                 return False
             is_open |= check.unexplained(self._known, self._precision)
-        for number, part in enumerate(self._known):
-            self._done.append(part.in_columns(~is_open))
-            self._known[number] = part.in_columns(is_open)
+        self._done += [part.in_columns(~is_open) for part in self._known]
+        self._known = [part.in_columns(is_open) for part in self._known]
         self.columns = self.columns[is_open.index_select(0, self.columns)]
         return True
 
     def entries(self) -> Entries:
         """The columns that are still open are read whole."""
-        parts = self._done + [
-            self._column(column) for column in self.columns.split(1) if len(column)
-        ]
-        self._done = []
-        entries = Entries.sum(parts, self._matrix.height, self._matrix.support.width)
-        del parts
+        self._done += map(self._column, self.columns.long())
+        entries = Entries.sum(self._done, self._matrix.height, self._matrix.support.width)
+        self._done.clear()
         return entries.where(entries.values != 0)
 
     def _column(self, column: Tensor) -> Entries:
         matrix = self._matrix
-        unit = matrix.like.new_zeros(matrix.support.width).index_fill_(0, column.long(), 1)
+        unit = matrix.like.new_zeros(matrix.support.width).index_fill_(0, column, 1)
         values = matrix.apply(matrix.support.spread(unit))
         rows = numbered(0, matrix.height, values)
-        return Entries(rows, column.expand(len(values)), values).where(values != 0)
+        return Entries(rows, column.to(self.columns).expand_as(rows), values).where(values != 0)
 
     def _product(self, seeds: Tensor) -> Tensor:
         """With what is not known of the open columns."""

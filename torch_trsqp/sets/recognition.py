@@ -4,6 +4,7 @@ The closure is called with all its kinks split: once with the weights at zero, w
 are probed, and once at random weights, which shows whether what they say is the whole truth.
 """
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -59,11 +60,6 @@ class Recogniser:
             Split(kink, (kink.argument.flatten(), twin.argument.flatten()), first)
             for (kink, twin), (first, _) in zip(kinks, spans, strict=True)
         ]
-        # One budget may add up the magnitudes of several tensors, so they count as one kink.
-        if (count := sum(kink.kind == ABS for kink, _ in kinks)) > 1:
-            first, second = zip(*(split.argument for split in self._splits[:count]), strict=True)
-            joined = self._splits[0]._replace(argument=(torch.cat(first), torch.cat(second)))
-            self._splits[:count] = [joined]
         self._values: list[tuple[Tensor | None, Tensor]] = [  # each unknown's, in the two calls
             *((None, drawn[slice(*span)]) for span in self._unknowns.spans[: len(subset.tensors)]),
             *((kink.result.detach(), twin.result.detach()) for kink, twin in kinks),
@@ -79,7 +75,7 @@ class Recogniser:
         if (kinds := self._kinds(rows := rows.where(filled))) is None:
             return None
         return _all(
-            self._of_one_kind(rows.where(kinds == kind), kind // 2, single=kind % 2 == 0)
+            self._of_one_kind(rows.where(kinds == kind), single=kind % 2 == 0)
             for kind in kinds.bincount().nonzero()[:, 0].tolist()
         )
 
@@ -134,22 +130,33 @@ class Recogniser:
     def _kinds(self, rows: Rows) -> Tensor | None:
         """Twice each row's source, plus one if it has several entries. None if it mixes sources.
 
-        The source 0 is the weights, and the others are the kinks.
+        The sources are the weights and the kinks. One budget may add up the magnitudes of several
+        tensors, so those count as one.
         """
         entries, counts = rows.entries, rows.counts()
-        firsts = entries.columns.new_tensor([split.first for split in self._splits])
+        apart = [own.first for n, own in enumerate(self._splits) if not n or own.kink.kind != ABS]
+        firsts = entries.columns.new_tensor(apart)
         sources = torch.bucketize(entries.columns, firsts, out_int32=True, right=True)
         source = sources.new_zeros(len(counts)).index_add_(0, entries.rows, sources) // counts
         mixed = not source.index_select(0, entries.rows).equal(sources.to(source))
         return None if mixed else source.mul_(2).add_(counts > 1)
 
-    def _of_one_kind(self, rows: Rows, source: int, single: bool) -> Found:
-        if not source and single:
+    def _split_behind(self, columns: Tensor) -> Split | None:
+        """The kinks that have these columns, as one. None for the weights."""
+        firsts = [split.first for split in self._splits]
+        low, high = (bisect_right(firsts, int(end)) for end in columns.aminmax())
+        if low == high:
+            return self._splits[low - 1] if low else None
+        first, second = zip(*(own.argument for own in self._splits[low - 1 : high]), strict=True)
+        return self._splits[low - 1]._replace(argument=(torch.cat(first), torch.cat(second)))
+
+    def _of_one_kind(self, rows: Rows, single: bool) -> Found:
+        split = self._split_behind(rows.entries.columns)
+        if split is None and single:
             return Bounds.of(rows)
-        if not source:
+        if split is None:
             chains = Chains.of(rows) if rows.counts().eq(2).all() else None
             return _one(chains or Sums.of(rows))
-        split = self._splits[source - 1]
         entries = replace(rows.entries, columns=rows.entries.columns - split.first)
         rows, kind = rows._replace(entries=entries), split.kink.kind
         if kind in (SINGULAR, EIGEN):
