@@ -260,8 +260,11 @@ def test_a_settled_step_calls_the_closure_once_and_still_follows_a_target_at_onc
         close(rows(weight).max(), bound, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["sign", "simplex", "toeplitz", "orthogonal"])
-def test_a_step_on_a_large_set_holds_few_copies_of_the_layer(name):
+@pytest.mark.parametrize(
+    ("name", "first", "later"),
+    [("sign", 23, 10), ("simplex", 23, 10), ("toeplitz", 29, 10), ("orthogonal", 17, 12.5)],
+)
+def test_a_step_on_a_large_set_holds_few_copies_of_the_layer(name, first, later):
     model, loss = network(600)
     optimizer, weight = TRSQP(model.parameters()), model[2].weight
     slots = [lambda slot=slot: CONSTRAINTS[name](weight)[slot] for slot in (0, 1)]
@@ -269,7 +272,8 @@ def test_a_step_on_a_large_set_holds_few_copies_of_the_layer(name):
         for label in "first", "later", "later":
             with record_function(label):
                 optimizer.step(lambda: (loss(), *slots))
-    assert peak_bytes(recording, "later") < (12.5 if name == "orthogonal" else 10) * weight.nbytes
+    assert peak_bytes(recording, "first") < first * weight.nbytes
+    assert peak_bytes(recording, "later") < later * weight.nbytes
 
 
 def test_a_bound_on_a_large_spectrum_is_not_probed_again_for_the_margin_that_it_keeps():

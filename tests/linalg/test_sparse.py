@@ -5,6 +5,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_trsqp.linalg import entries as coordinates
+from torch_trsqp.linalg.entries import Entries
 from torch_trsqp.linalg.operators import Dense, Support
 from torch_trsqp.linalg.polyhedron import Polyhedron
 from torch_trsqp.linalg.projectors import GramEstimate
@@ -44,6 +46,26 @@ def test_probes_find_every_entry(seed, height, most, single):
     assert (
         (found - matrix).abs() <= 256 * torch.finfo(matrix.dtype).eps * matrix.abs().sum(0)
     ).all()
+
+
+@given(SEEDS, st.integers(1, 40), st.integers(1, 4), st.sampled_from([1, 16, 2**16]))
+def test_parts_add_up_in_order_however_few_are_sorted_at_once(seed, height, count, at_once):
+    matrices = [scattered(seed + number, height, 20, 2) for number in range(count)]
+    places = [matrix.T.nonzero().int().T for matrix in matrices]
+    parts = [Entries(i, j, own[i, j]) for own, (j, i) in zip(matrices, places, strict=True)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(coordinates, "SORTED_AT_ONCE", at_once)
+        total = Entries.sum(parts, height, 20)
+    expected = sum(matrices).to_sparse()
+    assert torch.stack([total.rows, total.columns]).tolist() == expected.indices().tolist()
+    close(total.values, expected.values())
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_a_matrix_that_is_not_finite_has_no_entries(value):
+    matrix = torch.eye(20)
+    matrix[3, 4] = value
+    assert find_entries(Dense(matrix)) is None
 
 
 def test_a_few_dense_columns_are_read_and_many_are_given_up_on_at_once():

@@ -1,5 +1,7 @@
 """The sets that are found in a closure, against the SQP solver's nearest point and multipliers."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 from hypothesis import given
@@ -10,7 +12,10 @@ from torch.nn import functional as F
 
 from torch_trsqp import TRSQP
 from torch_trsqp.linalg.entries import Entries
+from torch_trsqp.linalg.operators import Dense
+from torch_trsqp.linalg.sparsity import find_entries
 from torch_trsqp.sets.base import Rows
+from torch_trsqp.sets.chains import Chains
 from torch_trsqp.sets.sums import Sums
 
 from ..support import close, solve
@@ -195,6 +200,37 @@ def test_the_multipliers_of_ties_account_for_the_whole_move(name):
     found, multipliers = nearest(lambda w: (ties(w),), target.detach())
     close(ties(found), 0 * ties(found), 1e-14)
     close(torch.autograd.grad(ties(target).flatten() @ multipliers, target)[0], target - found)
+
+
+@given(st.integers(0, 2**31), st.integers(3, 30), st.integers(1, 4))
+def test_ties_in_any_order_and_units_are_a_least_squares_projection(seed, size, chains):
+    """Each chain also has a row that the others imply, or else contradict."""
+    torch.manual_seed(seed)
+    members = torch.randperm(size + 3 * chains)[: max(size, 3 * chains)].tensor_split(chains)
+    members = [own.sort().values.tolist() for own in members]
+    pairs = [pair for own in members for pair in (*pairwise(own), (own[0], own[-1]))]
+    ends = torch.tensor(pairs)[torch.randperm(len(pairs))]
+    tied, target = torch.randn(2, size + 3 * chains)
+    signs, slopes = torch.randn_like(tied).sign(), 2.0 ** torch.randint(-3, 3, [len(ends), 1])
+    matrix = torch.zeros(len(ends), len(tied))
+    matrix.scatter_(1, ends, signs[ends] * slopes * torch.tensor([1, -1]))
+    found, multipliers = nearest(lambda w: (matrix @ w - matrix @ tied,), target)
+    close(target - found, linalg.pinv(matrix) @ matrix @ (target - tied), 1e-10)
+    close(multipliers @ matrix, target - found, 1e-10)
+    offsets = torch.randn(len(ends))
+    assert Chains.of(Rows(find_entries(Dense(matrix)), offsets, offsets.argsort(), True)) is None
+
+
+def test_a_budget_on_one_layer_is_probed_without_the_other_layers():
+    def passes(layers):
+        weights, seen = [torch.randn(20, 20, requires_grad=True) for _ in range(layers)], []
+        weights[0].register_hook(seen.append)
+        optimizer = TRSQP(weights, lr=0, solver="projected")
+        optimizer.step(lambda: (sum(weights).sum(), None, [w.abs().sum() - 1 for w in weights]))
+        assert len(optimizer._state.sets.intersection.sums) == layers
+        return len(seen)
+
+    assert passes(6) == passes(2)
 
 
 def gram(w, level=1.0):

@@ -50,7 +50,7 @@ class Intersection:
             uses += marks
         bounded = box[0].isfinite() | box[1].isfinite()
         overlap = uses.max() > 1 or any(own.columns.take(bounded).any() for own in curved)
-        overlap = overlap or not all(own.commutes_with(*box) for own in chains)
+        overlap = overlap or bool(bounds) and not all(own.commutes_with(*box) for own in chains)
         one_sided = bool((box[0].isfinite() ^ box[1].isfinite()).any())
         return cls(support, bool(overlap), bounds, sums, chains, spectra, groups, frames, one_sided)
 
