@@ -221,6 +221,18 @@ def test_ties_in_any_order_and_units_are_a_least_squares_projection(seed, size, 
     assert Chains.of(Rows(find_entries(Dense(matrix)), offsets, offsets.argsort(), True)) is None
 
 
+@pytest.mark.parametrize("outside", [torch.lt, torch.eq, torch.le])
+def test_no_set_is_found_if_the_closure_raises_where_it_is_probed(outside):
+    def closure():
+        if outside(w, 0).any():
+            raise ValueError("Expected a positive scale.")
+        return w.sum(), None, 0.5 - w
+
+    w = torch.ones(SIDE, SIDE, requires_grad=True)
+    (optimizer := TRSQP([w], lr=0, solver="projected")).step(closure)
+    assert not any("simple set" in event for event in optimizer.report.events)
+
+
 def test_a_budget_on_one_layer_is_probed_without_the_other_layers():
     def passes(layers):
         weights, seen = [torch.randn(20, 20, requires_grad=True) for _ in range(layers)], []

@@ -36,10 +36,8 @@ class Rows(NamedTuple):
     equality: bool
 
     def counts(self) -> Tensor:
-        rows = self.entries.rows
-        return rows.new_zeros(len(self.offsets)).index_add_(
-            0, rows, rows.new_ones(1).expand_as(rows)
-        )
+        rows, one = self.entries.rows, self.entries.rows.new_ones(1)
+        return rows.new_zeros(len(self.offsets)).index_add_(0, rows, one.expand_as(rows))
 
     def where(self, kept: Tensor) -> "Rows":
         if kept.all():

@@ -44,15 +44,13 @@ class Chains(SimpleSet):
         ranking = links.ranking(chosen := links.shortest())
         if ranking is None or not links.follow_from(ranking, rows.equality):
             return None
-        (first, rank, signs, offsets), columns = ranking, links.columns
-        tails = links.tails.index_select(0, chosen)
-        del links, ranking
-        numbers = (rank == 0).cumsum(0, dtype=first.dtype).sub_(1).index_select(0, first)
-        lengths = numbers.bincount().to(first)
-        turns = (lengths.cumsum(0, dtype=first.dtype) - lengths).index_select(0, numbers).add_(rank)
-        del first, rank
+        columns, tails = links.columns, links.tails.index_select(0, chosen)
+        del links
+        (numbers, lengths, turns), signs, offsets = ranking.listed(), ranking.signs, ranking.offsets
+        del ranking
         order = None if rows.equality else Index.of(_placed(numbered(0, len(turns), turns), turns))
-        turns = turns.sub_(numbers).index_select(0, tails)  # a chain has one link less than weights
+        # A link's turn is its tail's, less the earlier chains' last weights, which have none.
+        turns = turns.sub_(numbers).index_select(0, tails)
         slopes = rows.entries.values[::2].index_select(0, chosen)
         slopes = slopes.mul_(signs.index_select(0, tails)) if rows.equality else slopes.abs_()
         owners = Index.of(_placed(rows.owners.index_select(0, chosen), turns), narrow=True)
@@ -108,5 +106,5 @@ class Chains(SimpleSet):
         order.put_(levels, torch.from_numpy(fitted.x).sub_(lifts).to(levels))
 
 
-def _placed(values: Tensor, places: Tensor) -> Tensor:
-    return torch.zeros_like(values).index_add_(0, places, values)
+def _placed(values: Tensor, turns: Tensor) -> Tensor:
+    return torch.zeros_like(values).index_add_(0, turns, values)

@@ -21,6 +21,14 @@ class Ranking(NamedTuple):
     signs: Tensor
     offsets: Tensor
 
+    def listed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each weight's chain, the chains' lengths, and each weight's turn, chain after chain."""
+        narrow = self.first.dtype
+        numbers = (self.rank == 0).cumsum(0, dtype=narrow).sub_(1).index_select(0, self.first)
+        lengths = numbers.bincount().to(narrow)
+        starts = lengths.cumsum(0, dtype=narrow).sub_(lengths)
+        return numbers, lengths, starts.index_select(0, numbers).add_(self.rank)
+
 
 class Links(NamedTuple):
     """Each of the `heads` is its factor times its tail plus its shift, or is at least that.
@@ -65,9 +73,8 @@ class Links(NamedTuple):
         first[heads] = self.tails.index_select(0, chosen)
         rank, signs = torch.zeros_like(first), torch.ones_like(first, dtype=torch.int8)
         rank[heads], signs[heads] = 1, self.factors.to(signs).index_select(0, chosen)
-        offsets = self.shifts.new_zeros(count).index_add_(
-            0, heads, self.shifts.index_select(0, chosen)
-        )
+        offsets = self.shifts.new_zeros(count)
+        offsets[heads] = self.shifts.index_select(0, chosen)
         for _ in range(count.bit_length() + 1):
             if not rank.index_select(0, first).any():
                 return Ranking(first, rank, signs, offsets)
@@ -81,9 +88,8 @@ class Links(NamedTuple):
         """Whether its chains imply every link."""
 
         def change(own: Tensor, factors: Tensor | int = 1) -> Tensor:
-            return own.index_select(0, self.heads).sub_(
-                own.index_select(0, self.tails).mul_(factors)
-            )
+            expected = own.index_select(0, self.tails).mul_(factors)
+            return own.index_select(0, self.heads).sub_(expected)
 
         if change(ranking.first).any() or change(ranking.rank).min() <= 0:
             return False

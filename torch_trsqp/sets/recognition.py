@@ -42,7 +42,7 @@ class Split(NamedTuple):
     def pieces(self, results: Tensor, count: int) -> Iterator[Tensor]:
         """In each call, the first `count` pieces behind these `results`, with a row for each."""
         width = self.kink.argument.shape[-1]
-        return (own.view(-1, width).T[:count].index_select(1, results) for own in self.argument)
+        return (own.view(-1, width)[results, :count].T for own in self.argument)
 
 
 class Recogniser:

@@ -41,16 +41,16 @@ def survey(point: Iterate, names: Collection[str]) -> tuple[Signatures, Intersec
         return {}, None
     drawn = _drawn(point)
     slacks = FreshSlacks(drawn, PIECEWISE + CONIC)
-    at_drawn, slacks.rehearsed = _call(point, drawn, slacks) or ({}, []), True
+    at_drawn, slacks.rehearsed = _call(point, drawn, slacks), True
     facts = {name: inspect_graph([block], parameters) for name, block in at_drawn[0].items()}
     signatures = {name: _signature(at_drawn[0][name]) for name in names if name in facts}
     reached = {name: facts[name].reached for name in blocks if name in facts}
     subset = parameters.subset({n for name in names for n in reached.get(name, ())})
     kinked = any(facts[name].may_be_kinked for name in signatures)
-    at_zero = _call(point, drawn.new_zeros(()).expand_as(drawn), slacks if kinked else None)
-    if kinked:
-        at_drawn = _call(point, drawn, slacks) or ({}, [])
-    found = _recognised(point, subset, drawn, (at_zero or ({}, []), at_drawn), signatures, curved)
+    at_zero = _call(point, 0 * drawn, slacks if kinked else None)
+    at_drawn = _call(point, drawn, slacks) if kinked else at_drawn
+    found = _recognised(point, subset, drawn, (at_zero, at_drawn), signatures, curved)
+    del at_zero, at_drawn  # the intersection needs the room
     signatures = {name: signatures[name] for name in found}
     everyone = ranks.share(signatures)
     agreed = {name for name in found if all(own.get(name) == signatures[name] for own in everyone)}
@@ -70,7 +70,7 @@ def _recognised(
     curved: dict[str, Tensor | None],
 ) -> dict[str, Sequence[SimpleSet]]:
     """From the `calls` at zero, and at the position that was `drawn`."""
-    if _outline(calls[0]) != _outline(calls[1]):
+    if not names or _outline(calls[0]) != _outline(calls[1]):
         return {}
     weights = subset.support.take(point.problem.parameters.unscaled(drawn))
     (at_zero, kinks), (at_drawn, twins), found = *calls, {}
@@ -132,13 +132,15 @@ def _drawn(point: Iterate) -> Tensor:
     return point.problem.parameters.scaled_(random_normal(point.position, generator), -1)
 
 
-def _call(point: Iterate, position: Tensor, slacks: Slacks | None) -> Call | None:
+def _call(point: Iterate, position: Tensor, slacks: Slacks | None) -> Call:
+    """It is empty outside the closure's domain."""
+
     def copied(contents: Contents) -> Call:
         # Copies, since any of these may be a view of the weights.
         blocks = {name: as_real(block).flatten().clone() for name, block in contents.blocks}
         return blocks, [kink._replace(argument=kink.argument.clone()) for kink in contents.kinks]
 
-    return _at(point, point.problem.parameters.standing_at(position), slacks, copied)
+    return _at(point, point.problem.parameters.standing_at(position), slacks, copied) or ({}, [])
 
 
 def _at(
@@ -146,7 +148,9 @@ def _at(
 ) -> Result | None:
     """What is `read` of a call in that `place`, or None if that is outside the closure's domain."""
     problem, piece = point.problem, (point.batch.for_constraints() or point.batch).pieces[0]
+    refusal = problem.refusal
     result, inside = problem.tried(lambda: read(problem.call(piece, slacks).contents), place)
+    problem.refusal = refusal  # no step leads there, so an error says nothing against the step
     return result if inside else None
 
 
