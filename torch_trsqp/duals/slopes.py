@@ -91,7 +91,7 @@ def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
         piece.mul_(number in moving)
     nudge = nudge if parameters.rates is None else parameters.rates.times(nudge)
     place = parameters.standing_at(nudge.add_(point.position))
-    (parts, gradient), inside = problem.tried(lambda: _evaluated(point), place)
+    (parts, gradient), inside = problem.probed(lambda: _evaluated(point), place)
     end = pool_relaxed(parts, [piece.weight for piece in point.batch.pieces], problem.ranks)
     gradient = problem.for_steps(problem.ranks.total(gradient), point.position)
     norms = to_array(torch.stack([piece.norm() for piece in parameters.split(gradient)]))

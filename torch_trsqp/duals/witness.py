@@ -78,7 +78,7 @@ class Witness:
         seen = []
         for number in range(1 + NUDGES * (size > 0)):
             place = position + size * random_signs(position, generator) if number else position
-            seen.append(problem.tried(blocks, problem.parameters.standing_at(place))[0])
+            seen.append(problem.probed(blocks, problem.parameters.standing_at(place))[0])
         alike = [n for n, first in seen[0].items() if all(fits(own.get(n), first) for own in seen)]
         return cls({name: torch.stack([own[name] for own in seen]) for name in alike}, size)
 

@@ -48,15 +48,15 @@ class RandomProduct(NamedTuple):
 
 def find_entries(matrix: Operator, precision: float = 0.0) -> Entries | None:
     """In the columns of its support. None if more than a few columns have more than about ten."""
-    search, count = _Search(matrix, precision or epsilon(matrix.like)), 1
+    probing, count = _Probing(matrix, precision or epsilon(matrix.like)), 1
     for _ in range(MOST_ROUNDS):
-        if (left := len(search.columns)) <= FEW_COLUMNS * (count > 1):
-            return search.entries()
-        new = search.probe(count)
+        if (left := len(probing.columns)) <= FEW_COLUMNS * (count > 1):
+            return probing.entries()
+        new = probing.probe(count)
         if count > 1 and (pairs := count * left) >= DENSE and new <= BY_CHANCE * pairs:
             return None
         count *= 2 if count == 1 or 2 * new < left else 1
-        if not search.close_columns():
+        if not probing.close_columns():
             return None
     return None
 
@@ -77,7 +77,7 @@ def _random_weights(matrix: Operator, generator: torch.Generator) -> Tensor:
     return matrix.like.new_empty(matrix.height).uniform_(1, 2, generator=generator)
 
 
-class _Search:
+class _Probing:
     """Some entries are `known` of the `columns` that are open, and all are `done` of the others."""
 
     def __init__(self, matrix: Operator, precision: float) -> None:

@@ -236,6 +236,12 @@ class Problem:
                 self.refusal = error
         return compute(), False
 
+    def probed(self, compute: Callable[[], Result], place: Place) -> tuple[Result, bool]:
+        """The same where no step leads, so that an error there is not held against the step."""
+        refusal, outcome = self.refusal, self.tried(compute, place)
+        self.refusal = refusal
+        return outcome
+
     def is_outside(self, error: Exception) -> bool:
         """Whether an `Iterate` failed because the weights are outside the closure's domain."""
         if isinstance(error, NotFiniteError):

@@ -148,9 +148,7 @@ def _at(
 ) -> Result | None:
     """What is `read` of a call in that `place`, or None if that is outside the closure's domain."""
     problem, piece = point.problem, (point.batch.for_constraints() or point.batch).pieces[0]
-    refusal = problem.refusal
-    result, inside = problem.tried(lambda: read(problem.call(piece, slacks).contents), place)
-    problem.refusal = refusal  # no step leads there, so an error says nothing against the step
+    result, inside = problem.probed(lambda: read(problem.call(piece, slacks).contents), place)
     return result if inside else None
 
 
