@@ -90,6 +90,7 @@ class FreshSlacks(Slacks):
         self._seen.add(key)
         if not self.rehearsed or kind not in self._kinds or key in self._unsafe:
             return None
+        # Only its gradient matters, so one zero serves for all its entries.
         return self._like.new_zeros(()).expand(result.shape).requires_grad_()
 
     def note_derivative(self) -> None:

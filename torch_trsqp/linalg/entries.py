@@ -29,16 +29,16 @@ class Entries:
         return iter((self.rows, self.columns, self.values))
 
     def where(self, kept: Tensor) -> "Entries":
-        return self if kept.all() else self.at(kept.nonzero()[:, 0])
+        if kept.all():
+            return self
+        index = kept.nonzero()[:, 0]
+        return Entries(*(own.index_select(0, index) for own in self))
 
     def in_rows(self, kept: Tensor) -> "Entries":
         return self.where(kept.index_select(0, self.rows))
 
     def in_columns(self, kept: Tensor) -> "Entries":
         return self.where(kept.index_select(0, self.columns))
-
-    def at(self, index: Tensor) -> "Entries":
-        return Entries(*(own.index_select(0, index) for own in self))
 
     def transposed(self) -> "Entries":
         return Entries(self.columns, self.rows, self.values)

@@ -106,7 +106,8 @@ class _Probing:
                 return False
             is_open |= check.unexplained(self._known, self._precision)
         self._done += [part.in_columns(~is_open) for part in self._known]
-        self._known = [part.in_columns(is_open) for part in self._known]
+        still_open = (part.in_columns(is_open) for part in self._known)
+        self._known = [part for part in still_open if len(part.rows)]
         self.columns = self.columns[is_open.index_select(0, self.columns)]
         return True
 
