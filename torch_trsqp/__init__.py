@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from .autodiff.per_point import per_point
+from .marching import march
 from .optimizer import TRSQP
 from .problem.declarations import Expectation, PerSample
 from .problem.mean_square import MeanSquare
@@ -22,6 +23,7 @@ __all__ = [
     "TensorSampler",
     "fit",
     "log_step",
+    "march",
     "per_point",
 ]
 

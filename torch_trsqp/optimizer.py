@@ -13,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 from . import checkpoint, groups
 from .autodiff.parameters import Parameters, check_parameters
 from .curvature import MODELS
+from .diagnosis.verdict import Diagnosis, diagnose
 from .driver.loop import take_step
 from .formulation.review import Formulation
 from .options import DEFAULT_LR, Options, integer, longest_step, one_of
@@ -62,6 +63,10 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         seed: For the optimizer's own generator. The default follows `torch.manual_seed`.
         process_group: The ranks that train together: all by default, and none if False.
         constants: Values for the constants of "storm", such as `{"eta": 0.3}`.
+
+    Attributes:
+        remaining: The share of the run's budget that is left, or None. `fit` sets it before each
+            step, and any loop may. Under noise the steps shorten as it nears zero.
     """
 
     def __init__(
@@ -96,7 +101,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         self._state = State(seed)
         self._report: StepReport | None = None
         self._traits = ClosureTraits()
-        self._remaining: float | None = None  # the share of its budget that `fit` has left
+        self.remaining: float | None = None
         lr = DEFAULT_LR[rules] if lr is None else longest_step(lr)
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
 
@@ -133,9 +138,26 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             )
         return cleanly(partial(self._step, closure))
 
+    def announce_change(self) -> None:
+        """Say that the next step's problem is another, so that it is not taken for noise."""
+        self._state = self._state.for_another_problem()
+
+    @torch.compiler.disable
+    def diagnose(self, closure: Closure) -> Diagnosis:
+        """Check whether the weights solve the closure's differential equation. Nothing changes."""
+
+        def examine() -> Diagnosis:
+            with frameworks.adapted(closure) as adapted:
+                parameters, traits = Parameters(self._parameters()), ClosureTraits()
+                problem = Problem(adapted, parameters, self._sampler, self._ranks(), traits)
+                with problem.transaction(self._state.derivatives, verify=False, fused=False):
+                    return diagnose(problem, self._report)
+
+        return cleanly(examine)
+
     def _step(self, closure: Closure) -> Tensor:
         meanings = self._review_groups()
-        schedule, rates, decays = groups.read(self.param_groups, meanings, self._remaining)
+        schedule, rates, decays = groups.read(self.param_groups, meanings, self.remaining)
 
         def pose(formulation: Formulation) -> Problem:
             scales = formulation.scaling.units, formulation.loss_scale
@@ -240,6 +262,6 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             plain = vars(state["_state"]) if version == 1 else state["_state"]
             parts = checkpoint.upgraded(version, state["_options"], plain, report and vars(report))
             state["_state"], state["_report"] = parts
-            state |= {"_traits": ClosureTraits(), "_remaining": None}
+            state |= {"_traits": ClosureTraits(), "remaining": None}
         super().__setstate__(state)
         self.state.update(checkpoint.placeholders(self._parameters()) | self.state)

@@ -149,6 +149,18 @@ class State:
         if change & (OTHER_UNKNOWNS | Change.PRECISION | Change.RESUMED):
             self.subsampling = None
 
+    def for_another_problem(self) -> "State":
+        """A copy for one that the user has announced, which a subsampled step could not detect."""
+        state, record = self.copy(), self.subsampling
+        state.announce(Change.PROBLEM)
+        state.feasibility = FeasibilityMonitor()
+        if not self.clock.noisy:
+            state.clock = Clock(self.clock.step)
+        state.subsampling = (
+            record.for_another_problem() if isinstance(record, Subsampling) else None
+        )
+        return state
+
     def reschedule(self, share: float | None) -> None:
         if share is not None and share != self.share:
             factor, self.share = share / self.share, share

@@ -1,7 +1,5 @@
 """A training loop, with its progress bar and TensorBoard logging."""
 
-import math
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -9,9 +7,10 @@ from typing import Any, Protocol
 from tqdm.auto import tqdm
 
 from .autodiff.parameters import as_real
+from .continuation import Continuation, Ramp
 from .linalg.rounding import largest
 from .optimizer import TRSQP
-from .options import integer, number
+from .pacing import Budget
 from .problem import layout
 from .report import ALARMING, QUIET, Status, StepReport, complaint
 from .runtime.device import to_host
@@ -28,22 +27,23 @@ class Writer(Protocol):
     def flush(self) -> Any: ...
 
 
-def log_step(writer: Writer, opt: TRSQP) -> None:
+def log_step(writer: Writer, opt: TRSQP, step: int | None = None) -> None:
     """Write the last report's numbers, and each named constraint's violation and multiplier.
 
     A constraint with several entries is logged by its largest in magnitude. One from the batch
     also has each row's running estimate. The events go under the tag `events`, if the writer has
-    `add_text`.
+    `add_text`. They are all written at `step`, which by default is the report's.
     """
     opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
     report, (last, relaxed) = opt.report, opt._state.reported_multipliers(opt._parameters())
     if report is None:
         raise ValueError("There is no step to log yet. Call log_step after opt.step.")
+    step = report.step if step is None else step
     for name, value in vars(report).items():
         if isinstance(value, (int, float)):
-            writer.add_scalar(name, float(value), report.step)
+            writer.add_scalar(name, float(value), step)
     if report.events and hasattr(writer, "add_text"):
-        writer.add_text("events", "\n\n".join(report.events), report.step)
+        writer.add_text("events", "\n\n".join(report.events), step)
     kept = opt._state.constraints
     assert kept.violations is not None and last.multipliers is not None
     violations = layout.named(kept.slots, kept.violations)
@@ -56,12 +56,12 @@ def log_step(writer: Writer, opt: TRSQP) -> None:
     for name, estimates in report.estimates.items():
         if f"violation/{name}" not in scalars:
             worst = max(estimates if layout.is_inequality(name) else map(abs, estimates))
-            writer.add_scalar(f"violation/{name}", max(worst, 0.0), report.step)
+            writer.add_scalar(f"violation/{name}", max(worst, 0.0), step)
         for row, value in enumerate(estimates[:MOST_LOGGED_ROWS]):
             suffix = f"/{row}" if len(estimates) > 1 else ""
-            writer.add_scalar(f"estimate/{name}{suffix}", value, report.step)
+            writer.add_scalar(f"estimate/{name}{suffix}", value, step)
     for tag, value in zip(scalars, to_host(*scalars.values()) if scalars else [], strict=True):
-        writer.add_scalar(tag, value, report.step)
+        writer.add_scalar(tag, value, step)
 
 
 def fit(
@@ -73,47 +73,46 @@ def fit(
     progress: bool = True,
     writer: Writer | None = None,
     callback: Callable[[StepReport], object] | None = None,
+    continuation: Ramp | None = None,
 ) -> list[StepReport]:
     """Call `opt.step(closure)` until a final status or the end of a budget. Returns the reports.
 
     Under noise the steps shorten as the budget runs out, so that the run ends at rest.
     `callback` sees each report, and stops the loop by returning a true value. Ctrl-C stops it too.
+    `continuation(s)` is called between steps, from 0 for an easy problem to 1 for the real one.
+    It warns at the end if `opt.diagnose` finds that a differential equation is not solved.
     `pandas.DataFrame(history)` makes a table of the result.
     """
-    most_steps = math.inf if steps is None else integer("steps", steps, least=0)
-    most_seconds = math.inf if seconds is None else seconds and number("seconds", seconds)
-    began, inner = time.monotonic(), getattr(opt, "optimizer", opt)
-    ranks, has_budget = inner._ranks(), min(most_steps, most_seconds) < math.inf
-    history: list[StepReport] = []
-    stop, before = False, inner.report
-
-    def remaining() -> float:
-        """The share of the budget that is left, on the rank that has least."""
-        if stop or not (most_steps and most_seconds):
-            return min(ranks.share(0.0))
-        used = max(len(history) / most_steps, (time.monotonic() - began) / most_seconds)
-        return min(ranks.share(1 - used))
-
+    budget, inner = Budget(steps, seconds), getattr(opt, "optimizer", opt)
+    ranks, history, before = inner._ranks(), list[StepReport](), inner.report
+    path = None if continuation is None else Continuation(inner, continuation)
+    stop, fault = False, None
     quiet = None if progress and not ranks.index else True  # None is quiet unless on a terminal
     with tqdm(total=steps, unit="step", disable=quiet) as bar:
         try:
-            while (left := remaining()) > 0:
-                inner._remaining = left if has_budget else None
+            while (left := budget.left(ranks, len(history), stop)) > 0:
+                inner.remaining = left if budget.limited else None
                 opt.step(closure)
                 report = opt.report
                 assert report is not None
                 history.append(report)
-                bar.set_postfix_str(_summary(report), refresh=False)
+                place = "" if path is None else f"s={path.s:.3g}, "
+                bar.set_postfix_str(place + summary(report), refresh=False)
                 bar.update()
                 if writer is not None:
                     log_step(writer, opt)
+                    if path is not None:
+                        writer.add_scalar("continuation", path.s, report.step)
                 with ranks.together():
+                    going = report.status is Status.RUNNING
                     stop = bool(callback and callback(report))
-                stop |= report.status is not Status.RUNNING
+                    stop = stop or not (path.after_step(report, left) if path else going)
+            if history and history[-1].rows is not None and history[-1].status not in ALARMING:
+                fault = inner.diagnose(closure).fault
         except KeyboardInterrupt:
             pass
         finally:
-            inner._remaining = None
+            inner.remaining = None
     if writer is not None:
         writer.flush()
     if (latest := opt.report) and latest is not (history[-1] if history else before):
@@ -122,9 +121,11 @@ def fit(
         standing = len(history) == 1 and before is not None and before.status is status
         if standing or status not in ALARMING:
             warnings.warn(f"fit stopped as {complaint(history[-1])}", stacklevel=2)
+    if fault := (path and path.complaint) or fault:
+        warnings.warn(fault, stacklevel=2)
     return history
 
 
-def _summary(report: StepReport) -> str:
+def summary(report: StepReport) -> str:
     text = f"loss={report.loss:.4g}, violation={report.violation:.1e}, radius={report.radius:.1e}"
     return text if report.batch_size is None else f"{text}, batch_size={report.batch_size}"

@@ -22,8 +22,8 @@ TREES = {
 # Each folder, or file at the top level, may import only those before it.
 LAYERS = """
     runtime options report sampling groups linalg autodiff problem sets curvature steps acceptance
-    duals formulation subsampling state solvers driver migration checkpoint optimizer training
-    __init__ deepxde
+    duals formulation subsampling diagnosis state solvers driver migration checkpoint optimizer
+    pacing continuation training piecewise marching __init__ deepxde
 """.split()  # noqa: SIM905
 
 

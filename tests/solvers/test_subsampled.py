@@ -431,5 +431,10 @@ def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_but_by_no_more_than_
         for number, (size, trace) in enumerate(zip(sizes, traces, strict=True))
     }
     spans = list(pairwise(accumulate(sizes, initial=0)))
-    found = marquardt_scaling(OuterRows([(2, block)], spans, torch.zeros(sum(sizes))), shapes)
-    assert {n: value.item() for n, value in found.items()} == pytest.approx({0: 2, 4: 1, 5: 6})
+    rows, weights = (
+        OuterRows([(2, block)], spans, torch.zeros(sum(sizes))),
+        list(map(torch.ones, shapes)),
+    )
+    for size, first in (1, 2), (10, 2), (20, 8), (1e9, 60):  # far larger weights get more
+        found = marquardt_scaling(rows, [size * weights[0], *weights[1:]])
+        assert {n: own.item() for n, own in found.items()} == pytest.approx({0: first, 4: 1, 5: 6})

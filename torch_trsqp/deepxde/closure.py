@@ -16,7 +16,7 @@ from .examination import LossTerm, examine, side_by_side
 from .poles import Poles
 from .residuals import Points
 
-Closure = Callable[[], tuple[MeanSquare, dict[str, Tensor]]]
+Closure = Callable[..., tuple[MeanSquare, dict[str, Tensor]]]
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,16 @@ class ClosureFactory:
         self._examined: tuple[object, ...] = ()
         self._terms: list[LossTerm] = []
 
-    def check(self, loss_weights: Sequence[float] | None) -> None:
+    def check(self, loss_weights: Sequence[float] | None, sampled: bool) -> None:
         """On a copy of the points, so that DeepXDE reads the conditions only as training begins."""
         inputs, _, auxiliary = self._model.data.train_next_batch()
         self.closure(inputs.copy(), auxiliary, loss_weights)
+        pointwise = any(term.number is None and term.pointwise for term in self._terms)
+        if sampled and not (pointwise and auxiliary is None):
+            raise ValueError(
+                "A sampler needs an equation that works point by point, and no auxiliary "
+                "variables. Use a PDEPointResampler instead."
+            )
 
     def examine_again(self) -> bool:
         """Whether the model's terms are other than they were found to be."""
@@ -71,6 +77,7 @@ class ClosureFactory:
     def closure(
         self, inputs: np.ndarray, auxiliary: np.ndarray | None, loss_weights: Sequence[float] | None
     ) -> Closure:
+        """It may be given a sampler's points, which then take the place of the equation's."""
         net, data = self._model.net, self._model.data
         limits.check_data(data)
         points = Points(net, data, inputs, auxiliary)
@@ -91,12 +98,12 @@ class ClosureFactory:
         if not fitted:  # only the conditions are left, and their least squares meet them
             fitted, met = list(met.values()), {}
 
-        def evaluate() -> tuple[MeanSquare, dict[str, Tensor]]:
+        def evaluate(batch: Tensor | None = None) -> tuple[MeanSquare, dict[str, Tensor]]:
             (weight, errors), *others = fitted
             # NaN rejects the step.
-            loss = weight * MeanSquare(errors(math.nan if poles.are_crossed() else 1.0))
-            loss = sum((weight * MeanSquare(errors(1.0)) for weight, errors in others), loss)
-            return loss, {name: errors(1.0) for name, (_, errors) in met.items()}
+            loss = weight * MeanSquare(errors(math.nan if poles.are_crossed() else 1.0, batch))
+            loss = sum((weight * MeanSquare(errors(1.0, batch)) for weight, errors in others), loss)
+            return loss, {name: errors(1.0, batch) for name, (_, errors) in met.items()}
 
         return evaluate
 
@@ -119,7 +126,7 @@ class ClosureFactory:
 
     def _errors(
         self, points: Points, term: LossTerm, shares: list[float]
-    ) -> Callable[[float], Tensor]:
+    ) -> Callable[[float, Tensor | None], Tensor]:
         """The term's errors times a factor, with each column's square weighted by its share."""
         scales = None if min(shares) == 1 else points.rows.new_tensor(shares).sqrt()
 
@@ -129,6 +136,11 @@ class ClosureFactory:
 
         residual = points.residual(term.number) if term.pointwise else None
         if residual is None:
-            return lambda factor: scaled(points.whole(term.number), factor)
+            return lambda factor, _: scaled(points.whole(term.number), factor)
         (function, tensors), net = residual, self._model.net
-        return lambda factor: per_point(lambda _, *at: scaled(function(*at), factor), net, *tensors)
+
+        def errors(factor: float, batch: Tensor | None) -> Tensor:
+            given = tensors if batch is None or term.number is not None else (batch,)
+            return per_point(lambda _, *at: scaled(function(*at), factor), net, *given)
+
+        return errors

@@ -1,23 +1,22 @@
 """The stand-in for `Model.compile`."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import deepxde as dde
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import checkpoint
-from ..autodiff.point_jacobian import CoupledRowsError
+from ..continuation import Ramp, check_ramp
 from ..optimizer import TRSQP
-from ..report import ALARMING, QUIET, Status, complaint
 from ..runtime.internals import is_batch_norm
 from . import limits
 from .closure import ClosureFactory, Roles
+from .training import TrainStep
 
 VARIABLES = "external_trainable_variables"  # their key in the optimizer's `state_dict`
 
@@ -31,6 +30,8 @@ def compile(
     constraints: Any = (),
     loss_weights: Sequence[float] | None = None,
     verbose: int = 1,
+    sampler: Callable[[int], Any] | None = None,
+    continuation: Ramp | None = None,
     **options: Any,
 ) -> None:
     """Stands in for `model.compile(...)`. Each iteration of `model.train` is then a TRSQP step.
@@ -48,18 +49,22 @@ def compile(
         loss_weights: As in `model.compile`, with one for each equation and then each condition.
             Zero leaves a term out. Any other weight of a constraint scales only the loss history.
         verbose: As in `model.compile`.
+        sampler: From n to so many points for the equation, such as `geometry.random_points`.
+        continuation: As in `fit`. It goes on from one call of `train` to the next.
         **options: For `TRSQP`.
     """
     limits.check_model(model)
     limits.check_arguments(metrics, options)
     metrics = [dde.metrics.get(metric) for metric in metrics or ()]
     variables = _listed(external_trainable_variables)
-    optimizer = TRSQP(_groups(model.net, variables, options), **options)
+    check_ramp(continuation)
+    points = partial(_sampled, sampler) if callable(sampler) else sampler
+    optimizer = TRSQP(_groups(model.net, variables, options), sampler=points, **options)
     roles = Roles.of(model.data, _listed(data), _listed(constraints))
     factory = ClosureFactory(model, variables, roles)
     with ExitStack() as undo:
         _keep_eval_modes(model.net, undo)
-        factory.check(loss_weights)
+        factory.check(loss_weights, sampler is not None)
         for hint in limits.hints(options.get("lr")):
             warnings.warn(hint, stacklevel=2)
         undo.pop_all()
@@ -73,7 +78,11 @@ def compile(
         external_trainable_variables=variables,
         verbose=verbose,
     )
-    model.train_step = TrainStep(model, factory)
+    TrainStep(model, factory, continuation).install()
+
+
+def _sampled(sampler: Callable[[int], Any], count: int) -> Tensor:
+    return torch.as_tensor(sampler(count), dtype=dde.config.real(torch))
 
 
 def _keep_eval_modes(net: Any, undo: ExitStack) -> None:
@@ -130,32 +139,3 @@ def _load_with(optimizer: TRSQP, variables: list[Tensor]) -> None:
 
     optimizer.register_load_state_dict_pre_hook(read)
     optimizer.register_load_state_dict_post_hook(install)
-
-
-class TrainStep:
-    """Takes the place of `model.train_step`.
-
-    A final status does not stop `model.train`, whose callbacks may yet change the problem.
-    """
-
-    def __init__(self, model: Any, factory: ClosureFactory) -> None:
-        self._model, self._factory = model, factory
-
-    def __call__(self, inputs: np.ndarray, targets: object, auxiliary: np.ndarray | None) -> None:
-        last = self._model.opt.report
-        try:
-            self._step(inputs, auxiliary)
-        except CoupledRowsError:  # a callback may have switched a term on
-            if not self._factory.examine_again():
-                raise
-            self._step(inputs, auxiliary)
-        report = self._model.opt.report
-        if report.status not in (*QUIET, *ALARMING, last and last.status):
-            advice = limits.float64() if report.status is Status.PRECISION_LIMIT else None
-            warnings.warn(f"TRSQP has come to rest as {complaint(report, advice)}", stacklevel=2)
-
-    def _step(self, inputs: np.ndarray, auxiliary: np.ndarray | None) -> None:
-        model = self._model
-        closure = self._factory.closure(inputs, auxiliary, model.loss_weights)
-        model.net.train()  # only now, since a condition that calls `predict` leaves eval mode on
-        model.opt.step(closure)

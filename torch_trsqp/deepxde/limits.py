@@ -16,7 +16,6 @@ _UNSUITED = {
     "loss": "The loss is always the mean square.",
     "decay": "There is no learning rate to decay.",
     "optimizer": "The optimizer is TRSQP.",
-    "sampler": "The points come from model.data. For fresh ones, use a PDEPointResampler.",
 }
 
 

@@ -3,10 +3,12 @@
 from ..groups import SHARE
 from ..problem.layout import summaries
 from ..state import State
+from ..subsampling.record import Subsampling
 
 
 def findings(state: State) -> list[str]:
     separability, scatter, batch = state.projection.separability, state.scatter, state.batch
+    kept = isinstance(state.subsampling, Subsampling) and state.subsampling.reservoir is not None
     holds = {
         "A scheduler scales the default lr, and so the radius.": SHARE in state.lr_meanings,
         "Autograd has no second derivative, so differences are taken.": state.derivatives.failed,
@@ -14,6 +16,7 @@ def findings(state: State) -> list[str]:
         "No two constraints share a weight, so each is met alone.": separability.owners is not None,
         "The constraints' Jacobian is sparse, so it is factorised.": state.jacobian.sparse,
         "A batch's graph is too large to hold at once.": batch.outgrows_memory,
+        "The sampler's points are kept, and renewed a part at a time.": kept,
     }
     holds |= {
         f"{name} is a simple set, and is met by a projection.": True

@@ -15,6 +15,7 @@ from ..subsampling.adoption import NEEDS_ALL_POINTS
 from ..subsampling.candidates import MOST_CANDIDATES
 from ..subsampling.model import Drawn, Obstacle, draw_rows, estimate, learn
 from ..subsampling.record import AllRows, Subsampling
+from ..subsampling.reservoir import Reservoir, is_table
 from ..subsampling.step import descend
 from ..subsampling.terms import LOSS
 from .base import Assessment, Choice, Move, Solver, Switch
@@ -43,9 +44,8 @@ class Subsampled(Solver):
             record = replace(record, memory=replace(record.memory, momentum=None), anchor=None)
             state.subsampling, left = record, None
         if self._piece is None:
-            wanted = record.candidates.to_choose_among(record.size_rule.rows)
-            size = state.batch.to_choose_among(iteration.limits, wanted, MOST_CANDIDATES)
-            self._piece = self._problem.batch(size, None).pieces[0]
+            self._piece, record = self._points(record)
+            state.subsampling = record
         drawn = draw_rows(self._problem, self._piece, record, state.clock.step, iteration.generator)
         given = record, self._parameters, state.constraints.violations
         model = estimate(drawn, *given) if isinstance(drawn, Drawn) else drawn
@@ -65,6 +65,32 @@ class Subsampled(Solver):
         sizes = model.violation, model.kkt, samples, sum(draw.heights)
         return Assessment(loss, model.loss, reading.slots, violations, *sizes, None, model.norms)
 
+    def _points(self, record: Subsampling) -> tuple[Piece, Subsampling]:
+        """The closure's own, a sampler's new ones, or if those can be kept, the reservoir's."""
+        iteration, problem, batch = self._iteration, self._problem, self._state.batch
+        candidates, reservoir, limits = record.candidates, record.reservoir, iteration.limits
+
+        def drawn(size: int) -> Piece:
+            return problem.batch(size, None).pieces[0]
+
+        wanted = candidates.to_choose_among(record.size_rule.rows)
+        new = drawn(batch.to_choose_among(limits, wanted, MOST_CANDIDATES))
+        room = batch.to_choose_among(limits, MOST_CANDIDATES, MOST_CANDIDATES) == MOST_CANDIDATES
+        # Each rank would keep other points, and a checkpoint has one rank's state.
+        if not (
+            room and limits.total != MOST_CANDIDATES and problem.ranks.size == 1 and is_table(new)
+        ):
+            return new, replace(record, reservoir=None)
+        if reservoir is None or not reservoir.is_like(new):
+            if reservoir is not None:
+                iteration.events.append("The sampler has changed, so its old points are dropped.")
+            reservoir = Reservoir.of(drawn(MOST_CANDIDATES))
+        elif self._state.clock.step >= candidates.due:
+            candidates, places = candidates.renewing_reservoir(iteration.generator)
+            reservoir = reservoir.renewed(places, drawn(len(places)))
+        piece = new if reservoir is None else reservoir.as_piece(new)
+        return piece, replace(record, candidates=candidates, reservoir=reservoir)
+
     def _decline(self, obstacle: Obstacle) -> Switch:
         """Other terms are worth a new look. Any fault of the closure shows on all the rows."""
         if obstacle is Obstacle.NOT_POINTWISE:
@@ -78,7 +104,7 @@ class Subsampled(Solver):
         """`left` has the independent constraints' values, as the last step left them."""
         record, model = self._record, self._model
         now, close = model.violations, record.precision**0.5
-        left = left if record.candidates.moving else None  # only new points can have changed them
+        left = left if record.has_new_points else None  # only new points can have changed them
         if left is not None and left.shape == now.shape and not now.allclose(left, close, close):
             return "some constraints change with the batch"  # meeting them would chase their noise
         if self._options.solver != "auto":

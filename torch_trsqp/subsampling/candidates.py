@@ -18,9 +18,13 @@ from .reader import Reading
 from .terms import INEQUALITY, Picks, Term
 
 MOST_CANDIDATES = 16384  # of one term, which bounds the cost of a refresh
-RENEWED = 4  # a refresh replaces one in so many of the points of a term that does not fit
+RENEWED = 2  # a refresh replaces one in so many of the points of a term that does not fit
+# A row with more leverage stays a candidate. Dropped, it would be harmed unseen, as at a corner.
+INDISPENSABLE = 0.1
+MOST_SHUFFLED = 4 * MOST_CANDIDATES  # among more points, few draws repeat
 SURVEYED = 3  # rows that change at every step are chosen among at least so many times as many
-SHORTEST_LIFE, LONGEST_LIFE = 4, 25  # steps from one refresh to the next
+LONGEST_LIFE = 25  # steps from one refresh to the next
+CALLS = 8  # of the closure on its rows, in a usual step
 # How the probabilities divide. The uniform part bounds the weight that one row can get.
 UNIFORM, BY_RESIDUAL, BY_LEVERAGE = 0.2, 0.3, 0.5
 NEWS = 0.6  # the weight of a new residual or leverage against those before it
@@ -42,6 +46,11 @@ class Candidates:
     @property
     def capacity(self) -> int:
         return min(self.term.points, MOST_CANDIDATES)
+
+    @property
+    def indispensable(self) -> Tensor:
+        """For each point, whether the others could not stand in for one of its rows."""
+        return self.leverage.view(-1, self.term.columns).amax(1) > INDISPENSABLE
 
     def to_choose_among(self, rows: float) -> int:
         """The new points that it takes to find `rows` that matter: many, if few do."""
@@ -97,18 +106,37 @@ class CandidateSet:
             count = min(part.capacity, part.to_choose_among(rows)) if part.moving else part.capacity
             if part.moving or len(part.points) < count:
                 chosen.append(_some_of(total, count, generator))
+            elif total > MOST_CANDIDATES:
+                places = _dispensable(part.indispensable, generator)
+                chosen.append(
+                    part.points.index_copy(0, places, _some_of(total, len(places), generator))
+                )
             else:
-                new = _some_of(total, _renewed(part), generator)
-                chosen.append(torch.cat([part.points[_renewed(part) :], new]))
+                chosen.append(part.points)
         return chosen
+
+    def renewing_reservoir(self, generator: torch.Generator) -> tuple["CandidateSet", Tensor]:
+        """The set once some places in the reservoir have new points, and those places."""
+        parts = list(self.by_term)
+        fed = [n for n, p in enumerate(parts) if p.term.points == len(p.points) == MOST_CANDIDATES]
+        needed = parts[0].points.new_zeros(MOST_CANDIDATES, dtype=torch.bool)
+        for number in fed:
+            needed[parts[number].points] |= parts[number].indispensable
+        places = _dispensable(needed, generator)
+        for number in fed:
+            part = parts[number]
+            new = torch.isin(part.points, places).repeat_interleave(part.term.columns)
+            term = replace(part.term, fingerprint=())
+            parts[number] = replace(part, term=term, sizes=part.sizes.masked_fill(new, -1))
+        return CandidateSet(tuple(parts)), places
 
     def refreshed(
         self, points: Sequence[Tensor], reading: Reading, step: int, rows: float
     ) -> "CandidateSet":
         """After a `reading` of the `points_to_refresh`."""
         parts = list(map(_refreshed, self.by_term, reading.terms, points, reading.values))
-        # A refresh is due when the steps have drawn as many rows as it costs.
-        life = min(LONGEST_LIFE, max(SHORTEST_LIFE, sum(len(part.sizes) for part in parts) / rows))
+        # A refresh is due when the steps have made as many evaluations as it does.
+        life = min(LONGEST_LIFE, max(1, sum(len(part.points) for part in parts) / (CALLS * rows)))
         unsettled = any(part.moving or len(part.points) < part.capacity for part in parts)
         return CandidateSet(tuple(parts), step + (1 if unsettled else round(life)))
 
@@ -148,13 +176,15 @@ class CandidateSet:
 
 def _some_of(total: int, count: int, generator: torch.Generator) -> Tensor:
     """Random points, at a cost that does not grow with `total`. Of very many, some may repeat."""
-    if total > RENEWED * MOST_CANDIDATES:
+    if total > MOST_SHUFFLED:
         return torch.randint(total, [count], generator=generator, device=generator.device)
     return torch.randperm(total, generator=generator, device=generator.device)[:count]
 
 
-def _renewed(part: Candidates) -> int:
-    return len(part.points) // RENEWED if part.term.points > MOST_CANDIDATES else 0
+def _dispensable(needed: Tensor, generator: torch.Generator) -> Tensor:
+    """Random places for new points, as far as possible among those that are not `needed`."""
+    keys = torch.rand(len(needed), generator=generator, device=generator.device) + needed
+    return keys.topk(len(needed) // RENEWED, largest=False).indices
 
 
 def _learnt(
@@ -168,12 +198,12 @@ def _learnt(
 def _refreshed(old: Candidates, term: Term, points: Tensor, values: Tensor) -> Candidates:
     sizes = values.flatten().relu() if term.role == INEQUALITY else values.flatten().abs()
     sizes, leverage = sizes / nonzero(sizes.sum()), torch.full_like(sizes, -1)
-    if term == old.term and not old.moving and len(old.points) == len(points):
-        start = _renewed(old) * term.columns
-        kept = len(sizes) - start
-        sizes[:kept] = old.sizes[start:].lerp(sizes[:kept], NEWS)
-        leverage[:kept] = old.leverage[start:]
-    moving = term != old.term or (old.moving and not len(old.points))
+    same = term == old.term or replace(term, fingerprint=()) == old.term
+    if same and not old.moving and len(old.points) == len(points):
+        known = (points == old.points).repeat_interleave(term.columns) & (old.sizes >= 0)
+        sizes = old.sizes.lerp(sizes, NEWS).where(known, sizes)
+        leverage = old.leverage.where(known, leverage)
+    moving = not same or (old.moving and not len(old.points))
     return Candidates(term, points, sizes, leverage, old.dimension, moving, old.concentration)
 
 

@@ -157,7 +157,7 @@ def estimate(
     draw, terms = drawn.draw, drawn.candidates.terms
     runs = [run for part in drawn.reading.parts for run in part.factors]
     jacobian = OuterRows(runs, parameters.spans, parameters.position)
-    scaling = marquardt_scaling(jacobian, [tensor.shape for tensor in parameters.tensors])
+    scaling = marquardt_scaling(jacobian, parameters.tensors)
     kernel, values = jacobian.gram(scaling), torch.cat(drawn.reading.values)
     roles = [term.role for term in terms]
 
@@ -180,12 +180,16 @@ def estimate(
         if (gaps > precision**REPEATABLE * sizes).any():
             return Obstacle.NOT_POINTWISE
 
-    penalty = penalty.balanced(terms, traces).stiffened(terms, squares, precision)
+    is_first, penalty = not any(penalty.balance), penalty.balanced(terms, traces)
+    if is_first and not penalty.firm and len(terms) > losses:
+        at_zero = counted(torch.cat(drawn.source.at_zero(draw.picks)), one_sided)
+        penalty = penalty.tilted(terms, squares, to_host(*by_term(at_zero.square())))
+    penalty = penalty.stiffened(terms, squares, precision)
     weights, binding = penalty.weights(terms), penalty.is_binding(precision)
     firm = by_row([role != LOSS for role in roles]).bool() if binding else None
     row_weights = draw.scales * by_row(weights).sqrt()
     system = RowSystem(jacobian, kernel, row_weights, jacobian.diagonal(scaling))
-    sample = Sample(draw, drawn.source, system, values, one_sided, firm)
+    sample = Sample(draw, drawn.source, system, values, one_sided, firm, penalty.factor)
     errors, height = sample.errors(values), sum(draw.heights[:losses])
     known = latest(drawn, earlier)
     parts = errors[:height].square().sum(), errors[height:].square().sum()
@@ -204,6 +208,7 @@ def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Sub
     candidates = record.candidates.after_step(sample.draw, unexplained, proposal.dimensions)
     distance = math.sqrt(model.squares[1] / (model.traces[1] or 1)) / max(1.0, model.length)
     penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
+    penalty = penalty.levelled(model.squares[0])
     row_bytes = sample.system.rows.nbytes / len(sample.values)
     hold = stalled and penalty.factor > record.penalty.factor
     dimension = sum(proposal.dimensions)

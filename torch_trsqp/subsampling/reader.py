@@ -73,6 +73,13 @@ class RowSource:
             raise ValueError(CHANGED_SHAPE)
         return values
 
+    def at_zero(self, picks: Sequence[Picks]) -> list[Tensor]:
+        """With all weights zero. No step leads there, so an error is not held against the step."""
+        refusal = self._problem.refusal
+        values = self._read(picks, False, False, -self._parameters.position).values
+        self._problem.refusal = refusal
+        return values or [self._parameters.position.new_zeros(len(own.points)) for own in picks]
+
     def read(self, picks: Sequence[Picks], derive: bool) -> Reading:
         """With the fingerprints of the terms."""
         return self._read(picks, derive, True, None)

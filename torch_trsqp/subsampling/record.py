@@ -11,10 +11,15 @@ from ..runtime.device import MATRIX_BYTES
 from ..steps.capacity import NEARLY
 from .adoption import Findings
 from .candidates import CandidateSet
+from .reservoir import Reservoir
 from .step import StepMemory
 from .terms import LOSS, Term
 
 FIRST_FACTOR = 3.0  # errors in the conditions spread over the whole domain, so they count for more
+# The bounds of the first tilt, and the factor a step by which it goes. Tuned on Helmholtz's
+# equation with a sine network, and on reaction and convection.
+SOFTEST, HARDEST, LEVELLING = 0.03, 1000.0, 1.6
+LEARNT = 0.01  # of the zero function's merit: a network under it is in no danger of going there
 NEWS = 0.1  # the weight of one step's traces, which are noisy
 # The penalty term is kept between these shares of the loss. Below, the constraints can be met
 # more closely at no cost. Above, the fit is being traded for them.
@@ -41,20 +46,52 @@ class PenaltyParameters:
     """In f + Σ weight ‖c‖², a term's weight is `factor` times its `balance` with the loss's trace.
 
     If the constraints are `firm`, they are few and independent, so every step takes them all.
-    Once the factor has risen to its limit, every step meets them too.
+    Once the factor has risen to its limit, every step meets them too. Others begin with a `tilt`,
+    a further factor that goes to one.
     """
 
     balance: tuple[float, ...]
     firm: bool
     factor: float = 1.0
+    tilt: float = 1.0
+    trivial_loss: float = 0.0  # the zero function's
 
     @classmethod
     def unbalanced(cls, terms: Sequence[Term], firm: bool) -> "PenaltyParameters":
         return cls((0.0,) * len(terms), firm)
 
     def weights(self, terms: Sequence[Term]) -> list[float]:
-        factor, pairs = FIRST_FACTOR * self.factor, zip(terms, self.balance, strict=True)
+        factor, pairs = (
+            FIRST_FACTOR * self.factor * self.tilt,
+            zip(terms, self.balance, strict=True),
+        )
         return [1.0 if term.role == LOSS else factor * balance for term, balance in pairs]
+
+    def _parts(self, terms: Sequence[Term], squares: Sequence[float]) -> tuple[float, float]:
+        """The loss and the penalty, from each term's sum of squares."""
+        parts = [weight * own for weight, own in zip(self.weights(terms), squares, strict=True)]
+        losses = [term.role for term in terms].count(LOSS)
+        return sum(parts[:losses]), sum(parts[losses:])
+
+    def tilted(
+        self, terms: Sequence[Term], squares: Sequence[float], at_zero: Sequence[float]
+    ) -> "PenaltyParameters":
+        """For the first step: favour the side that the zero function fails, by the sums `at_zero`.
+
+        The quickest way to meet the other is to switch the network off, which it seldom undoes.
+        """
+        loss, penalty = self._parts(terms, at_zero)
+        if not 0 < LEARNT * (loss + penalty) < sum(self._parts(terms, squares)):
+            return self
+        tilt = (penalty / loss) ** 0.5 if loss else math.inf
+        return replace(self, tilt=min(HARDEST, max(SOFTEST, tilt)), trivial_loss=loss)
+
+    def levelled(self, loss: float) -> "PenaltyParameters":
+        """Hard conditions have soon shaped the network. Soft ones wait until it has learnt."""
+        if self.tilt > 1:
+            return replace(self, tilt=max(1.0, self.tilt / LEVELLING))
+        learnt = loss < LEARNT * self.trivial_loss
+        return replace(self, tilt=min(1.0, self.tilt * LEVELLING)) if learnt else self
 
     def is_binding(self, precision: float) -> bool:
         return self.firm and self.factor >= precision**-FIRM_FACTOR
@@ -69,9 +106,7 @@ class PenaltyParameters:
         """
         if not self.firm:
             return self
-        parts = [weight * own for weight, own in zip(self.weights(terms), squares, strict=True)]
-        loss = sum(part for part, term in zip(parts, terms, strict=True) if term.role == LOSS)
-        penalty = sum(part for part, term in zip(parts, terms, strict=True) if term.role != LOSS)
+        loss, penalty = self._parts(terms, squares)
         factor = max(GROWTH, MOST_SHARE * loss / penalty) if penalty else math.inf
         return replace(self, factor=min(factor * self.factor, precision**-FIRM_FACTOR))
 
@@ -159,6 +194,7 @@ class Subsampling(Part):
     memory: StepMemory
     precision: float
     anchor: Tensor | None = None
+    reservoir: Reservoir | None = None
 
     @classmethod
     def of(cls, findings: Findings, like: Tensor, earlier: object) -> "Subsampling":
@@ -169,9 +205,17 @@ class Subsampling(Part):
         penalty = PenaltyParameters.unbalanced(terms, firm)
         return cls(CandidateSet.empty(terms, like), penalty, size_rule, memory, precision)
 
+    @property
+    def has_new_points(self) -> bool:
+        return self.candidates.moving or self.reservoir is not None
+
     def retreated(self) -> "Subsampling":
         candidates = replace(self.candidates, due=0)
         return replace(self, candidates=candidates, memory=self.memory.retreated(), anchor=None)
+
+    def for_another_problem(self) -> "Subsampling":
+        candidates, memory = replace(self.candidates, due=0), replace(self.memory, momentum=None)
+        return replace(self, candidates=candidates, memory=memory, anchor=None)
 
     def rescheduled(self, factor: float) -> "Subsampling":
         radius = self.memory.radius
@@ -180,9 +224,7 @@ class Subsampling(Part):
     def needs_all_rows(self, merit: float, trace: float, length: float, width: int) -> str | None:
         """The reason. `trace` is that of the merit's Hessian, at `width` weights of that norm."""
         rows, wanted = sum(term.rows for term in self.candidates.terms), self.size_rule
-        if max(wanted.rows, wanted.against_noise) >= max(
-            rows, ENDLESS_ROWS * self.candidates.moving
-        ):
+        if max(wanted.rows, wanted.against_noise) >= max(rows, ENDLESS_ROWS * self.has_new_points):
             return "its sample would have to be all the rows"
         if merit <= ROUNDING_MARGIN * ((self.precision * length) ** 2 * trace / width):
             return "the residuals are down to rounding"

@@ -33,6 +33,9 @@ STEERING = 0.3  # the model error grows about as the third power of 1 / damping
 MOST_CHANGE = 3.0  # of the damping, from one ratio
 RETREAT = 100  # the factor on the damping after steps that led to NaN
 REACH = 0.1  # of the weights' norm. A longer step saturates activations before it is tested.
+# A layer whose weights are so many times larger has other units, and would hardly move. The bound
+# on what it gets for that is tuned on sine networks.
+FAR_LARGER, MOST_BOOST = 10.0, 30.0
 WIDENING = 3.0  # of the radius, which is as fast as the damping can follow
 
 
@@ -65,6 +68,7 @@ class Sample(NamedTuple):
     values: Tensor
     one_sided: Tensor | None  # the inequalities, which count only while they are positive
     firm: Tensor | None  # the rows that the step must bring to zero, if there are any
+    stiffness: float = 1.0  # the factor by which their weights have been raised for that
 
     def measure(self, step: Tensor) -> Tensor:
         return torch.cat(self.source.values(self.draw.picks, step))
@@ -72,8 +76,18 @@ class Sample(NamedTuple):
     def errors(self, values: Tensor) -> Tensor:
         return self.system.weights * counted(values, self.one_sided)
 
-    def merit(self, values: Tensor) -> Tensor:
-        return self.errors(values).square().sum()
+    def fall(self, values: Tensor, linear: Tensor) -> Tensor:
+        """That of the merit function, on a step whose model ends at `linear`.
+
+        Firm rows count as in an augmented Lagrangian, with the step's multipliers and their first
+        weights. Under the raised ones their slight curvature would keep every step short.
+        """
+        before, after = self.errors(self.values), self.errors(values)
+        falls = before.square() - after.square()
+        if self.firm is not None:
+            pull = 2 * self.errors(linear) * (before - after)
+            falls = falls.where(~self.firm, pull + falls / self.stiffness)
+        return falls.sum()
 
     def active(self, values: Tensor) -> Tensor | None:
         return None if self.one_sided is None else ~self.one_sided | (values > 0)
@@ -157,7 +171,7 @@ def _propose(
     fitted, unexplained = sample.errors(linear), factorisation.unexplained
     optimism = (1 - sample.draw.probabilities) @ ((fitted / unexplained).square() - fitted.square())
     leverages = map(torch.sum, (1 - unexplained).split(sample.draw.heights))
-    fall = sample.merit(values) - sample.merit(linear)
+    fall = sample.fall(linear, linear)
     reduction, lost, norm, *dimensions = to_host(fall, optimism.nan_to_num(0.0), length, *leverages)
     carried_over = 1 - lost / reduction if reduction > 0 else 0.0
     return DampedStep(
@@ -180,7 +194,7 @@ def _correct(sample: Sample, proposal: DampedStep, longest: float) -> SampleTria
 
     best, misses = SampleTrial(proposal, first, sample.values, -math.inf), 0
     for step, values in corrections(first, measure(first), measure, corrected, MOST_CORRECTIONS):
-        fall = sample.merit(sample.values) - sample.merit(values)
+        fall = sample.fall(values, proposal.linear)
         actual, length, finite = to_host(fall, step.norm(), values.isfinite().all())
         if not (proposal.reduction > 0 and finite and math.isfinite(actual) and length <= longest):
             break
@@ -212,21 +226,26 @@ def _restore(sample: Sample, trial: SampleTrial, longest: float) -> SampleTrial:
     return trial
 
 
-def marquardt_scaling(jacobian: OuterRows, shapes: Sequence[torch.Size]) -> dict[int, Tensor]:
+def marquardt_scaling(jacobian: OuterRows, weights: Sequence[Tensor]) -> dict[int, Tensor]:
     """Those that may be over one, by the parameter's number.
 
     A layer with a k-th of the largest layers' weights gets k, but no more than brings its part in
     the Gauss-Newton matrix's trace up to the greatest of theirs. This is Marquardt's scaling by
     layers. Without the second bound, a first layer with large inputs would take the whole step.
+    One whose weights are far larger than theirs, as frequencies are, gets more by their square.
     """
-    traces = {n: layer.trace() for n, layer in jacobian.layers.items() if len(shapes[n]) > 1}
+    traces = {n: layer.trace() for n, layer in jacobian.layers.items() if weights[n].dim() > 1}
     if not traces:
         return {}
-    sizes = {number: shapes[number].numel() for number in traces}
-    largest = max(sizes.values())
-    level = torch.stack([traces[n] for n in traces if sizes[n] == largest]).max()
+    counts = {number: weights[number].numel() for number in traces}
+    sizes = {n: weights[n].detach().norm().to(traces[n]) / (counts[n] or 1) ** 0.5 for n in traces}
+    most = max(counts.values())
+    level, size = (
+        torch.stack([own[n] for n in traces if counts[n] == most]).max() for own in (traces, sizes)
+    )
     return {
-        number: (level / nonzero(trace)).clamp(1, largest / sizes[number])
+        number: (level / nonzero(trace)).clamp(1, most / counts[number])
+        * (sizes[number] / (FAR_LARGER * size)).square().nan_to_num(1.0, 1.0).clamp(1, MOST_BOOST)
         for number, trace in traces.items()
-        if 0 < sizes[number] < largest
+        if 0 < counts[number] < most
     }
