@@ -14,6 +14,8 @@ Ramp = Callable[[float], object]
 
 # Of s. After a longer stride the steps may find another solution, and no residual would show it.
 FIRST_STRIDE, LONGEST_STRIDE = 1 / 8, 1 / 4
+# Squares that come to rest far above the last ones may be another minimum, unless it was so short.
+FINE_STRIDE = 1 / 32
 SHORTEST_STRIDE = 1 / 256  # if that fails too, the path turns back or ends here
 # A problem is solved when its residual has fallen to a share of its peak, or nearly to the last
 # problem's. Only the real one needs more. Tuned on the cavity and on convection.
@@ -70,7 +72,10 @@ class Continuation:
                 or left < 1 - FIRST_SHARE
             )
         else:
-            solved = descent.has_fallen(FALL, SLACK * last.residual)
+            trusted = report.rows is None or self._stride <= FINE_STRIDE
+            solved = descent.has_fallen(FALL, SLACK * last.residual) or (
+                descent.at_rest and trusted
+            )
         if solved and (descent.steps >= FEWEST_STEPS or not running):
             self._advance(left)
             return running or self._solved is not None and self._solved.s < 1

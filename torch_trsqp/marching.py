@@ -148,7 +148,8 @@ class _March:
             self._left = self._budget.left(ranks)
             if descent.steps <= FEWEST_STEPS:
                 self._step_cost = (before - self._left) / descent.steps
-            solved_in = solved_in or descent.steps * descent.has_fallen(SOLVED)
+            if not solved_in and (descent.at_rest or descent.has_fallen(SOLVED)):
+                solved_in = descent.steps
             window = TimeWindow(start, end, model, report)
             self._display.show(opt, window, self._left)
             failed = not solved_in and (descent.has_stalled() or descent.steps >= MOST_STEPS)

@@ -50,8 +50,12 @@ class Descent:
             self._level, self._halved_at = self.residual, self.steps
 
     def has_fallen(self, factor: float, level: float = 0.0) -> bool:
-        """By `factor` from its peak, or to `level`, or as far as it can."""
-        return self._status in AT_REST or self.residual <= max(factor * self.peak, level)
+        """To `factor` times its peak, or to `level`."""
+        return self.residual <= max(factor * self.peak, level)
+
+    @property
+    def at_rest(self) -> bool:
+        return self._status in AT_REST
 
     def has_stalled(self, patience: int = PATIENCE) -> bool:
         return self._status is not Status.RUNNING or self.steps - self._halved_at >= patience

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import nullcontext
+from functools import partial
 
 import deepxde as dde
 import numpy as np
@@ -154,7 +155,9 @@ def test_a_point_set_is_fitted_unless_the_user_says_otherwise(role):
         "equation": ({"constraints": [model.data.pde], "data": [end]}, 2.5, 2.5),
     }[role]
     compile(model, verbose=0, **options)
-    train(model, 15)
+    contradicted = role == "constraints"  # u' = 0 cannot join the two values
+    with pytest.warns(UserWarning, match="not solved") if contradicted else nullcontext():
+        train(model, 15)
     assert model.predict([[0.0], [1.0]])[:, 0] == pytest.approx([at_zero, at_one], abs=1e-8)
 
 
@@ -466,6 +469,34 @@ def test_conditions_that_contradict_each_other_are_reported_once():
     assert "infeasible" in str(warning.message) and "equalities/bcs[1]" in str(warning.message)
 
 
+def test_train_warns_of_a_relu_network_only_while_trsqp_trains_it():
+    model = exponential(net=dde.nn.FNN([1, 8, 1], "relu", "Glorot normal"))
+    for _ in range(2):  # compiling again must not wrap `train` again
+        compile(model, verbose=0)
+    with pytest.warns(UserWarning, match="ReLU") as caught:
+        train(model, 2)
+    assert len(caught) == 1
+    model.compile("adam", 1e-3, verbose=0)
+    train(model, 2)
+
+
+def test_a_continuation_goes_on_from_one_call_of_train_to_the_next():
+    rates = []
+    model = exponential(equation=lambda x, u: hessian(u, x) - (rates or [1])[-1] * u)
+    compile(model, verbose=0, continuation=rates.append)
+    with pytest.warns(UserWarning, match="short of 1"):
+        train(model, 4)
+    train(model, 60)
+    assert rates[0] == 0 and rates.count(0) == 1 and rates[-1] == 1 and error(model) < 1e-5
+
+
+def test_a_samplers_points_take_the_place_of_the_equations(small_is_large):
+    model = exponential(points=1)
+    compile(model, verbose=0, sampler=LINE.random_points)
+    train(model, 30)
+    assert error(model) < 1e-5
+
+
 def fractional():
     data = dde.data.FPDE(LINE, lambda x, u, matrix: u, 1.5, [], [5], meshtype="static")
     return dde.Model(data, network(1, 1))
@@ -499,7 +530,11 @@ def nowhere():
         ("broadcast against a flat array", broadcast, {}),
         ("takes no optimizer", exponential, {"metrics": "adam"}),
         ("no learning rate to decay", exponential, {"decay": ("step", 1, 0.5)}),
-        ("PDEPointResampler", lambda: every_kind()[0], {"sampler": torch.rand}),
+        (
+            "PDEPointResampler",
+            partial(exponential, auxiliary_var_function=np.sin),
+            {"sampler": torch.rand},
+        ),
         ("continuation must be a function", exponential, {"continuation": 1.0}),
         ("neither this function nor TRSQP", exponential, {"oder": 1}),
         ("order", exponential, {"order": 3}),

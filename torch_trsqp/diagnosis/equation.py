@@ -15,7 +15,7 @@ from ..autodiff.parameters import Parameters, as_real
 from ..autodiff.per_point import CPU_CHUNK, run
 from ..problem.problem import Problem
 from ..subsampling.terms import LOSS, blocks_of
-from .gaps import POINTS, Places, places
+from .gaps import POINTS, Places, coordinates, places
 
 LOOKED_AT = 64  # points of each call: at so many, a derivative is not zero by chance
 
@@ -25,7 +25,7 @@ class _Derivatives(TorchFunctionMode):
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__()
-        self._parameters, self.vanishing = parameters, False
+        self._parameters, self._varies, self.vanishing = parameters, False, False
         self.variables: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -33,7 +33,9 @@ class _Derivatives(TorchFunctionMode):
         if func is torch.autograd.grad:
             outputs, inputs = args[:2]
             self.variables += inputs
-            if not any(part is None or part.any() for part in result):
+            if any(part is None or part.any() for part in result):
+                self._varies = True
+            elif self._varies:  # or else the function is a constant, which may be the solution
                 self.vanishing |= bool(inspect_graph(outputs, self._parameters).reached)
         return result
 
@@ -47,24 +49,27 @@ class Equation:
 
     def __init__(self, problem: Problem, generator: torch.Generator) -> None:
         self._problem, self._piece = problem, problem.batch(POINTS, None).pieces[0]
-        derivatives, seen = _Derivatives(problem.parameters), list[tuple[Call, list[Tensor]]]()
+        derivatives, seen = _Derivatives(problem.parameters), list[tuple[Call, list[int]]]()
 
         def look_at(call: Call) -> Tensor:
             known, stride = len(derivatives.variables), -(-call.count // LOOKED_AT)
-            rows = run(call.function, call.model, [tensor[::stride] for tensor in call.tensors])
-            seen.append((call, derivatives.variables[known:]))
+            tensors = [tensor[::stride] for tensor in call.tensors]
+            rows, variables = run(call.function, call.model, tensors), derivatives.variables
+            seen.append(
+                (call, coordinates(tensors, variables[known:]) if variables[known:] else [])
+            )
             return rows
 
         with derivatives:
             fitted = self._call(look_at)
-        differentiating = [(call, variables) for call, variables in seen if variables]
+        differentiating = [(call, axes) for call, axes in seen if axes]
         self.vanishing = derivatives.vanishing
         self.with_data = not (fitted and fitted <= {call.number for call, _ in differentiating})
         self.places: Places | None = None
         if differentiating:
-            own, variables = max(differentiating, key=lambda pair: pair[0].count)
+            own, axes = max(differentiating, key=lambda pair: pair[0].count)
             others = [call for call, _ in seen if call is not own]
-            self._number, self.places = own.number, places(own, variables, others, generator)
+            self._number, self.places = own.number, places(own, axes, others, generator)
 
     def mean_square(self, tensors: Sequence[Tensor], step: Tensor) -> float:
         """Of the residual at these arguments, `step` away. NaN if the equation refuses them."""

@@ -29,10 +29,9 @@ class Places(NamedTuple):
 
 
 def places(
-    equation: Call, variables: Sequence[Tensor], others: Sequence[Call], generator: torch.Generator
+    equation: Call, axes: list[int], others: Sequence[Call], generator: torch.Generator
 ) -> Places:
-    """`variables` are what the equation differentiates by, and `others` the other calls."""
-    axes = _coordinates(equation, variables)
+    """`axes` are the numbers of the equation's coordinates, and `others` the other calls."""
 
     def shapes(call: Call) -> list[torch.Size]:
         return [tensor.shape[1:] for number, tensor in enumerate(call.tensors) if number in axes]
@@ -70,11 +69,14 @@ def places(
     )
 
 
-def _coordinates(equation: Call, variables: Sequence[Tensor]) -> list[int]:
-    """The numbers of the arguments that it differentiates by, or else of the first."""
-    firsts = torch.cat([variable.detach()[:1].flatten() for variable in variables])
-    matches = [torch.isin(tensor[0].to(firsts), firsts).any() for tensor in equation.tensors]
-    return [number for number, match in enumerate(matches) if match] or [0]
+def coordinates(tensors: Sequence[Tensor], variables: Sequence[Tensor]) -> list[int]:
+    """The numbers of the `tensors` that share a column with a variable, or else of the first."""
+
+    def columns(tensor: Tensor) -> set[tuple[float, ...]]:
+        return set(map(tuple, torch.atleast_1d(tensor)[..., None].flatten(1).T.tolist()))
+
+    varied = {column for variable in variables for column in columns(variable)}
+    return [number for number, tensor in enumerate(tensors) if columns(tensor) & varied] or [0]
 
 
 def _nearest(starts: Tensor, points: Tensor) -> Tensor:

@@ -118,7 +118,7 @@ class CandidateSet:
     def renewing_reservoir(self, generator: torch.Generator) -> tuple["CandidateSet", Tensor]:
         """The set once some places in the reservoir have new points, and those places."""
         parts = list(self.by_term)
-        fed = [n for n, p in enumerate(parts) if p.term.points == len(p.points) == MOST_CANDIDATES]
+        fed = [n for n, p in enumerate(parts) if p.term.points == MOST_CANDIDATES]
         needed = parts[0].points.new_zeros(MOST_CANDIDATES, dtype=torch.bool)
         for number in fed:
             needed[parts[number].points] |= parts[number].indispensable

@@ -18,7 +18,7 @@ from .terms import LOSS, Term
 FIRST_FACTOR = 3.0  # errors in the conditions spread over the whole domain, so they count for more
 # The bounds of the first tilt, and the factor a step by which it goes. Tuned on Helmholtz's
 # equation with a sine network, and on reaction and convection.
-SOFTEST, HARDEST, LEVELLING = 0.03, 1000.0, 1.6
+SOFTEST, HARDEST, LEVELLING = 0.03, 200.0, 1.6
 LEARNT = 0.01  # of the zero function's merit: a network under it is in no danger of going there
 NEWS = 0.1  # the weight of one step's traces, which are noisy
 # The penalty term is kept between these shares of the loss. Below, the constraints can be met
