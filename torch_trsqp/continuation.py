@@ -18,7 +18,7 @@ FIRST_STRIDE, LONGEST_STRIDE = 1 / 8, 1 / 4
 FINE_STRIDE = 1 / 32
 SHORTEST_STRIDE = 1 / 256  # if that fails too, the path turns back or ends here
 # A problem is solved when its residual has fallen to a share of its peak, or nearly to the last
-# problem's. Only the real one needs more. Tuned on the cavity and on convection.
+# problem's. Only the real one needs more. Tried on the cavity and on convection.
 FIRST_FALL, FALL, SLACK = 1e-2, 0.1, 2.0
 FEWEST_STEPS = 3  # since a report is of its step's start, and may be an estimate
 FIRST_PATIENCE = 100  # steps, since a new network often begins on a plateau
@@ -61,27 +61,28 @@ class Continuation:
 
     def after_step(self, report: StepReport, left: float) -> bool:
         """Go on or back, if it is time. `left` is of the budget. Returns whether to step again."""
-        descent, last, running = self._descent, self._solved, report.status is Status.RUNNING
-        if self._lost or last and last.s == 1:
-            return running and not self._lost
-        descent.add(report)
-        if last is None:  # there is nothing to go back to
-            solved = (
-                descent.has_fallen(FIRST_FALL)
-                or descent.has_stalled(FIRST_PATIENCE)
-                or left < 1 - FIRST_SHARE
-            )
-        else:
-            trusted = report.rows is None or self._stride <= FINE_STRIDE
-            solved = descent.has_fallen(FALL, SLACK * last.residual) or (
-                descent.at_rest and trusted
-            )
-        if solved and (descent.steps >= FEWEST_STEPS or not running):
-            self._advance(left)
-            return running or self._solved is not None and self._solved.s < 1
-        if last and descent.has_stalled():
-            self._retreat(last, left)
-        return not self._lost
+        running = report.status is Status.RUNNING
+        if not (self._lost or self._arrived):
+            self._descent.add(report)
+            if self._is_solved(report, left) and (
+                self._descent.steps >= FEWEST_STEPS or not running
+            ):
+                self._advance(left)
+            elif self._solved and self._descent.has_stalled():
+                self._retreat(self._solved, left)
+        return running if self._arrived else not self._lost
+
+    @property
+    def _arrived(self) -> bool:
+        return self._solved is not None and self._solved.s == 1
+
+    def _is_solved(self, report: StepReport, left: float) -> bool:
+        descent = self._descent
+        if self._solved is None:  # there is nothing to go back to
+            done = descent.has_stalled(FIRST_PATIENCE) or left < 1 - FIRST_SHARE
+            return done or descent.has_fallen(FIRST_FALL)
+        rests = descent.at_rest and (report.rows is None or self._stride <= FINE_STRIDE)
+        return rests or descent.has_fallen(FALL, SLACK * self._solved.residual)
 
     def _advance(self, left: float) -> None:
         LOGGER.info("The problem at s = %.4g took %d steps to solve.", self.s, self._descent.steps)

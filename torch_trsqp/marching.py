@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
+import torch
 from torch import nn
 from tqdm.auto import tqdm
 
@@ -64,7 +65,8 @@ def march(
     first = number("The start of the span", span[0], above=-math.inf)
     last = number("The end of the span", span[1], above=first)
     budget = Budget(None, number("seconds", seconds))
-    with tqdm(total=1.0, bar_format=_BAR, disable=None if progress else True) as bar:
+    shown = progress and not Ranks(options.get("process_group"), torch.device("cpu")).index
+    with tqdm(total=1.0, bar_format=_BAR, disable=None if shown else True) as bar:
         run = _March(window, (first, last), budget, options, _Display(bar, writer))
         with suppress(KeyboardInterrupt):
             run.go()
@@ -124,8 +126,10 @@ class _March:
                 LOGGER.info("The window from %.4g to %.4g has failed, and is halved.", start, end)
                 self.windows, length = done, length / 2
                 continue
-            LOGGER.info("The window from %.4g to %.4g took %d steps to solve.", start, end, steps)
-            self.first_fault = self.first_fault or fault and _UNSOLVED.format(start, end, fault)
+            outcome = "is not solved" if fault else f"was solved in {steps} steps"
+            LOGGER.info("The window from %.4g to %.4g %s.", start, end, outcome)
+            if fault and not self.first_fault:
+                self.first_fault = _UNSOLVED.format(start, end, fault)
             start, factor = end, min(MOST_CHANGE, max(1 / MOST_CHANGE, USUAL_STEPS / steps))
             if factor > 1 or self._affords(factor * length, start):
                 length *= factor
@@ -141,7 +145,7 @@ class _March:
         ranks = Ranks(self._options.get("process_group"), next(model.parameters()).device)
         deadline = before * (1 - 1 / count)
         while True:
-            opt.remaining = max(self._left - deadline, 0) / (before - deadline) or None
+            opt.remaining = min(1.0, max(self._left - deadline, 0) / (before - deadline)) or None
             opt.step(closure)
             assert (report := opt.report) is not None
             descent.add(report)

@@ -16,7 +16,7 @@ from .curvature import MODELS
 from .diagnosis.verdict import Diagnosis, diagnose
 from .driver.loop import take_step
 from .formulation.review import Formulation
-from .options import DEFAULT_LR, Options, integer, longest_step, one_of
+from .options import DEFAULT_LR, Options, integer, longest_step, number, one_of
 from .problem.batch import Sampler, restore_state, saved_state
 from .problem.problem import ClosureTraits, Problem
 from .report import Status, StepReport
@@ -65,7 +65,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         constants: Values for the constants of "storm", such as `{"eta": 0.3}`.
 
     Attributes:
-        remaining: The share of the run's budget that is left, or None. `fit` sets it before each
+        remaining: The share of the budget that is left, in (0, 1], or None. `fit` sets it at each
             step, and any loop may. Under noise the steps shorten as it nears zero.
     """
 
@@ -156,6 +156,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         return cleanly(examine)
 
     def _step(self, closure: Closure) -> Tensor:
+        if self.remaining not in (None, 1):
+            number("remaining", self.remaining, below=1)
         meanings = self._review_groups()
         schedule, rates, decays = groups.read(self.param_groups, meanings, self.remaining)
 

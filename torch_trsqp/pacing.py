@@ -41,12 +41,10 @@ class Descent:
     def add(self, report: StepReport) -> None:
         squares = math.hypot(abs(report.loss) ** 0.5, report.violation)
         self.residual = report.kkt if report.rows is None else squares
-        self.steps, self.peak, self._status = (
-            self.steps + 1,
-            max(self.peak, self.residual),
-            report.status,
-        )
-        if self.residual <= self._level / 2 or self.residual == self.peak and self.steps < PATIENCE:
+        self.steps, self._status = self.steps + 1, report.status
+        rising = self.residual > self.peak and self.steps < PATIENCE  # as the conditions take hold
+        self.peak = max(self.peak, self.residual)
+        if rising or self.residual <= self._level / 2:
             self._level, self._halved_at = self.residual, self.steps
 
     def has_fallen(self, factor: float, level: float = 0.0) -> bool:

@@ -156,9 +156,9 @@ class State:
         state.feasibility = FeasibilityMonitor()
         if not self.clock.noisy:
             state.clock = Clock(self.clock.step)
-        state.subsampling = (
-            record.for_another_problem() if isinstance(record, Subsampling) else None
-        )
+        state.subsampling = None
+        if isinstance(record, Subsampling):
+            state.subsampling = record.for_another_problem()
         return state
 
     def reschedule(self, share: float | None) -> None:

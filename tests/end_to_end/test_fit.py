@@ -28,6 +28,19 @@ def test_fit_stops_on_convergence_and_warns_of_any_other_final_status():
         assert fit(TRSQP([x]), lambda: (x.sum(), x @ x + 1))[-1].status is Status.INFEASIBLE
 
 
+def test_a_loop_that_sets_the_remaining_budget_takes_the_steps_of_fit():
+    by_fit, own, untold = (Run("own loop") for _ in range(3))
+    fit(by_fit.optimizer, by_fit.closure, steps=12)
+    for step in range(12):
+        own.optimizer.remaining = 1 - step / 12
+        own.advance(1)
+    own.optimizer.remaining = 50
+    with pytest.raises(ValueError, match="remaining must be above 0 and below 1"):
+        own.advance(1)
+    assert torch.equal(flat(own.model), flat(by_fit.model))
+    assert not torch.equal(flat(own.model), flat(untold.advance(12).model))
+
+
 def test_fit_stops_on_the_callback_and_the_clock(monkeypatch):
     run = Run("own loop")
     assert len(fit(run.optimizer, run.closure, callback=lambda report: report.step == 3)) == 3

@@ -10,7 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks import budget_runs, cutest, deep
+from benchmarks import budget_runs, cutest, deep, pinn_references
 from benchmarks.budgets import PEERS
 from benchmarks.cutest_problems import Problem, names
 from benchmarks.formats import rounded
@@ -45,6 +45,24 @@ def test_a_formula_is_the_problem_of_its_name(name):
     for order in range(3):
         expected = original.derivative(order, x)
         np.testing.assert_allclose(formula.derivative(order, x), expected, atol=1e-9)
+
+
+def test_the_cavitys_reference_has_the_published_backflow():
+    """Botella and Peyret (1998) give −0.2140 at Re = 100, for a lid that is not rounded off."""
+    side = np.linspace(0, 1, 101)
+    u, v = pinn_references.cavity(100, side, degree=24).T.reshape(2, 101, 101)
+    assert u[50].min() == pytest.approx(-0.214, abs=0.003) and abs(v[[0, -1]]).max() < 1e-3
+    np.testing.assert_allclose(u[:, -1], pinn_references.lid_speed(side), atol=1e-9)
+
+
+def test_the_spectral_reference_follows_a_closed_form():
+    """u' = u − u², which is logistic growth at each place."""
+    start = 0.5 + 0.1 * np.sin(np.linspace(0, 2 * np.pi, 256, endpoint=False))
+    found = pinn_references._periodic(
+        start, np.ones(129), lambda v: -np.fft.rfft(np.fft.irfft(v) ** 2), 100
+    )
+    exact = 1 / (1 + np.outer(1 / start - 1, np.exp(-np.linspace(0, 1, 51))))
+    np.testing.assert_allclose(found, exact.reshape(-1, 1), atol=1e-9)
 
 
 def derivatives(problem, at, batch):

@@ -10,7 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+from benchmarks.pinn_hard_problems import reaction
 from benchmarks.pinn_problems import UNIT_SQUARE, derivatives, network, perimeter
+from benchmarks.pinn_real_size import uniform
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
 from torch_trsqp.linalg.outer_rows import Outer, OuterRows
 from torch_trsqp.subsampling import candidates
@@ -69,7 +71,7 @@ def test_an_equation_is_solved_on_a_few_rows_a_step(way):
         "endless sampler": lambda n: [torch.rand(n, 2)],
     }
     optimizer, errors = TRSQP(problem.model.parameters(), sampler=samplers.get(way)), []
-    for step in range(40):
+    for step in range(45):
         if way.startswith("own"):
             problem.points = torch.rand(2000 - (step if way == "own count" else 0), 2)
         loss = optimizer.step(problem.closure)
@@ -82,6 +84,22 @@ def test_an_equation_is_solved_on_a_few_rows_a_step(way):
         optimizer.report.loss
     )
     assert optimizer.multipliers["edge"].shape == (120, 1)
+
+
+@pytest.mark.parametrize("seed", [0, *long(1, 2, 3, 4)])
+def test_a_reaction_is_not_caught_at_its_unstable_equilibrium(seed):
+    """Without the conditions' hard start, the network often stays near zero at later times."""
+    torch.manual_seed(seed + 3)
+    problem = reaction()
+    model, interior = problem.model(problem.box), uniform(problem.points, problem.box)
+    conditions = problem.conditions(problem.box, None)
+
+    def closure():
+        met = [per_point(function, model, *tensors) for function, *tensors in conditions]
+        return MeanSquare(per_point(problem.residual, model, interior)), met
+
+    solve(TRSQP(model.parameters()), closure, 45)
+    assert (model(problem.grid) - problem.truth()).square().mean() < 1e-2
 
 
 def test_the_report_measures_the_weights_at_the_start_of_the_step():

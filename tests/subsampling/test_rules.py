@@ -47,7 +47,7 @@ def test_the_penalty_term_is_kept_between_a_hundredth_of_the_loss_and_all_of_it(
     ("now", "at_zero", "tilt"),
     [
         ([9, 1], [9, 0], 0.03),  # zero boundary values
-        ([1, 9], [0, 9], 200),  # an equation with no source
+        ([1, 9], [0, 9], 1000),  # an equation with no source
         ([3, 4], [3, 4], 2),
         ([0.01, 0.01], [0, 9], 1),  # a trained network
         ([1, 1], [0, 0], 1),
@@ -59,10 +59,10 @@ def test_the_first_weights_favour_the_side_that_the_zero_function_fails(now, at_
     assert penalty.weights(TERMS) == pytest.approx([1, 3 * tilt])
 
 
-@pytest.mark.parametrize(("tilt", "loss", "end"), [(200, 9, 1), (0.03, 9, 0.03), (0.03, 0.05, 1)])
+@pytest.mark.parametrize(("tilt", "loss", "end"), [(1000, 9, 1), (0.03, 9, 0.03), (0.03, 0.05, 1)])
 def test_hard_conditions_soon_level_off_and_soft_ones_once_the_loss_has_fallen(tilt, loss, end):
     penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=tilt, trivial_loss=9.0)
-    for _ in range(12):
+    for _ in range(7):
         penalty = penalty.levelled(loss)
     assert penalty.tilt == end
 

@@ -75,11 +75,9 @@ class Subsampled(Solver):
 
         wanted = candidates.to_choose_among(record.size_rule.rows)
         new = drawn(batch.to_choose_among(limits, wanted, MOST_CANDIDATES))
-        room = batch.to_choose_among(limits, MOST_CANDIDATES, MOST_CANDIDATES) == MOST_CANDIDATES
-        # Each rank would keep other points, and a checkpoint has one rank's state.
-        if not (
-            room and limits.total != MOST_CANDIDATES and problem.ranks.size == 1 and is_table(new)
-        ):
+        most = batch.to_choose_among(limits, MOST_CANDIDATES, MOST_CANDIDATES)
+        alone = problem.ranks.size == 1  # a checkpoint could hold only one rank's points
+        if not (alone and most == MOST_CANDIDATES != limits.total and is_table(new)):
             return new, replace(record, reservoir=None)
         if reservoir is None or not reservoir.is_like(new):
             if reservoir is not None:

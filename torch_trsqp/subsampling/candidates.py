@@ -37,7 +37,7 @@ class Candidates:
 
     term: Term
     points: Tensor
-    sizes: Tensor  # running means that sum to one
+    sizes: Tensor  # running means that sum to about one, or negative if the point is new
     leverage: Tensor  # negative until the row has been drawn
     dimension: float = 0.0  # the sum of the leverages of all the term's rows
     moving: bool = False  # the last refresh found other points than the step before it
@@ -108,9 +108,8 @@ class CandidateSet:
                 chosen.append(_some_of(total, count, generator))
             elif total > MOST_CANDIDATES:
                 places = _dispensable(part.indispensable, generator)
-                chosen.append(
-                    part.points.index_copy(0, places, _some_of(total, len(places), generator))
-                )
+                new = _some_of(total, len(places), generator)
+                chosen.append(part.points.index_copy(0, places, new))
             else:
                 chosen.append(part.points)
         return chosen

@@ -18,7 +18,7 @@ from .terms import LOSS, Term
 FIRST_FACTOR = 3.0  # errors in the conditions spread over the whole domain, so they count for more
 # The bounds of the first tilt, and the factor a step by which it goes. Tuned on Helmholtz's
 # equation with a sine network, and on reaction and convection.
-SOFTEST, HARDEST, LEVELLING = 0.03, 200.0, 1.6
+SOFTEST, HARDEST, LEVELLING = 0.03, 1000.0, 3.0
 LEARNT = 0.01  # of the zero function's merit: a network under it is in no danger of going there
 NEWS = 0.1  # the weight of one step's traces, which are noisy
 # The penalty term is kept between these shares of the loss. Below, the constraints can be met
@@ -61,10 +61,8 @@ class PenaltyParameters:
         return cls((0.0,) * len(terms), firm)
 
     def weights(self, terms: Sequence[Term]) -> list[float]:
-        factor, pairs = (
-            FIRST_FACTOR * self.factor * self.tilt,
-            zip(terms, self.balance, strict=True),
-        )
+        factor = FIRST_FACTOR * self.factor * self.tilt
+        pairs = zip(terms, self.balance, strict=True)
         return [1.0 if term.role == LOSS else factor * balance for term, balance in pairs]
 
     def _parts(self, terms: Sequence[Term], squares: Sequence[float]) -> tuple[float, float]:
@@ -215,7 +213,7 @@ class Subsampling(Part):
 
     def for_another_problem(self) -> "Subsampling":
         candidates, memory = replace(self.candidates, due=0), replace(self.memory, momentum=None)
-        return replace(self, candidates=candidates, memory=memory, anchor=None)
+        return replace(self, candidates=candidates, memory=memory, anchor=None, reservoir=None)
 
     def rescheduled(self, factor: float) -> "Subsampling":
         radius = self.memory.radius

@@ -29,8 +29,8 @@ class Reservoir:
 
     @classmethod
     def of(cls, piece: Piece) -> "Reservoir | None":
-        """None unless the batch is a table, and has as many points as there can be candidates."""
-        if not is_table(piece) or piece.rows != MOST_CANDIDATES:
+        """From as many points as there can be candidates. None unless they are a table."""
+        if not is_table(piece):
             return None
         tensors = [leaf.detach().clone() for leaf in _leaves(piece)]
         spreads, means = torch.std_mean(_columns(tensors), 0)
@@ -44,9 +44,8 @@ class Reservoir:
         columns = _columns(_leaves(piece)).to(self.means)
         error = self.spreads * (1 / len(columns) + 1 / MOST_CANDIDATES) ** 0.5
         rounding = torch.finfo(torch.float32).eps * self.means.abs()
-        return bool(
-            ((columns.mean(0) - self.means).abs() <= SIGNIFICANT * (error + rounding)).all()
-        )
+        gaps = (columns.mean(0) - self.means).abs()
+        return bool((gaps <= SIGNIFICANT * (error + rounding)).all())
 
     def renewed(self, places: Tensor, piece: Piece) -> "Reservoir":
         pairs = zip(self.tensors, map(Tensor.detach, _leaves(piece)), strict=True)
