@@ -10,7 +10,7 @@ from torch_trsqp import MeanSquare, march, per_point
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--seconds", type=float, default=120)
+parser.add_argument("--seconds", type=float, default=300)
 parser.add_argument("--until", type=float, default=1.0)
 parser.add_argument("--picture", default="pinn_march.png")
 args = parser.parse_args()

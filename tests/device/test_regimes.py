@@ -12,7 +12,7 @@ import torchgen
 from torch import nn
 from torch.nn.functional import mse_loss
 
-from torch_trsqp import TRSQP, MeanSquare, log_step, per_point
+from torch_trsqp import TRSQP, MeanSquare, log_step, march, per_point
 from torch_trsqp.runtime.ranks import Ranks
 
 from ..support import Run, close, flat, long, oscillator
@@ -84,6 +84,29 @@ def test_a_nan_batch_is_reported_and_never_reaches_the_weights(regime, other):
     with pytest.raises(ValueError, match="the loss is not finite"):
         run.optimizer.step(closure)
     assert all(seen) and torch.equal(flat(run.model).cpu(), before)
+
+
+def test_a_march_with_a_sampler_and_its_diagnoses_stay_on_the_device(other):
+    def window(start, end, previous):
+        model = nn.Sequential(nn.Linear(1, 6), nn.Tanh(), nn.Linear(6, 1)).to(other)
+        first = torch.full((1, 1), start).to(other)
+        value = 1 if previous is None else previous(first).detach()
+
+        def closure(times):
+            if len(seen) == 60:
+                raise KeyboardInterrupt
+            seen.append(len(times))
+            return MeanSquare(per_point(oscillator, model, times)), model(first) - value
+
+        return model, closure, lambda n: (start + (end - start) * torch.rand(n, 1)).to(other)
+
+    seen = []
+    with pytest.warns(UserWarning, match="short of 1"):
+        solution = march(window, (0.0, 1.0), seconds=600, solver="subsampled")
+    assert max(seen) == 16384 and solution(torch.rand(5, 1).to(other)).device == other
+    seen.clear()
+    model, closure, sampler = window(0.0, 1.0, None)
+    assert TRSQP(model.parameters(), sampler=sampler).diagnose(closure).between > 0
 
 
 class Slope(nn.Module):
