@@ -67,6 +67,13 @@ def test_hard_conditions_soon_level_off_and_soft_ones_once_the_loss_has_fallen(t
     assert penalty.tilt == end
 
 
+def test_a_soft_start_does_not_lower_the_largest_weight_if_the_loss_has_a_floor():
+    penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=0.03, trivial_loss=9.0)
+    for _ in range(200):
+        penalty = penalty.after_step(5.0, 1e-9, 0.0, True, EPSILON).levelled(5.0)
+    assert penalty.weights(TERMS)[1] == pytest.approx(3 * EPSILON**-0.4)
+
+
 @pytest.mark.parametrize(("square", "factor"), [(1.0, 1.2), (1 / 300, 100), (1e-12, 1e4)])
 def test_few_constraints_stiffen_as_fast_as_they_are_met(square, factor):
     penalty = PenaltyParameters((1.0, 1.0), firm=True).stiffened(TERMS, [1.0, square], EPSILON)

@@ -21,7 +21,7 @@ from .candidates import CandidateSet, Draw
 from .reader import Reading, RowSource
 from .record import PenaltyParameters, Subsampling
 from .step import DampedStep, Sample, counted, marquardt_scaling
-from .terms import INEQUALITY, LOSS, Picks, Term
+from .terms import EQUALITY, INEQUALITY, LOSS, Picks, Term
 
 READINGS = 3  # the points may be others, and then others in number
 MEASURED_POINTS = 1024  # constraints at no more points are measured whole at every step
@@ -181,7 +181,7 @@ def estimate(
             return Obstacle.NOT_POINTWISE
 
     is_first, penalty = not any(penalty.balance), penalty.balanced(terms, traces)
-    if is_first and not penalty.firm and len(terms) > losses:
+    if is_first and not penalty.firm and EQUALITY in roles:
         at_zero = counted(torch.cat(drawn.source.at_zero(draw.picks)), one_sided)
         penalty = penalty.tilted(terms, squares, to_host(*by_term(at_zero.square())))
     penalty = penalty.stiffened(terms, squares, precision)

@@ -88,6 +88,8 @@ class PenaltyParameters:
         """Hard conditions have soon shaped the network. Soft ones wait until it has learnt."""
         if self.tilt > 1:
             return replace(self, tilt=max(1.0, self.tilt / LEVELLING))
+        if self.factor * self.tilt >= 1:  # the loss has a floor, and the factor has made up for it
+            return replace(self, factor=self.factor * self.tilt, tilt=1.0)
         learnt = loss < LEARNT * self.trivial_loss
         return replace(self, tilt=min(1.0, self.tilt * LEVELLING)) if learnt else self
 
