@@ -105,7 +105,7 @@ def truth(name: str) -> Tensor:
 def spread(results: list[dict[str, Any]], exact: Tensor) -> str:
     gaps = [result["values"][:, : exact.shape[1]] - exact for result in results]
     errors = [(gap.norm() / exact.norm()).item() for gap in gaps]
-    return f"{scientific(median(errors))} ({scientific(max(errors))})"
+    return scientific(median(errors)) + f" ({scientific(max(errors))})" * (len(errors) > 1)
 
 
 def main(arguments: list[str] | None = None) -> dict[str, Table]:

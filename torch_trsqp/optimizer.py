@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import checkpoint, groups
+from .acceptance.batch_size import Limits
 from .autodiff.parameters import Parameters, check_parameters
 from .curvature import MODELS
 from .diagnosis.verdict import Diagnosis, diagnose
@@ -146,12 +147,14 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     def diagnose(self, closure: Closure) -> Diagnosis:
         """Check whether the weights solve the closure's differential equation. Nothing changes."""
 
+        chunk = self._state.batch.chunk_size(Limits(None, None, self._options.chunk_size, None))
+
         def examine() -> Diagnosis:
             with frameworks.adapted(closure) as adapted:
                 parameters, traits = Parameters(self._parameters()), ClosureTraits()
                 problem = Problem(adapted, parameters, self._sampler, self._ranks(), traits)
                 with problem.transaction(self._state.derivatives, verify=False, fused=False):
-                    return diagnose(problem, self._report)
+                    return diagnose(problem, self._report, chunk)
 
         return cleanly(examine)
 

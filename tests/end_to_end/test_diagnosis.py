@@ -151,6 +151,21 @@ def test_an_equation_that_refuses_other_points_is_measured_where_it_can_be():
     assert math.isnan(found.between) and found.trivial == 1 and found.fault is None
 
 
+@pytest.mark.parametrize("limit", ["max_batch_size", "chunk_size"])
+def test_a_diagnosis_keeps_to_the_limits_on_a_batch(limit):
+    def closure(x):
+        sizes.append(len(x))
+        return MeanSquare(model(x) - x)
+
+    model, sizes = network(3, inputs=1), []
+    fit(
+        TRSQP(model.parameters(), sampler=lambda n: torch.rand(n, 1), **{limit: 20}),
+        closure,
+        steps=2,
+    )
+    assert max(sizes) <= 20
+
+
 def test_a_diagnosis_changes_nothing():
     def closure(x):
         return MeanSquare(per_point(bend, model, x)), model(line(2)) - 1

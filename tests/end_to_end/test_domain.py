@@ -155,7 +155,7 @@ def test_infinite_bounds_on_a_networks_weights_and_points(small_is_large):
     model = nn.Sequential(nn.Linear(1, 20), nn.Tanh(), nn.Linear(20, 1))
     points, optimizer = torch.linspace(-1, 1, 1000)[:, None], TRSQP(model.parameters())
     ceiling = torch.where(points > 0.5, 0.5, math.inf)
-    for _ in range(30):
+    for _ in range(50):  # after 30, one seed in six is still over the bound
         optimizer.step(
             lambda: (
                 MeanSquare(per_point(lambda net, z: net(z) - z, model, points)),

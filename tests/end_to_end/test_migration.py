@@ -64,7 +64,7 @@ def loss_at(run, weights):
 def assert_goes_on(run, version, name, entry):
     """Format 2 and the paper's rules go on as their release did. The others under today's rules.
 
-    Subsampled runs now refresh at other steps, so they draw other rows, and end at about the same loss.
+    Subsampled runs now refresh at other steps, so they draw other rows to much the same loss.
     """
     start, expected = flat(run.model), entry["further"][-1]
     end = go_on(run)[-1]

@@ -13,9 +13,10 @@ from ..autodiff.graph_facts import inspect_graph
 from ..autodiff.interception import Call, Calls
 from ..autodiff.parameters import Parameters, as_real
 from ..autodiff.per_point import CPU_CHUNK, run
+from ..problem.batch import Piece
 from ..problem.problem import Problem
 from ..subsampling.terms import LOSS, blocks_of
-from .gaps import POINTS, Places, coordinates, places
+from .gaps import Places, coordinates, places
 
 LOOKED_AT = 64  # points of each call: at so many, a derivative is not zero by chance
 
@@ -47,17 +48,15 @@ class Equation:
     `with_data` that the loss has other terms than equations, which may keep it from holding.
     """
 
-    def __init__(self, problem: Problem, generator: torch.Generator) -> None:
-        self._problem, self._piece = problem, problem.batch(POINTS, None).pieces[0]
+    def __init__(self, problem: Problem, piece: Piece, generator: torch.Generator) -> None:
+        self._problem, self._piece = problem, piece
         derivatives, seen = _Derivatives(problem.parameters), list[tuple[Call, list[int]]]()
 
         def look_at(call: Call) -> Tensor:
             known, stride = len(derivatives.variables), -(-call.count // LOOKED_AT)
             tensors = [tensor[::stride] for tensor in call.tensors]
-            rows, variables = run(call.function, call.model, tensors), derivatives.variables
-            seen.append(
-                (call, coordinates(tensors, variables[known:]) if variables[known:] else [])
-            )
+            rows, variables = run(call.function, call.model, tensors), derivatives.variables[known:]
+            seen.append((call, coordinates(tensors, variables) if variables else []))
             return rows
 
         with derivatives:
@@ -97,7 +96,7 @@ class Equation:
 
         with (calls := Calls(self._problem.parameters, if_possible)).intercepted():
             return {
-                block.call and block.call.number
+                block.call.number if block.call else None
                 for block in blocks_of(self._problem.call(self._piece), calls)
                 if block.role == LOSS
             }

@@ -45,25 +45,21 @@ def places(
 
     def arguments(points: Tensor, rows: Tensor) -> list[Tensor]:
         tensors = list(rows_of(equation.tensors, known[rows]))
-        for number, part in zip(
-            axes, points.split([s.numel() for s in shapes(equation)], 1), strict=True
-        ):
+        parts = points.split([shape.numel() for shape in shapes(equation)], 1)
+        for number, part in zip(axes, parts, strict=True):
             tensors[number] = part.reshape(tensors[number].shape).to(tensors[number])
         return tensors
 
     known = torch.randperm(equation.count, generator=generator, device=generator.device)
-    inside, own = (
-        table(equation, known[:MOST_POINTS]),
-        some(POINTS, min(equation.count, MOST_POINTS)),
-    )
+    inside = table(equation, known[:MOST_POINTS])
+    own = some(POINTS, len(inside))
     conditions = [call for call in others if shapes(call) == shapes(equation)]
     edges = [table(c, some(FROM_CONDITIONS // len(conditions) + 1, c.count)) for c in conditions]
     starts = torch.cat([inside[own], *edges]).to(inside)
     nearest = _nearest(starts, inside)
     ends = nearest.gather(1, some(len(starts), nearest.shape[1])[:, None])[:, 0]
-    between = starts.lerp(
-        inside[ends], torch.empty_like(starts[:, :1]).uniform_(generator=generator)
-    )
+    shares = torch.empty_like(starts[:, :1]).uniform_(generator=generator)
+    between = starts.lerp(inside[ends], shares)
     return Places(
         arguments(inside[own], own), arguments(inside[own], ends[:POINTS]), arguments(between, ends)
     )

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from ..problem.batch import FEW_SAMPLES, Piece
 from ..problem.problem import Problem
 from ..report import Status, StepReport
 from .equation import Equation
+from .gaps import POINTS
 
 # A wrong function has each weight off by this share of its size, or of a small weight's. That
 # leaves the equation's terms their size, and ends their balance.
@@ -63,9 +65,11 @@ class Diagnosis:
     disturbed: float = math.nan
 
 
-def diagnose(problem: Problem, last: StepReport | None) -> Diagnosis:
-    """That of the first rank that finds a fault."""
-    everyone: list[Diagnosis] = problem.ranks.share(_of_this_rank(problem, _expected(last)))
+def diagnose(problem: Problem, last: StepReport | None, chunk_size: int | None) -> Diagnosis:
+    """That of the first rank that finds a fault. A batch is no larger than the `last` step's."""
+    size = min(POINTS, (last and last.batch_size) or FEW_SAMPLES)
+    piece = problem.batch(size, chunk_size).pieces[0]
+    everyone: list[Diagnosis] = problem.ranks.share(_of_this_rank(problem, piece, _expected(last)))
     return next((diagnosis for diagnosis in everyone if diagnosis.fault), everyone[0])
 
 
@@ -77,10 +81,10 @@ def _expected(last: StepReport | None) -> float:
     return min(due, default=math.inf)
 
 
-def _of_this_rank(problem: Problem, expected: float) -> Diagnosis:
+def _of_this_rank(problem: Problem, piece: Piece, expected: float) -> Diagnosis:
     position = problem.parameters.position
     generator = torch.Generator(position.device).manual_seed(0)
-    equation = Equation(problem, generator)
+    equation = Equation(problem, piece, generator)
     if equation.places is None:
         return Diagnosis(_VANISHING if equation.vanishing else None)
     own, here = equation.places.own, torch.zeros_like(position)
