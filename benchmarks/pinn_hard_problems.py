@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from . import pinn_references as references
 from .pinn_problems import PI, UNIT_SQUARE, Box, derivatives, network, perimeter, segment
-from .pinn_real_size import gradient, on_faces
+from .pinn_real_size import gradient, navier_stokes, on_faces
 
 Condition = tuple  # a function of the model and some tensors, and those tensors
 STRIP = ((-1.0, 0.0), (1.0, 1.0))
@@ -160,16 +160,7 @@ def cavity1000() -> Hard:
     """The lid-driven cavity in (u, v, p). The Reynolds number goes from 100 to 1,000."""
 
     def equation(model: nn.Module, z: Tensor, s: float) -> Tensor:
-        z = z.clone().requires_grad_()
-        fields = model(z)
-        du, dv, dp = (gradient(field, z) for field in fields.unbind(1))
-        momentum = [
-            (fields[:, :2] * slope).sum(1)
-            + dp[:, axis]
-            - sum(gradient(slope[:, i], z)[:, i] for i in range(2)) / (100 * 10**s)
-            for axis, slope in enumerate((du, dv))
-        ]
-        return torch.stack([*momentum, du[:, 0] + dv[:, 1]], 1)
+        return navier_stokes(model, z, 100 * 10**s)
 
     def conditions(*_: object) -> list[Condition]:
         z = perimeter(UNIT_SQUARE, 100)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +49,19 @@ def deep_burgers(seed: int, points: int = 10_000) -> Pinn:
     return Pinn(network(*[20] * 8), small.equation, small.box, inside, conditions, small.exact)
 
 
+def navier_stokes(model: nn.Module, z: Tensor, reynolds: float) -> Tensor:
+    z = z.clone().requires_grad_()
+    fields = model(z)
+    du, dv, dp = (gradient(field, z) for field in fields.unbind(1))
+    momentum = [
+        (fields[:, :2] * slope).sum(1)
+        + dp[:, axis]
+        - sum(gradient(slope[:, i], z)[:, i] for i in range(2)) / reynolds
+        for axis, slope in enumerate((du, dv))
+    ]
+    return torch.stack([*momentum, du[:, 0] + dv[:, 1]], 1)
+
+
 def kovasznay(seed: int, points: int = 2601, reynolds: float = 20.0) -> Pinn:
     """Steady Navier-Stokes at the size of DeepXDE's example: 4 × 50 units, and 7,953 weights."""
     box, rate = ((-0.5, -0.5), (1.0, 1.5)), reynolds / 2 - math.hypot(reynolds / 2, 2 * PI)
@@ -56,18 +70,7 @@ def kovasznay(seed: int, points: int = 2601, reynolds: float = 20.0) -> Pinn:
         decay, angle = (rate * z[:, 0]).exp(), 2 * PI * z[:, 1]
         return torch.stack([1 - decay * angle.cos(), rate / (2 * PI) * decay * angle.sin()], 1)
 
-    def equation(model: nn.Module, z: Tensor) -> Tensor:
-        z = z.clone().requires_grad_()
-        fields = model(z)
-        du, dv, dp = (gradient(field, z) for field in fields.unbind(1))
-        momentum = [
-            (fields[:, :2] * slope).sum(1)
-            + dp[:, axis]
-            - sum(gradient(slope[:, i], z)[:, i] for i in range(2)) / reynolds
-            for axis, slope in enumerate((du, dv))
-        ]
-        return torch.stack([*momentum, du[:, 0] + dv[:, 1]], 1)
-
+    equation = partial(navier_stokes, reynolds=reynolds)
     model, conditions = network(*[50] * 4, outputs=3), dirichlet(on_faces(400, box, [0, 1]), exact)
     return Pinn(model, equation, box, uniform(points, box), conditions, exact)
 
