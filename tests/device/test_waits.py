@@ -11,7 +11,7 @@ from torch_trsqp.runtime.device import Readout, batched_reads
 
 from ..support import Run, oscillator
 
-NETWORK, MINIBATCH, LEAST_SQUARES = 3, 8, 25
+NETWORK, MINIBATCH, LEAST_SQUARES = 3, 8, 28
 
 
 def waits(emulation, step, first, counted):
