@@ -18,7 +18,7 @@ FIRST_STRIDE, LONGEST_STRIDE = 1 / 8, 1 / 4
 FINE_STRIDE = 1 / 32
 SHORTEST_STRIDE = 1 / 256  # if that fails too, the path turns back or ends here
 # A problem is solved when its residual has fallen to a share of its peak, or nearly to the last
-# problem's. Only the real one needs more. Tried on the cavity and on convection.
+# problem's. Only the real one needs more. Tried on the cavity.
 FIRST_FALL, FALL, SLACK = 1e-2, 0.1, 2.0
 FEWEST_STEPS = 3  # since a report is of its step's start, and may be an estimate
 FIRST_PATIENCE = 100  # steps, since a new network often begins on a plateau
