@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import checkpoint, groups
-from .acceptance.batch_size import Limits
 from .autodiff.parameters import Parameters, check_parameters
 from .curvature import MODELS
 from .diagnosis.verdict import Diagnosis, diagnose
@@ -146,8 +145,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
     @torch.compiler.disable
     def diagnose(self, closure: Closure) -> Diagnosis:
         """Check whether the weights solve the closure's differential equation. Nothing changes."""
-
-        chunk = self._state.batch.chunk_size(Limits(None, None, self._options.chunk_size, None))
+        chunk = self._state.batch.chunk_size(self._options.chunk_size)
 
         def examine() -> Diagnosis:
             with frameworks.adapted(closure) as adapted:

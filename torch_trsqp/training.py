@@ -86,7 +86,7 @@ def fit(
     budget, inner = Budget(steps, seconds), getattr(opt, "optimizer", opt)
     ranks, history, before = inner._ranks(), list[StepReport](), inner.report
     path = None if continuation is None else Continuation(inner, continuation)
-    stop, fault = False, None
+    stop = False
     quiet = None if progress and not ranks.index else True  # None is quiet unless on a terminal
     with tqdm(total=steps, unit="step", disable=quiet) as bar:
         try:
@@ -107,10 +107,9 @@ def fit(
                     going = report.status is Status.RUNNING
                     stop = bool(callback and callback(report))
                     stop = stop or not (path.after_step(report, left) if path else going)
-            if history and history[-1].rows is not None and history[-1].status not in ALARMING:
-                fault = inner.diagnose(closure).fault
+            fault = final_fault(inner, closure if history else None, path)
         except KeyboardInterrupt:
-            pass
+            fault = final_fault(inner, None, path)
         finally:
             inner.remaining = None
     if writer is not None:
@@ -121,9 +120,19 @@ def fit(
         standing = len(history) == 1 and before is not None and before.status is status
         if standing or status not in ALARMING:
             warnings.warn(f"fit stopped as {complaint(history[-1])}", stacklevel=2)
-    if fault := (path and path.complaint) or fault:
+    if fault:
         warnings.warn(fault, stacklevel=2)
     return history
+
+
+def final_fault(opt: TRSQP, closure: Closure | None, path: Continuation | None) -> str | None:
+    """Why a run that ends here has not solved its problem. Without a `closure`, none is called."""
+    if path is not None and path.complaint:
+        return path.complaint
+    last = opt.report
+    if closure is None or last is None or last.rows is None or last.status in ALARMING:
+        return None
+    return opt.diagnose(closure).fault
 
 
 def summary(report: StepReport) -> str:

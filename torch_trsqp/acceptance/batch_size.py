@@ -78,8 +78,8 @@ class BatchSize:
         # Powers of two, because a change in the number of points costs a call of the closure.
         return min(2 ** math.ceil(math.log2(wanted)), most)
 
-    def chunk_size(self, limits: Limits) -> int | None:
-        return min(filter(None, (self.chunk, limits.chunk or self.fitting)), default=None)
+    def chunk_size(self, given: int | None) -> int | None:
+        return min(filter(None, (self.chunk, given or self.fitting)), default=None)
 
     def after_measuring(self, point: Iterate) -> "BatchSize":
         """Find what fits in memory, each time that the batch has doubled."""

@@ -10,6 +10,7 @@ import numpy as np
 from ..autodiff.point_jacobian import CoupledRowsError
 from ..continuation import Continuation, Ramp
 from ..report import ALARMING, QUIET, Status, complaint
+from ..training import final_fault
 from . import limits
 from .closure import Closure, ClosureFactory
 
@@ -58,10 +59,7 @@ class TrainStep:
 
     def fault(self) -> str | None:
         """What `fit` would warn of, at the end of `train`."""
-        if self._closure is None or self._model.opt.report.status in ALARMING:
-            return None
-        short = self._path and self._path.complaint
-        return short or self._model.opt.diagnose(self._closure).fault
+        return final_fault(self._model.opt, self._closure, self._path)
 
 
 def _train(model: Any, train: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -47,7 +47,8 @@ def with_unmet(
         unmet = _violated(iteration, start, start.violations, rows.allowed * rows.polyhedron.scale)
         return replace(report, unmet=tuple(tags[name] for name in unmet))
     if report.step % CHECK_EVERY == 0 and iteration.longest_step:
-        found = _lasting(iteration, start, move) if len(start.violations) else {}
+        watched = len(start.violations) and not move.soft
+        found = _lasting(iteration, start, move) if watched else {}
         known = state.feasibility.stuck
         state.feasibility = state.feasibility.after_check(found, report.step)
         if new := [name for name in state.feasibility.stuck if name not in known]:

@@ -108,6 +108,7 @@ class Move(NamedTuple):
     method: str = "composite"
     curvature: float | None = None
     frugal: bool = False  # the driver may overwrite the step, and keeps no copy of the weights
+    soft: bool = False  # the constraints are left to wait, so their violation says nothing of them
 
     @classmethod
     def staying(cls, point: Iterate, multipliers: Tensor, radius: float = 0.0) -> "Move":
@@ -160,7 +161,7 @@ class Iteration:
         return self.batch_changes or self.start.is_first_order
 
     def draw(self, size: float) -> Batch:
-        return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits))
+        return self.problem.batch(math.ceil(size), self.state.batch.chunk_size(self.limits.chunk))
 
     def reach(self) -> StepLimit:
         """A scheduler takes over from where the steps have faded to without one."""

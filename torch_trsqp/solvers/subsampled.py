@@ -139,4 +139,5 @@ class Subsampled(Solver):
         state.announce(Change.BATCH if same_layout else Change.LAYOUT)
         state.scales = state.scales.including(model.loss, model.length, 0.0)
         state.subsampling = record
-        return move._replace(multipliers=model.multipliers(unmet), method="stabilized")
+        multipliers, soft = model.multipliers(unmet), record.penalty.tilt < 1
+        return move._replace(multipliers=multipliers, method="stabilized", soft=soft)

@@ -75,9 +75,7 @@ class RowSource:
 
     def at_zero(self, picks: Sequence[Picks]) -> list[Tensor]:
         """With all weights zero. No step leads there, so an error is not held against the step."""
-        refusal = self._problem.refusal
-        values = self._read(picks, False, False, -self._parameters.position).values
-        self._problem.refusal = refusal
+        values = self._read(picks, False, False, -self._parameters.position, probe=True).values
         return values or [self._parameters.position.new_zeros(len(own.points)) for own in picks]
 
     def read(self, picks: Sequence[Picks], derive: bool) -> Reading:
@@ -85,12 +83,17 @@ class RowSource:
         return self._read(picks, derive, True, None)
 
     def _read(
-        self, picks: Sequence[Picks], derive: bool, identify: bool, step: Tensor | None
+        self,
+        picks: Sequence[Picks],
+        derive: bool,
+        identify: bool,
+        step: Tensor | None,
+        probe: bool = False,
     ) -> Reading:
         local = list(map(self._local, self.terms, picks))
         read = partial(self._read_locally, local, derive, identify)
-        place = None if step is None else self._parameters.moved(step)
-        own, inside = self._problem.tried(read, place) if place else (read(), True)
+        tried = self._problem.probed if probe else self._problem.tried
+        own, inside = (read(), True) if step is None else tried(read, self._parameters.moved(step))
         if not inside:
             own = own._replace(parts=[part.scaled(math.nan) for part in own.parts])
         if self._ranks.size == 1:
