@@ -127,7 +127,8 @@ class Subsampled(Solver):
         if (longest := self._iteration.longest_step) > 0:
             memory = record.memory.started(self._options.radius, model.length, state.share)
             dimensions = record.size_rule.most_dimensions(len(model.sample.values))
-            trial, memory = descend(model.sample, memory, model.length, longest, dimensions)
+            bounds = longest, dimensions, self._iteration.schedule.remaining or 1.0
+            trial, memory = descend(model.sample, memory, model.length, *bounds)
             record = replace(learn(record, model, trial.proposal), memory=memory)
             # A sample gives no loss that the next step could compare.
             how = trial.proposal.radius, "stabilized", trial.accepted, trial.corrected

@@ -37,6 +37,7 @@ REACH = 0.1  # of the weights' norm. A longer step saturates activations before 
 # on what it gets for that is tuned on sine networks.
 FAR_LARGER, MOST_BOOST = 10.0, 30.0
 WIDENING = 3.0  # of the radius, which is as fast as the damping can follow
+ENDING = 0.1  # the last share of a budget, in which shorter steps average the draws' noise away
 
 
 @dataclass(frozen=True)
@@ -120,15 +121,25 @@ class SampleTrial(NamedTuple):
 
 
 def descend(
-    sample: Sample, memory: StepMemory, length: float, longest: float, most_dimensions: float
+    sample: Sample,
+    memory: StepMemory,
+    length: float,
+    longest: float,
+    most_dimensions: float,
+    remaining: float,
 ) -> tuple[SampleTrial, StepMemory]:
-    """Try up to `ATTEMPTS` steps, no longer than `longest`, from weights of norm `length`."""
+    """Try up to `ATTEMPTS` steps, no longer than `longest`, from weights of norm `length`.
+
+    `remaining` is the share of the budget that is left.
+    """
     damping, momentum, radius = memory.damping, memory.momentum, memory.radius or 0.0
+    share = remaining / ENDING
     for _ in range(ATTEMPTS):
         bound = min(radius, PART_OF_LR * longest)
         proposal = _propose(sample, damping, momentum, bound)
-        trial = _correct(sample, proposal, longest)
+        trial = _correct(sample, _shortened(sample, proposal, share), longest)
         steering = (max(0.0, 1 - trial.ratio) / (1 - TARGET_RATIO)) ** STEERING
+        steering = steering if share >= 1 else max(1.0, steering)  # a short step proves little
         crowding = sum(proposal.dimensions) / most_dimensions
         factor = min(MOST_CHANGE, max(1 / MOST_CHANGE, steering, crowding))
         # The radius grows if it cut short a good step. Beyond `REACH` that must be good unaided.
@@ -177,6 +188,14 @@ def _propose(
     return DampedStep(
         step, linear, factorisation, radius, norm > radius, reduction, carried_over, dimensions
     )
+
+
+def _shortened(sample: Sample, proposal: DampedStep, share: float) -> DampedStep:
+    if share >= 1:
+        return proposal
+    linear = sample.values.lerp(proposal.linear, share)
+    reduction = sample.fall(linear, linear).item()
+    return proposal._replace(step=share * proposal.step, linear=linear, reduction=reduction)
 
 
 def _correct(sample: Sample, proposal: DampedStep, longest: float) -> SampleTrial:
