@@ -8,16 +8,18 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch import nn
+from torch import nn, pi
 
 from benchmarks.pinn_hard_problems import reaction
 from benchmarks.pinn_problems import UNIT_SQUARE, derivatives, network, perimeter
 from benchmarks.pinn_real_size import uniform
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
+from torch_trsqp.driver import monitors
 from torch_trsqp.linalg.outer_rows import Outer, OuterRows
+from torch_trsqp.steps import feasibility
 from torch_trsqp.subsampling import candidates
 from torch_trsqp.subsampling.reader import LocalRows, Reading
-from torch_trsqp.subsampling.step import marquardt_scaling
+from torch_trsqp.subsampling.step import ENDING, marquardt_scaling
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
 from ..support import assert_identical, close, flat, long, solve, variable
@@ -100,6 +102,51 @@ def test_a_reaction_is_not_caught_at_its_unstable_equilibrium(seed):
 
     solve(TRSQP(model.parameters()), closure, 45)
     assert (model(problem.grid) - problem.truth()).square().mean() < 1e-2
+
+
+def waves(count):
+    """Poisson's equation with zero boundary values. A tanh network learns one wave, but not ten."""
+
+    def equation(model, z):
+        return laplacian(model, z) + 2 * (count * pi) ** 2 * (count * pi * z).sin().prod(1)
+
+    def closure():
+        return MeanSquare(per_point(equation, model, points)), per_point(misfit, model, *edge)
+
+    model, points = network(16, 16), torch.rand(20_000, 2)
+    edge = perimeter(UNIT_SQUARE, 80), torch.zeros(320, 1)
+    return model, TRSQP(model.parameters()), closure
+
+
+def test_zero_boundary_values_are_soft_only_until_the_network_has_learnt():
+    model, optimizer, closure = waves(1)
+    events = [" ".join(report.events) for report in fit(optimizer, closure, steps=30)]
+    assert "are soft" in events[0] and "Withdrawn: The constraints are soft" in " ".join(events)
+    assert error(model, lambda z: (pi * z).sin().prod(1, keepdim=True)) < 1e-2
+
+
+@pytest.mark.filterwarnings("error")
+def test_soft_constraints_are_not_called_stuck(monkeypatch):
+    monkeypatch.setattr(feasibility, "PATIENCE", 1)
+    monkeypatch.setattr(feasibility, "PROGRESS", 0)
+    monkeypatch.setattr(monitors, "CHECK_EVERY", 2)
+    _, optimizer, closure = waves(10)
+    solve(optimizer, closure, 8)
+    assert optimizer.report.violation > 0.1 and not optimizer.report.unmet
+
+
+def test_a_budget_ends_nearer_to_the_least_squares_fit_than_a_run_that_is_cut_off():
+    inputs, distances = torch.randn(10_000, 20), []
+    targets = inputs.sum(1, keepdim=True) + torch.randn(10_000, 1)
+    best = torch.linalg.lstsq(inputs, targets).solution.T
+    for ending in (False, True):
+        model = nn.Linear(20, 1, bias=False)
+        optimizer = TRSQP(model.parameters(), solver="subsampled")
+        for step in range(20):  # shares of 1 / k make a running mean
+            optimizer.remaining = ENDING / max(1, step - 2) if ending else None
+            optimizer.step(lambda m=model: MeanSquare(per_point(misfit, m, inputs, targets)))
+        distances.append((model.weight - best).norm())
+    assert distances[1] < distances[0] / 1.5
 
 
 def test_the_report_measures_the_weights_at_the_start_of_the_step():

@@ -1,8 +1,10 @@
 """The rules for the sample size and the penalty parameters, on made-up inputs."""
 
 import pytest
+import torch
 
-from torch_trsqp.subsampling.record import PenaltyParameters, SampleSize
+from torch_trsqp.subsampling.record import PenaltyParameters, SampleSize, Subsampling
+from torch_trsqp.subsampling.step import StepMemory
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
 TERMS, EPSILON = [Term(LOSS, 0, 1, (100,)), Term(EQUALITY, 1, 1, (10,))], 1e-16
@@ -72,6 +74,18 @@ def test_a_soft_start_does_not_lower_the_largest_weight_if_the_loss_has_a_floor(
     for _ in range(200):
         penalty = penalty.after_step(5.0, 1e-9, 0.0, True, EPSILON).levelled(5.0)
     assert penalty.weights(TERMS)[1] == pytest.approx(3 * EPSILON**-0.4)
+
+
+@pytest.mark.parametrize(
+    ("tilt", "position", "momentum"),
+    [(0.03, [0, 100], [5, -1]), (0.03, [0, 1], [5, -0.2]), (1, [0, 100], [5, 0])],
+)
+def test_a_soft_start_leans_towards_its_origin_and_never_past_it(tilt, position, momentum):
+    penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=tilt)
+    record = Subsampling(None, penalty, SampleSize(), StepMemory(1, torch.tensor([5.0, 0])), 0)
+    record = record.pulled_back(torch.zeros(2)).pulled_back(torch.tensor(position))
+    assert record.memory.momentum.tolist() == pytest.approx(momentum)
+    assert (record.origin is None) == (tilt == 1) and record.moved().origin is None
 
 
 @pytest.mark.parametrize(("square", "factor"), [(1.0, 1.2), (1 / 300, 100), (1e-12, 1e4)])

@@ -8,7 +8,8 @@ from ..subsampling.record import Subsampling
 
 def findings(state: State) -> list[str]:
     separability, scatter, batch = state.projection.separability, state.scatter, state.batch
-    kept = isinstance(state.subsampling, Subsampling) and state.subsampling.reservoir is not None
+    record = state.subsampling if isinstance(state.subsampling, Subsampling) else None
+    kept, tilt = record and record.reservoir, record.penalty.tilt if record else 1
     holds = {
         "A scheduler scales the default lr, and so the radius.": SHARE in state.lr_meanings,
         "Autograd has no second derivative, so differences are taken.": state.derivatives.failed,
@@ -17,6 +18,8 @@ def findings(state: State) -> list[str]:
         "The constraints' Jacobian is sparse, so it is factorised.": state.jacobian.sparse,
         "A batch's graph is too large to hold at once.": batch.outgrows_memory,
         "The sampler's points are kept, and renewed a part at a time.": kept,
+        "The constraints are soft until the network has learnt.": tilt < 1,
+        "The constraints are hard for the first steps.": tilt > 1,
     }
     holds |= {
         f"{name} is a simple set, and is met by a projection.": True

@@ -41,8 +41,8 @@ class Subsampled(Solver):
         record, left = state.subsampling, state.constraints.values
         assert isinstance(record, Subsampling)
         if not state.endpoint.is_at(position):
-            record = replace(record, memory=replace(record.memory, momentum=None), anchor=None)
-            state.subsampling, left = record, None
+            record, left = record.moved(), None
+            state.subsampling = record
         if self._piece is None:
             self._piece, record = self._points(record)
             state.subsampling = record
@@ -125,6 +125,7 @@ class Subsampled(Solver):
         state, record, model = self._state, self._record, self._model
         move, unmet = Move(None, None, None, model.violations), model.violations
         if (longest := self._iteration.longest_step) > 0:
+            record = record.pulled_back(self._parameters.position)
             memory = record.memory.started(self._options.radius, model.length, state.share)
             dimensions = record.size_rule.most_dimensions(len(model.sample.values))
             bounds = longest, dimensions, self._iteration.schedule.remaining or 1.0

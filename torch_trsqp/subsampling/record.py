@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from ..linalg.rounding import nonzero
 from ..runtime.change import Part
 from ..runtime.device import MATRIX_BYTES
 from ..steps.capacity import NEARLY
@@ -20,6 +21,7 @@ FIRST_FACTOR = 3.0  # errors in the conditions spread over the whole domain, so 
 # equation with a sine network, and on reaction and convection.
 SOFTEST, HARDEST, LEVELLING = 0.03, 1000.0, 3.0
 LEARNT = 0.01  # of the zero function's merit: a network under it is in no danger of going there
+PULL = 0.2  # of the last step's length. Tuned on sine networks, which more keeps on a plateau.
 NEWS = 0.1  # the weight of one step's traces, which are noisy
 # The penalty term is kept between these shares of the loss. Below, the constraints can be met
 # more closely at no cost. Above, the fit is being traded for them.
@@ -186,7 +188,10 @@ class AllRows:
 
 @dataclass(frozen=True)
 class Subsampling(Part):
-    """`anchor` is the weights at the last refresh, and `precision` the closure's coarsest ε."""
+    """`precision` is the closure's coarsest ε.
+
+    `anchor` is the weights at the last refresh, and `origin` those at which a soft start began.
+    """
 
     candidates: CandidateSet
     penalty: PenaltyParameters
@@ -195,6 +200,7 @@ class Subsampling(Part):
     precision: float
     anchor: Tensor | None = None
     reservoir: Reservoir | None = None
+    origin: Tensor | None = None
 
     @classmethod
     def of(cls, findings: Findings, like: Tensor, earlier: object) -> "Subsampling":
@@ -209,13 +215,32 @@ class Subsampling(Part):
     def has_new_points(self) -> bool:
         return self.candidates.moving or self.reservoir is not None
 
+    def pulled_back(self, position: Tensor) -> "Subsampling":
+        """During a soft start, lean the momentum towards the `origin`.
+
+        Until a network has learnt, its steps are mostly the draws' noise. They would add up to
+        large weights, and a rough function that later steps refine only slowly.
+        """
+        if self.penalty.tilt >= 1:
+            return replace(self, origin=None)
+        if self.origin is None:
+            return replace(self, origin=position)
+        if (momentum := self.memory.momentum) is None:
+            return self
+        back = self.origin - position
+        share = PULL * (momentum.norm() / nonzero(back.norm())).clamp(max=1)
+        return replace(self, memory=replace(self.memory, momentum=momentum + share * back))
+
+    def moved(self) -> "Subsampling":
+        """After something else than a step has changed the weights."""
+        return replace(self, memory=replace(self.memory, momentum=None), anchor=None, origin=None)
+
     def retreated(self) -> "Subsampling":
         candidates = replace(self.candidates, due=0)
         return replace(self, candidates=candidates, memory=self.memory.retreated(), anchor=None)
 
     def for_another_problem(self) -> "Subsampling":
-        candidates, memory = replace(self.candidates, due=0), replace(self.memory, momentum=None)
-        return replace(self, candidates=candidates, memory=memory, anchor=None, reservoir=None)
+        return replace(self.moved(), candidates=replace(self.candidates, due=0), reservoir=None)
 
     def rescheduled(self, factor: float) -> "Subsampling":
         radius = self.memory.radius
