@@ -27,6 +27,7 @@ SOLVED, USUAL_STEPS, MOST_STEPS = 1e-3, 30, 90
 MOST_CHANGE = 2.0  # of the length, from one window to the next
 FIRST_WINDOWS = 8  # the first is so small a part of the span
 FEWEST_STEPS = 40  # no window is made so short that its share of the time has fewer
+SPARE_STEPS = 2 * FEWEST_STEPS  # windows that can each have so many have time to spare
 
 _UNSOLVED = (
     "march did not solve the window from {:.4g} to {:.4g}, on which later ones rest, and had no "
@@ -55,7 +56,7 @@ def march(
         window: Called as `window(start, end, previous)`, with the solution so far or None. It
             returns a new model, its closure, and maybe a sampler.
         span: The first time and the last.
-        seconds: The budget, which the windows share by their lengths.
+        seconds: The budget, which the windows share. Early ones get more.
         progress: Whether to show a bar on a terminal.
         writer: For TensorBoard. The steps of all windows are counted together.
         **options: For each window's `TRSQP`.
@@ -138,13 +139,19 @@ class _March:
         """Whether the time that is left would do for windows of this length from `start` on."""
         return self._left * length >= FEWEST_STEPS * self._step_cost * (self._span[1] - start)
 
+    def _share(self, even: float, end: float) -> float:
+        """A window's error spoils all after its `end`, so spare time goes to the early ones."""
+        first, last = self._span
+        spare = even >= SPARE_STEPS * self._step_cost
+        return even * (1 + (last - end) / (last - first)) if spare else even
+
     def _solve(self, start: float, end: float, count: int) -> tuple[int, str | None]:
         """The first of `count` windows. Returns the steps until it was solved, and any fault."""
         done, before, descent, solved_in = self.windows, self._left, Descent(), 0
         model, closure, opt = self._posed(start, end)
         ranks = Ranks(self._options.get("process_group"), next(model.parameters()).device)
-        deadline = before * (1 - 1 / count)
         while True:
+            deadline = before - self._share(before / count, end)
             opt.remaining = min(1.0, max(self._left - deadline, 0) / (before - deadline)) or None
             opt.step(closure)
             assert (report := opt.report) is not None

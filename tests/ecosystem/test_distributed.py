@@ -10,8 +10,10 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
+from tests.end_to_end.test_continuation import Valley
+from tests.end_to_end.test_march import exact, window
 from tests.support import Run, assert_identical, close, flat, long, variable
-from torch_trsqp import TRSQP, TensorSampler, fit
+from torch_trsqp import TRSQP, TensorSampler, fit, march
 
 REGIMES = [regime for regime in Run.REGIMES if regime != "dropout"]
 FEW = ["stabilized", "network", "network budgets", "subsampled"]
@@ -85,6 +87,15 @@ def failures(rank):
     return found
 
 
+def paths(rank):
+    """The ranks differ in their budgets and in their losses, and must decide alike."""
+    solution, valley = march(window, (0.0, 4.0), seconds=100 + 900 * rank), Valley(1 + rank / 10)
+    valley.fit()
+    close(solution(torch.tensor([[4.0]])), exact(torch.tensor([[4.0]])), 1e-6)
+    assert valley.path[-1] == 1 and valley.x.item() == pytest.approx(1.05)
+    return [own.end for own in solution.windows], valley.path
+
+
 def refuses_shards():
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
@@ -119,7 +130,7 @@ def test_two_ranks_act_as_one(which, tmp_path, device):
         assert found["nan"] == (False, 3.0) and found["stopped"] == 2
         assert (found["together"], found["alone"]) == pytest.approx((0.5, rank))
         assert found["limited"] == pytest.approx(1, abs=0.1)
-    assert len(set(first["rows"] + second["rows"])) == 21
+    assert len(set(first["rows"] + second["rows"])) == 21 and first["paths"] == second["paths"]
 
 
 if __name__ == "__main__":
@@ -131,7 +142,8 @@ if __name__ == "__main__":
     cases = [(regime, False) for regime in REGIMES if (regime in FEW) == few]
     cases += [(regime, True) for regime in wrapped]
     weights = {(regime, wrap): train(regime, rank, wrap) for regime, wrap in cases}
-    torch.save({"weights": weights, **failures(rank)}, Path(sys.argv[1]) / f"{rank}.pt")
+    found = {"weights": weights, "paths": few or paths(rank), **failures(rank)}
+    torch.save(found, Path(sys.argv[1]) / f"{rank}.pt")
     if not few:
         refuses_shards()
     dist.barrier()  # torch 2.6 hangs if a group ends while gloo still frees a collective's tensors

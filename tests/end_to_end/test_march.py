@@ -93,6 +93,18 @@ def test_a_budget_that_is_too_small_is_kept_and_named(clock):
     assert clock[0] <= 60 and solution.windows[-1].end == 640
 
 
+@pytest.mark.parametrize(("seconds", "steps"), [(480, 60), (704, 165)])
+def test_the_first_window_gets_more_than_its_eighth_only_with_time_to_spare(seconds, steps, clock):
+    def first_only(start, end, previous):
+        if previous is not None:
+            raise KeyboardInterrupt
+        return window(start, end, previous)
+
+    with pytest.warns(UserWarning, match="short of 8"):  # that solver has no final status
+        march(first_only, (0, 8), seconds=seconds, solver="subsampled")
+    assert clock[0] == pytest.approx(steps, abs=1)
+
+
 @pytest.mark.parametrize("step", [0, 1])
 def test_ctrl_c_in_the_first_window_returns_what_there_is(step, clock):
     def interrupted(*place):
