@@ -93,6 +93,7 @@ def test_a_budget_that_is_too_small_is_kept_and_named(clock):
     assert clock[0] <= 60 and solution.windows[-1].end == 640
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seconds", "steps"), [(480, 60), (704, 165)])
 def test_the_first_window_gets_more_than_its_eighth_only_with_time_to_spare(seconds, steps, clock):
     def first_only(start, end, previous):

@@ -118,6 +118,7 @@ def waves(count):
     return model, TRSQP(model.parameters()), closure
 
 
+@pytest.mark.long
 def test_zero_boundary_values_are_soft_only_until_the_network_has_learnt():
     model, optimizer, closure = waves(1)
     events = [" ".join(report.events) for report in fit(optimizer, closure, steps=30)]
