@@ -21,7 +21,7 @@ FIRST_FACTOR = 3.0  # errors in the conditions spread over the whole domain, so 
 # equation with a sine network, and on reaction and convection.
 SOFTEST, HARDEST, LEVELLING = 0.03, 1000.0, 3.0
 LEARNT = 0.01  # of the zero function's merit: a network under it is in no danger of going there
-PULL = 0.2  # of the last step's length. Tuned on sine networks, which more keeps on a plateau.
+PULL = 0.2  # of the last step's length. On sine networks, more prolonged the first plateau.
 NEWS = 0.1  # the weight of one step's traces, which are noisy
 # The penalty term is kept between these shares of the loss. Below, the constraints can be met
 # more closely at no cost. Above, the fit is being traded for them.
