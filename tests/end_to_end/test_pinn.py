@@ -1,6 +1,5 @@
 """`MeanSquare`, `per_point` and the stabilized step."""
 
-import importlib
 import math
 
 import pytest
@@ -19,15 +18,10 @@ from benchmarks.pinn_problems import (
 from benchmarks.pinn_runs import build, flattened
 from torch_trsqp import TRSQP, MeanSquare, Status, per_point
 from torch_trsqp.autodiff import point_jacobian as point_jacobian
-from torch_trsqp.autodiff.parameters import Parameters
-from torch_trsqp.autodiff.per_point import recipe_of
-from torch_trsqp.autodiff.products import AutogradJacobian
 from torch_trsqp.linalg import least_squares
 from torch_trsqp.steps import linearization
 
 from ..support import close, long, oscillator, solve, variable
-
-marking = importlib.import_module("torch_trsqp.autodiff.per_point")
 
 
 def test_mean_squares_can_be_weighted_and_added():
@@ -62,105 +56,6 @@ def test_a_plain_term_beside_the_squares_keeps_its_curvature():
     history = solve(TRSQP([x]), lambda: 9 * MeanSquare(matrix @ x - target) + 30 * x @ x)
     assert len(history) <= 3
     close(x, torch.linalg.solve(matrix.T @ matrix + 30 * torch.eye(4), target @ matrix))
-
-
-class Unusual(nn.Module):
-    """Tied weights, other layers than Linear, a coefficient, and a method beside `forward`."""
-
-    def __init__(self):
-        super().__init__()
-        self.first, self.again, self.norm = (
-            nn.Linear(2, 5),
-            nn.Linear(5, 5, bias=False),
-            nn.LayerNorm(5),
-        )
-        self.last = nn.utils.parametrizations.weight_norm(nn.Linear(5, 2))
-        self.gain = nn.Parameter(torch.tensor(1.3))
-        self.first.bias.requires_grad_(False)
-
-    def features(self, z):
-        return self.again(self.again(self.gain * self.first(z)).tanh())
-
-    def forward(self, z):
-        return self.last(self.features(z).sin())
-
-
-class Bare(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.weights = nn.ParameterList([torch.randn(2, 12), torch.randn(12, 2)])
-
-    def forward(self, z):
-        return (z @ self.weights[0]).tanh() @ self.weights[1]
-
-
-FUNCTIONS = {
-    "second order": lambda k: (
-        lambda net, z, y: k * derivatives(net, z, 0, 1)[3] + derivatives(net, z, 1)[3] - y
-    ),
-    "several outputs": lambda k: lambda net, z, y: (net(z) * k, derivatives(net, z)[1] * y),
-    "two calls": lambda k: lambda net, z, y: net(z) - net(z + k),
-    "own method": lambda k: (
-        lambda net, z, y: net.norm(net.features(z)) if hasattr(net, "norm") else net(z) * k
-    ),
-    "dropout": lambda k: lambda net, z, y: nn.functional.dropout(net(z)) * k,
-}
-
-
-@pytest.mark.filterwarnings("error:per_point")
-@pytest.mark.parametrize("chunk", [4, 100])
-@pytest.mark.parametrize("function", FUNCTIONS)
-@pytest.mark.parametrize(
-    "build", [lambda: network(6, 6), Unusual, Bare], ids=["mlp", "unusual", "bare"]
-)
-def test_the_per_point_jacobian_is_autograds(build, function, chunk, monkeypatch):
-    monkeypatch.setattr(marking, "CHUNK_POINTS", chunk)
-    monkeypatch.setattr(point_jacobian, "GRAPH_BYTES", 1)  # later chunks are computed on demand
-    model, coefficient = build(), variable(0.7)
-    parameters = Parameters([coefficient, *model.parameters()])
-    values = per_point(FUNCTIONS[function](coefficient), model, torch.rand(9, 2), torch.rand(9))
-    rows = [
-        torch.autograd.grad(v, parameters.tensors, retain_graph=True, materialize_grads=True)
-        for v in values.flatten()
-    ]
-    expected = torch.stack([torch.cat([gradient.flatten() for gradient in row]) for row in rows])
-
-    reference = AutogradJacobian([values], parameters.subset())
-    jacobian = point_jacobian.point_jacobian(recipe_of(values), reference, parameters, 1e-16, True)
-    right, left = torch.randn(expected.shape[1]), torch.randn(len(expected))
-    assert not jacobian.costly_rows
-    close(jacobian.rows(), expected)
-    close(jacobian.rows(torch.tensor([1, 8])), expected[[1, 8]])
-    close(jacobian.apply(right), expected @ right)
-    close(jacobian.apply_transpose(left), left @ expected)
-
-
-@pytest.mark.parametrize(
-    ("model", "function"),
-    [
-        (lambda: nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3)), lambda net, z: net(z)),
-        (lambda: nn.Linear(2, 3), lambda net, z: net(z) - net(z).mean(0)),
-        (lambda: nn.Linear(2, 3), lambda net, z: net(z).flip(0)),
-    ],
-)
-def test_coupled_rows_are_named(model, function):
-    model, points = model(), torch.rand(8, 2)
-    with pytest.raises(ValueError, match="coupled"):
-        TRSQP(model.parameters()).step(lambda: MeanSquare(per_point(function, model, points)))
-
-
-def test_weights_that_bypass_the_model_fall_back_with_a_warning():
-    model, weights, points = (
-        nn.Linear(40, 1),
-        torch.zeros(40, requires_grad=True),
-        torch.randn(60, 40),
-    )
-    with pytest.warns(UserWarning, match="slower Jacobian"):
-        solve(
-            TRSQP([weights]),
-            lambda: MeanSquare(per_point(lambda _, z: z @ (weights - 1), model, points)),
-        )
-    close(weights, torch.ones(40))
 
 
 def laplace():

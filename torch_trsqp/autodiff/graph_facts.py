@@ -36,9 +36,17 @@ def sources_of(node: Any) -> list[Any]:
     return [source for source, _ in node.next_functions if source is not None]
 
 
-def _nodes(tensors: Iterable[Tensor]) -> Iterator[tuple[Any, list[Any]]]:
+def walk(tensors: Iterable[Tensor]) -> Iterator[tuple[Any, list[Any]]]:
     """Each node once, with the nodes that feed it."""
-    pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor.grad_fn is not None]
+    return _walk([tensor.grad_fn for tensor in tensors if tensor.grad_fn is not None])
+
+
+def nodes_behind(nodes: Iterable[Any]) -> list[Any]:
+    """With those themselves."""
+    return [node for node, _ in _walk(list(dict.fromkeys(nodes)))]
+
+
+def _walk(pending: list[Any]) -> Iterator[tuple[Any, list[Any]]]:
     seen = set(pending)
     while pending:
         node = pending.pop()
@@ -53,7 +61,7 @@ def inspect_graph(tensors: list[Tensor], parameters: Parameters) -> GraphFacts:
     facts, numbers = GraphFacts(), parameters.numbers
     dtypes = {tensor.dtype for tensor in tensors}
     facts.reached = {numbers[id(tensor)] for tensor in tensors if id(tensor) in numbers}
-    for node, sources in _nodes(tensors):
+    for node, sources in walk(tensors):
         if sources:
             facts.nodes.add(node)
         if type(node).__name__.startswith(internals.CASTING):
@@ -95,7 +103,7 @@ def is_curved(tensor: Tensor, parameters: Parameters, unless_kinked: bool) -> bo
 
 def spectra(tensor: Tensor) -> list[Tensor]:
     """The eigenvalues and singular values that it depends on, with their graphs."""
-    nodes = (node for node, _ in _nodes([tensor]) if type(node).__name__ in internals.SPECTRAL)
+    nodes = (node for node, _ in walk([tensor]) if type(node).__name__ in internals.SPECTRAL)
     return list(map(internals.spectrum_of, nodes))
 
 
@@ -106,9 +114,13 @@ def shape_of(node: Any) -> tuple[int, ...]:
 
 def activation_bytes(tensors: list[Tensor]) -> int:
     """The size of all intermediate results: an estimate of the memory that the graph holds."""
+    return result_bytes(node for node, sources in walk(tensors) if sources)
+
+
+def result_bytes(nodes: Iterable[Any]) -> int:
     return sum(
         math.prod(result.shape) * result.dtype.itemsize
-        for node, sources in _nodes(tensors)
-        if sources and not type(node).__name__.startswith(internals.ALIASING)
+        for node in nodes
+        if not type(node).__name__.startswith(internals.ALIASING)
         for result in internals.results_of(node)
     )

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from ..runtime.cleanup import setting
+from ..runtime.device import rows_of
 from ..runtime.internals import tree_map_only, without_storage
+from .evaluation import Evaluation, PointFunction
 from .parameters import Parameters, as_real
-from .per_point import EVALUATOR, PointFunction, evaluate, recipe_of
+from .per_point import EVALUATOR, evaluate, recipe_of
 from .products import pull_back
 
 _PROPERTIES = "shape", "ndim", "dtype", "device", "layout", "requires_grad", "is_cuda", "is_cpu"
@@ -32,7 +34,7 @@ class Promise:
     @cached_property
     def values(self) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
-            return self._call.whole()
+            return self._call.late()
 
     @property
     def kept(self) -> bool:
@@ -75,7 +77,7 @@ class _Defer(torch.autograd.Function):
         return None, None, None, *gradients
 
 
-@dataclass(frozen=True)
+@dataclass
 class Call:
     """The arguments of one call of `per_point`, and its place among the closure's calls."""
 
@@ -83,6 +85,7 @@ class Call:
     function: Callable[..., Any]
     model: nn.Module
     tensors: tuple[Tensor, ...]
+    _first: Evaluation | None = None
 
     @property
     def count(self) -> int:
@@ -91,6 +94,19 @@ class Call:
     def whole(self) -> Tensor:
         with setting(EVALUATOR, None):  # a call inside the function is part of this one
             return evaluate(self.function, self.model, self.tensors)
+
+    def at(self, points: Tensor) -> Tensor:
+        values = evaluate(self.function, self.model, rows_of(self.tensors, points))
+        if self._first is None and (recipe := recipe_of(values)):
+            self._first = recipe.probe.detached()
+        return values
+
+    def late(self) -> Tensor:
+        """All the rows, after `per_point` has returned."""
+        if self._first is not None:
+            with setting(EVALUATOR, None):
+                self._first.require_unchanged()
+        return self.whole()
 
     def fingerprint(self) -> Tensor:
         """A few numbers from the points, by which a new set of them shows."""

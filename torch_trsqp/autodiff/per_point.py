@@ -1,50 +1,34 @@
 """Marking a computation whose rows depend on one point each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any
+from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..runtime.cleanup import setting
-from ..runtime.internals import version_of
-from ..runtime.replay import Draws
+from ..runtime.device import rows_of
+from ..runtime.internals import refuses_checkpoints, version_of
+from .evaluation import Evaluation, PointFunction, check_rows, run
 
 CHUNK_POINTS = 16384  # bounds the graph that is held at once, yet fills a GPU
 CPU_CHUNK = 512  # points: the activations of so many stay in a CPU's cache
+PROBED_POINTS = 32  # enough to show a coupling or a poor conditioning, and cheap
 _MARK = "_trsqp_recipe"
-PointFunction = Callable[..., Any]  # of the model, and tensors with one row a point
 
 # While a step that uses only some points calls the closure, this stands in for `evaluate`.
 Evaluator = Callable[[PointFunction, nn.Module, tuple[Tensor, ...]], Tensor]
 EVALUATOR: ContextVar[Evaluator | None] = ContextVar("evaluator", default=None)
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """How to compute the values again, a chunk at a time."""
+class Recipe(NamedTuple):
+    """How the values were computed. The `probe` is the only chunk, or a few points of all."""
 
-    function: PointFunction
-    model: nn.Module
-    chunks: list[tuple[Tensor, ...]]
-    draws: list[Draws]
-
-    def run(self, *tensors: Tensor) -> Tensor:
-        return run(self.function, self.model, tensors)
-
-
-def run(fn: PointFunction, model: nn.Module, tensors: Sequence[Tensor]) -> Tensor:
-    """One checked call of the user's function."""
-    # Views, so that a function that calls requires_grad_() leaves the user's points alone.
-    result = fn(model, *(tensor.view_as(tensor) for tensor in tensors))
-    parts = result if isinstance(result, (tuple, list)) else [result]
-    _check_rows(parts, len(tensors[0]), "The function given to per_point must return")
-    if isinstance(result, Tensor):
-        return result
-    return torch.cat([part.flatten(1) if part.dim() > 1 else part[:, None] for part in parts], 1)
+    chunks: list[Evaluation]
+    probe: Evaluation
 
 
 def per_point(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
@@ -65,7 +49,7 @@ def per_point(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
             "networks in an nn.ModuleList."
         )
     sized = tensors and isinstance(tensors[0], Tensor) and tensors[0].dim()
-    _check_rows(tensors, len(tensors[0]) if sized else -1, "per_point takes")
+    check_rows(tensors, len(tensors[0]) if sized else -1, "per_point takes")
     evaluator = EVALUATOR.get() or evaluate
     with setting(EVALUATOR, None):  # a call inside `fn` is part of this one
         return evaluator(fn, model, tensors)
@@ -73,24 +57,48 @@ def per_point(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
 
 def evaluate(fn: PointFunction, model: nn.Module, tensors: tuple[Tensor, ...]) -> Tensor:
     """The values at all points, marked with their recipe."""
-    chunks = list(zip(*(tensor.split(CHUNK_POINTS) for tensor in tensors), strict=True))
-    recipe, pieces = Recipe(fn, model, chunks, []), []
-    for chunk in chunks:
-        recipe.draws.append(Draws(tensors[0].device))
-        if len(chunks) == 1:
-            pieces.append(recipe.run(*chunk))
-        else:  # keep no activations: they are recomputed chunk by chunk when they are needed
-            pieces.append(checkpoint(recipe.run, *chunk, use_reentrant=False))
-    values = torch.cat(pieces)
+    if len(tensors[0]) > CHUNK_POINTS:
+        values, recipe = _in_chunks(fn, model, tensors)
+    else:
+        whole = Evaluation(fn, model, tensors)
+        values, recipe = whole.rows.clone(), Recipe([whole], whole)
     if not values.is_inference():
         setattr(values, _MARK, (recipe, version_of(values)))
     return values
 
 
-def _check_rows(tensors: Sequence[object], count: int, subject: str) -> None:
-    shapes = [tuple(t.shape) if isinstance(t, Tensor) else type(t).__name__ for t in tensors]
-    if not shapes or any(shape[:1] != (count,) for shape in shapes):
-        raise ValueError(f"{subject} one or more tensors with one row a point, but got {shapes}.")
+def _in_chunks(
+    fn: PointFunction, model: nn.Module, tensors: tuple[Tensor, ...]
+) -> tuple[Tensor, Recipe]:
+    """Keep no activations, and compute them again when they are needed.
+
+    That would be silently wrong for a function that couples the points, or changes meanwhile.
+    """
+    parts = zip(*(tensor.split(CHUNK_POINTS) for tensor in tensors), strict=True)
+    chunks = [_checkpointed(fn, model, part) for part in parts]
+    values, points = torch.cat([chunk.rows for chunk in chunks]), spread_over(len(tensors[0]))
+    random = chunks[0].draws.were_used()
+    with chunks[0].draws.replayed():
+        probe = Evaluation(fn, model, rows_of(tensors, points))
+    probe.require_uncoupled(None if random else rows_of([values], points)[0])
+    if values.requires_grad:
+        check_once = cache(probe.require_unchanged)
+        values.register_hook(lambda _: check_once())
+    return values, Recipe(chunks, probe)
+
+
+def _checkpointed(fn: PointFunction, model: nn.Module, tensors: tuple[Tensor, ...]) -> Evaluation:
+    try:
+        return Evaluation(fn, model, tensors, partial(checkpoint, run, use_reentrant=False))
+    except RuntimeError as error:
+        if not refuses_checkpoints(error):
+            raise
+    return Evaluation(fn, model, tensors)
+
+
+def spread_over(count: int) -> Tensor:
+    """The places of `PROBED_POINTS` among so many."""
+    return torch.arange(PROBED_POINTS, device="cpu") * count // PROBED_POINTS
 
 
 def recipe_of(values: Tensor) -> Recipe | None:

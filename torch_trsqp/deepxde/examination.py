@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..autodiff.per_point import PROBED_POINTS
 from ..runtime.cleanup import Cleanup
 from ..runtime.internals import is_batch_norm, is_out_of_memory
-from ..subsampling.adoption import PROBED_POINTS
 from .residuals import Points, Residual
 
 

@@ -9,16 +9,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..autodiff.point_jacobian import FEW_SHARED_WEIGHTS
 from ..problem.domain import may_be_the_weights
 from ..runtime.cleanup import Cleanup
+
+FEW_ENTRIES = 32  # a variable with more is a field, whose entries cross zero all the time
 
 
 class Poles:
     """One step's. A zero is tried only once a trial point lies beyond it."""
 
     def __init__(self, variables: Sequence[Tensor], errors: Callable[[], list[Tensor]]) -> None:
-        self._variables = [own for own in variables if own.numel() <= FEW_SHARED_WEIGHTS]
+        self._variables = [own for own in variables if own.numel() <= FEW_ENTRIES]
         self._starts = [variable.detach().clone() for variable in self._variables]
         self._errors, self._found = errors, dict[tuple[int, ...], bool]()
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..autodiff.point_jacobian import CoupledRowsError
+from ..autodiff.evaluation import CoupledRowsError
 from ..continuation import Continuation, Ramp
 from ..report import ALARMING, QUIET, Status, complaint
 from ..training import final_fault

@@ -1,6 +1,7 @@
 """Jacobians whose rows are short sums of outer products, as those of linear layers are."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -37,6 +38,15 @@ class Outer(NamedTuple):
         most, sides = max(part.terms for part in parts), zip(*parts, strict=True)
         return cls(*(torch.cat([pad(f, (0, 0, 0, most - f.shape[1])) for f in s]) for s in sides))
 
+    @classmethod
+    def total(cls, parts: Sequence["Outer"]) -> "Outer":
+        """The sum of `parts`, which have the same rows."""
+        if len(parts) == 1:
+            return parts[0]
+        if len({part.sides for part in parts}) > 1 or parts[0].sides[1] == 1:
+            return cls.of(reduce(torch.add, map(cls.formed, parts)))
+        return cls(*(torch.cat(side, 1) for side in zip(*parts, strict=True)))
+
     @property
     def terms(self) -> int:
         return self.left.shape[1]
@@ -52,11 +62,6 @@ class Outer(NamedTuple):
     def trace(self) -> Tensor:
         """That of the rows' Gram matrix."""
         return (self.left @ self.left.mT).mul_(self.right @ self.right.mT).sum()
-
-    def plus(self, other: "Outer") -> "Outer":
-        if self.sides != other.sides or self.sides[1] == 1:
-            return Outer.of(self.formed() + other.formed())
-        return Outer(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True))).compressed()
 
     def compressed(self) -> "Outer":
         """The same rows in as few terms as each needs, by Gram-Schmidt with pivoting.

@@ -22,6 +22,24 @@ KINKED = (
 )
 KINKED_IN_PLACES = "LinalgVectorNorm", "Norm", "Sqrt", "Sort", "Topk", "Median", "Where"
 ALIASING = "TBackward", "ViewBackward"
+# These keep the order of the entries.
+RESHAPING = "ViewBackward", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Clone", "Alias"
+BROADCASTING = (
+    *("AddBackward", "SubBackward", "Rsub", "MulBackward", "DivBackward", "PowBackward"),
+    *("Addcmul", "Addcdiv", "Lerp", "Where", "Maximum", "Minimum"),
+)
+FUSED_LAYERS = (
+    *("NativeLayerNorm", "NativeGroupNorm", "NativeBatchNorm", "CudnnBatchNorm", "FusedRmsNorm"),
+    *("Convolution", "Prelu", "Embedding", "WeightNorm"),
+)
+# For each matrix product and the place of a factor: the other factor, and whether it is the left.
+PRODUCTS = {
+    "MmBackward0": {0: ("_saved_mat2", False), 1: ("_saved_self", True)},
+    "BmmBackward0": {0: ("_saved_mat2", False), 1: ("_saved_self", True)},
+    "AddmmBackward0": {1: ("_saved_mat2", False), 2: ("_saved_mat1", True)},
+    "BaddbmmBackward0": {1: ("_saved_batch2", False), 2: ("_saved_batch1", True)},
+    "MvBackward0": {1: ("_saved_self", True)},
+}
 TRANSPOSING = "TBackward", "Transpose", "Permute"
 REARRANGING = (
     *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Expand"),
@@ -78,6 +96,80 @@ def summed_dimensions(node: Any) -> tuple[int, ...]:
     return (dimensions,) if isinstance(dimensions, int) else tuple(dimensions or ())
 
 
+def long_dimensions(node: Any) -> list[int] | None:
+    """If it permutes dimensions: the order in which it leaves those that are longer than one."""
+    if not (name := type(node).__name__).startswith(TRANSPOSING):
+        return None
+    shape = results_of(node)[0].shape
+    order = list(range(len(shape)))
+    if name.startswith("Permute"):
+        order = [order[_signed(dimension)] for dimension in node._saved_dims]
+    elif len(shape) > 1:
+        a, b = (
+            (0, 1) if name == "TBackward0" else map(_signed, (node._saved_dim0, node._saved_dim1))
+        )
+        order[a], order[b] = order[b], order[a]
+    long = [dimension for dimension, size in zip(order, shape, strict=True) if size != 1]
+    return list(map(sorted(long).index, long))
+
+
+def _signed(dimension: int) -> int:
+    """A node gives a negative one as its unsigned 64 bits."""
+    return dimension - 2**64 if dimension >= 2**63 else dimension
+
+
+def is_alias(node: Any) -> bool:
+    """Whether its result has the entries of its input, in their order or transposed."""
+    if (order := long_dimensions(node)) is None:
+        return type(node).__name__.startswith(RESHAPING)
+    return order in ([1, 0], sorted(order))
+
+
+def is_plain_leaf(node: Any) -> bool:
+    """Whether it is a leaf without a hook on its gradient."""
+    return type(node).__name__ == LEAF and not node.variable._backward_hooks
+
+
+def has_fused_layers(nodes: Iterable[Any]) -> bool:
+    return any(type(node).__name__.startswith(FUSED_LAYERS) for node in nodes)
+
+
+def product_at(node: Any, place: int) -> tuple[Tensor, bool] | None:
+    """If its input `place` is a factor of a matrix product: the other, and whether that is left."""
+    if (found := PRODUCTS.get(type(node).__name__, {}).get(place)) is None:
+        return None
+    other, alpha = getattr(node, found[0]).detach(), getattr(node, "_saved_alpha", 1)
+    return other if alpha == 1 else alpha * other, found[1]
+
+
+def backward_of(node: Any, gradients: Iterable[Tensor | None]) -> tuple[Tensor | None, ...]:
+    """The gradients of its inputs. Autograd's engine would then sum those that were broadcast."""
+    found = (node.apply if hasattr(node, "apply") else node)(*gradients)
+    found = found if isinstance(found, tuple) else (found,)
+    if hasattr(node, "apply"):  # a `Function` has an entry for each argument, tensor or not
+        given = iter(own for own, need in zip(found, node.needs_input_grad, strict=False) if need)
+        return tuple(source and next(given) for source, _ in node.next_functions)
+    return found
+
+
+def before_summing(node: Any, place: int, gradient: Tensor) -> Tensor | None:
+    """The gradient of its input `place` in the result's shape, if it broadcasts that input."""
+    name = type(node).__name__
+    if name == "ExpandBackward0":
+        return gradient
+    if name in PRODUCTS:
+        beta = getattr(node, "_saved_beta", None) if place == 0 else None
+        return None if beta is None else gradient if beta == 1 else beta * gradient
+    return backward_of(node, [gradient])[place] if name.startswith(BROADCASTING) else None
+
+
+def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same in plain operations, if it is one whose backward `vmap` cannot batch."""
+    if function is torch._weight_norm:
+        return lambda v, g, dim=0: v * (g / torch.norm_except_dim(v, 2, dim))
+    return function
+
+
 def version_of(tensor: Tensor) -> int:
     """It rises with each change in place."""
     return tensor._version
@@ -110,6 +202,11 @@ def blames_fusion(error: Exception) -> bool:
     if type(error).__module__.startswith(_COMPILERS):
         return True
     return isinstance(error, RuntimeError) and any(text in str(error) for text in _NOT_TWICE)
+
+
+def refuses_checkpoints(error: RuntimeError) -> bool:
+    """As the reverse-mode transforms of `torch.func` do."""
+    return "saved tensor hooks" in str(error)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

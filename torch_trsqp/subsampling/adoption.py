@@ -6,11 +6,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..autodiff.interception import Call, Calls, ordinary
-from ..autodiff.per_point import evaluate
+from ..autodiff.per_point import PROBED_POINTS, spread_over
 from ..linalg.operators import Operator
 from ..linalg.projectors import DenseProjector
 from ..linalg.rounding import SINGLE, epsilon, nonzero
@@ -20,7 +19,6 @@ from ..problem.graph import Graph
 from ..problem.mean_square import MeanSquare
 from ..problem.outputs import Outputs, Returned, parse
 from ..problem.problem import Problem
-from ..runtime.device import rows_of
 from ..runtime.internals import graph_clock, is_out_of_memory
 from .terms import LOSS, Term, blocks_of, identified, joined
 
@@ -29,7 +27,6 @@ MANY_WEIGHTS, MANY_POINTS, LARGE_JACOBIAN = 1500, 256, 800_000
 FEWEST_WEIGHTS = 200  # a sample has at least so many rows, which then cost more than an exact step
 FEW_CONSTRAINTS = 256  # rows that every step can afford to take
 FEW_PLAIN_ROWS = 100  # each takes a backward pass
-PROBED_POINTS = 32  # enough to show a coupling or a poor conditioning, and cheap
 Probes = dict[int, Tensor | None]  # each large call's result on a few points, unless that failed
 GraphOf = Callable[[Outputs], Graph]
 
@@ -81,9 +78,8 @@ def scout(problem: Problem, piece: Piece, many: int, options: Options) -> Graph 
     def some_rows(call: Call) -> Tensor | None:
         if call.count < many:
             return None
-        points = torch.arange(PROBED_POINTS, device="cpu") * call.count // PROBED_POINTS
         try:
-            probes[call.number] = evaluate(call.function, call.model, rows_of(call.tensors, points))
+            probes[call.number] = call.at(spread_over(call.count))
         except (RuntimeError, ValueError, IndexError) as error:
             if is_out_of_memory(error):
                 raise

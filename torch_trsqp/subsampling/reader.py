@@ -9,11 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.fused_layers import ByRows
 from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.interception import Call, Calls, ordinary
+from ..autodiff.ownership import Ownership
 from ..autodiff.parameters import Parameters, as_real
-from ..autodiff.per_point import CHUNK_POINTS, CPU_CHUNK, run
-from ..autodiff.point_jacobian import PointWeights
+from ..autodiff.per_point import CHUNK_POINTS, CPU_CHUNK
+from ..autodiff.point_gradients import point_gradients
 from ..autodiff.products import AutogradJacobian
 from ..linalg.outer_rows import Layers, Outer
 from ..problem.batch import Piece
@@ -22,7 +24,7 @@ from ..problem.layout import Slots
 from ..problem.mean_square import MeanSquare
 from ..problem.outputs import freed
 from ..problem.problem import Problem
-from ..runtime.device import MATRIX_BYTES, rows_of, rows_within
+from ..runtime.device import MATRIX_BYTES, rows_within
 from ..runtime.internals import graph_clock, tree_map_only
 from .terms import INEQUALITY, LOSS, Block, Picks, Term, blocks_of, identified, joined
 
@@ -177,7 +179,8 @@ class RowSource:
             for length, block in part.factors:
                 for number, outer in block.items():
                     spread = Outer(*(placed(factor, places[:length]) for factor in outer))
-                    factors[number] = factors[number].plus(spread) if number in factors else spread
+                    both = [factors[number], spread] if number in factors else [spread]
+                    factors[number] = Outer.total(both).compressed()
                 places = places[length:]
         return LocalRows(torch.stack(values).sum(0), [(height, factors)] if height else [])
 
@@ -194,17 +197,15 @@ def _read_call(
         assert picks.columns is not None
         values, factors = [], []
         for chunk, columns in zip(_chunks(points), _chunks(picks.columns), strict=True):
-            weights = PointWeights(parameters, len(chunk))
-            with weights.installed(call.model):
-                rows = run(call.function, call.model, rows_of(call.tensors, chunk))
+            with ByRows():
+                rows = call.at(chunk)
             picked = _picked(_table(rows), columns)
             values.append(picked.detach().to(parameters.dtype))
-            layers = weights.factors(picked).items()
+            layers = point_gradients(Ownership(picked, parameters), parameters).items()
             factors.append((len(chunk), {number: layer.compressed() for number, layer in layers}))
         return rows, LocalRows(torch.cat(values), factors)
     chunks = _chunks(points if len(points) else points.new_zeros(1))  # one gives the shape
-    pieces = (run(call.function, call.model, rows_of(call.tensors, chunk)) for chunk in chunks)
-    rows = torch.cat([piece.detach() for piece in pieces])
+    rows = torch.cat([call.at(chunk).detach() for chunk in chunks])
     table = _table(rows).to(parameters.dtype)[: len(points)]
     return rows, LocalRows(table if picks.columns is None else _picked(table, picks.columns), [])
 

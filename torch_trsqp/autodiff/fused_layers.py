@@ -1,0 +1,46 @@
+"""Giving each row of a fused layer's input its own view of the layer's weights.
+
+Such a layer's backward sums over the rows inside one kernel. Through the views, the sum is a node
+of its own, before which the points' gradients are still apart.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from ..runtime import internals
+
+# For each function, the dimensions of its input that make one row, from its arguments.
+ROW_DIMENSIONS: dict[Callable[..., Any], Callable[..., int]] = {
+    **dict.fromkeys((functional.layer_norm, functional.rms_norm), lambda _, shape, *a: len(shape)),
+    **dict.fromkeys((functional.group_norm, functional.prelu, functional.batch_norm), lambda *a: 1),
+    **dict.fromkeys((functional.conv1d, functional.conv_transpose1d), lambda *a: 2),
+    **dict.fromkeys((functional.conv2d, functional.conv_transpose2d), lambda *a: 3),
+    **dict.fromkeys((functional.conv3d, functional.conv_transpose3d), lambda *a: 4),
+    functional.embedding: lambda *a: 0,
+}
+
+
+class ByRows(TorchFunctionMode):
+    """Within it, fused layers use the views."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func not in ROW_DIMENSIONS or not args or kwargs.get("training") or kwargs.get("sparse"):
+            return internals.unfused(func)(*args, **kwargs)
+        rows, (rest, structure) = args[0], internals.tree_flatten((args[1:], kwargs))
+        trained = [n for n, own in enumerate(rest) if isinstance(own, Tensor) and own.requires_grad]
+        if not (trained and rows.dim() > ROW_DIMENSIONS[func](*args) and len(rows)):
+            return func(*args, **kwargs)
+
+        def of_row(row: Tensor, views: dict[int, Tensor]) -> Tensor:
+            own = [views.get(number, argument) for number, argument in enumerate(rest)]
+            others, options = internals.tree_unflatten(own, structure)
+            return func(row[None], *others, **options)[0]
+
+        views = {number: rest[number].expand(len(rows), *rest[number].shape) for number in trained}
+        return torch.vmap(of_row)(rows, views)
