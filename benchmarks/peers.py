@@ -50,7 +50,7 @@ def cooper_with_adam(
     return step
 
 
-def _penalty_closure(model: nn.Module, terms: Terms, weight: float) -> Callable[[], Tensor]:
+def penalty_closure(model: nn.Module, terms: Terms, weight: float) -> Callable[[], Tensor]:
     def closure() -> Tensor:
         model.zero_grad()
         loss, constraints = terms()
@@ -80,9 +80,9 @@ def adam_then_lbfgs(model: nn.Module, terms: Terms, weight: float, sample: Terms
         nonlocal taken
         taken += 1
         if progress < 1 / 2 if sample else taken <= 1000 and progress < 1 / 3:
-            adam.step(_penalty_closure(model, sample or terms, weight))
+            adam.step(penalty_closure(model, sample or terms, weight))
         else:
-            lbfgs.step(_penalty_closure(model, terms, weight))
+            lbfgs.step(penalty_closure(model, terms, weight))
 
     return step
 
@@ -92,7 +92,7 @@ def soap(model: nn.Module, terms: Terms, weight: float, rate: float = 3e-3) -> S
     optimizer = SOAP(
         model.parameters(), rate, (0.99, 0.999), weight_decay=0, precondition_frequency=2
     )
-    closure = _penalty_closure(model, terms, weight)
+    closure = penalty_closure(model, terms, weight)
 
     def step(progress: float) -> None:
         optimizer.param_groups[0]["lr"] = rate * min(20 * progress + 0.01, 1 - progress)

@@ -1,5 +1,6 @@
-"""PINNs: TRSQP's defaults beside SOAP, Adam then L-BFGS, and Cooper, at equal time and threads."""
+"""PINNs: TRSQP's defaults beside first- and second-order peers, at equal time and threads."""
 
+import math
 from collections import defaultdict
 from statistics import geometric_mean, median
 from typing import Any
@@ -10,10 +11,11 @@ from . import harness
 from .formats import HEADLINE, Table, rounded, scientific
 from .pinn_profile import profile
 from .pinn_real_size import REAL_SIZE
-from .pinn_runs import COOPER, LBFGS, PROBLEMS, SOAP, WAYS, Case, run
+from .pinn_runs import BROYDEN, COOPER, LBFGS, MARQUARDT, PROBLEMS, SOAP, WAYS, Case, run
 from .records import Record
 
-PEERS = (SOAP, LBFGS, COOPER)
+USUAL_PEERS = SOAP, LBFGS, COOPER
+PEERS = *USUAL_PEERS, BROYDEN, MARQUARDT
 TITLES = {
     "kovasznay": "Navier-Stokes",
     "deep_burgers": "Burgers",
@@ -120,18 +122,18 @@ def compare(record: Record) -> Runs:
         jobs = [(case, args.device) for case in cases]
         return dict(zip(cases, record.run(run, jobs, isolate=True), strict=True))
 
-    # Each peer's weight is the one with the lowest error on seed 0.
-    choices = [
-        [
-            Case(name, solver, weight, 0, args.seconds or default_seconds(name), args.dtype)
-            for weight in weights(name, solver)
-        ]
-        for name in args.problems
-        for solver in args.solvers
+    # Each peer's weight is the one with the lowest error on seed 0, in no more than the usual time.
+    def trials(name: str, solver: str) -> list[Case]:
+        seconds = min(args.seconds or math.inf, default_seconds(name))
+        return [Case(name, solver, own, 0, seconds, args.dtype) for own in weights(name, solver)]
+
+    choices = [trials(name, solver) for name in args.problems for solver in args.solvers]
+    tried = results([case for cases in choices if len(cases) > 1 for case in cases])
+    best = [
+        min(cases, key=lambda own: own in tried and final_error(tried[own])) for cases in choices
     ]
-    done = results([case for cases in choices for case in cases])
-    chosen = [min(cases, key=lambda case: final_error(done[case])) for cases in choices]
-    done |= results([case._replace(seed=seed) for seed in range(1, args.seeds) for case in chosen])
+    chosen = [case._replace(seconds=args.seconds or case.seconds) for case in best]
+    done = results([case._replace(seed=seed) for seed in range(args.seeds) for case in chosen])
     runs: Runs = defaultdict(dict)
     for case in chosen:
         runs[case.problem][case] = [done[case._replace(seed=seed)] for seed in range(args.seeds)]
@@ -151,7 +153,8 @@ def main(arguments: list[str] | None = None) -> dict[str, Table]:
     parser = harness.parser(__doc__)
     usual = [name for name in REAL_SIZE if name != "large"]
     parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=usual)
-    parser.add_argument("--solvers", nargs="+", choices=WAYS + PEERS, default=["TRSQP", *PEERS])
+    solvers = ["TRSQP", *USUAL_PEERS]
+    parser.add_argument("--solvers", nargs="+", choices=WAYS + PEERS, default=solvers)
     parser.add_argument("--seconds", type=float, help="60 at real size, 120 for wide, or else 30")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")

@@ -9,8 +9,7 @@ from unittest import mock
 
 import torch
 
-from torch_trsqp.linalg.least_squares import RowSystem
-from torch_trsqp.linalg.outer_rows import OuterRows
+from torch_trsqp.linalg.row_system import RowSystem
 from torch_trsqp.subsampling.reader import RowSource
 
 from . import harness
@@ -48,7 +47,7 @@ def profile(
         for owner, method, part in (
             (RowSource, "read", "closure"),
             (RowSource, "values", "closure"),
-            (OuterRows, "gram", "Gram matrix"),
+            (RowSystem, "of", "Gram matrix"),
             (RowSystem, "factorised", "factorisation"),
         ):
             stack.enter_context(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -28,12 +29,16 @@ def at_start(count: int, box: Box) -> Tensor:
     return uniform(count, (box[0], (*box[1][:-1], box[0][-1])))
 
 
-def dirichlet(points: Tensor, exact: Callable[[Tensor], Tensor]) -> Callable[[nn.Module], Tensor]:
-    def misfit(model: nn.Module, z: Tensor, values: Tensor) -> Tensor:
-        return model(z)[:, : values.shape[1]] - values
+class Dirichlet(NamedTuple):
+    points: Tensor
+    values: Tensor
 
-    targets = exact(points).reshape(len(points), -1)
-    return lambda model: per_point(misfit, model, points, targets)
+    def __call__(self, model: nn.Module) -> Tensor:
+        return per_point(lambda model, z, u: model(z)[:, : u.shape[1]] - u, model, *self)
+
+
+def dirichlet(points: Tensor, exact: Callable[[Tensor], Tensor]) -> Dirichlet:
+    return Dirichlet(points, exact(points).reshape(len(points), -1))
 
 
 def gradient(field: Tensor, z: Tensor) -> Tensor:

@@ -8,13 +8,17 @@ from torch import Tensor
 
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler
 
-from . import harness, peers
+from . import harness, peers, pinn_peers
 from .pinn_problems import SMALL, Pinn
 from .pinn_real_size import REAL_SIZE, uniform
 
 PROBLEMS = SMALL | REAL_SIZE
 LBFGS, COOPER, SOAP = "Adam then L-BFGS", "Cooper", "SOAP"
-WAYS = ("TRSQP", "TRSQP, sampler", "TRSQP, fresh points", "TRSQP, plain boundary")
+BROYDEN, MARQUARDT = "SSBroyden", "Levenberg-Marquardt"
+WAYS = (
+    *("TRSQP", "TRSQP, sampler", "TRSQP, fresh sampler"),
+    *("TRSQP, fresh points", "TRSQP, plain boundary"),
+)
 PEER_BATCH = 512  # points a step of a first-order peer, at real size
 
 
@@ -40,15 +44,18 @@ def flattened(constraints: Tensor | list[Tensor]) -> Tensor:
 
 
 def trsqp(problem: Pinn, way: str = "TRSQP") -> Callable[[float], bool]:
+    def fresh(count: int = len(problem.interior)) -> tuple[Tensor]:
+        return (uniform(count, problem.box),)
+
     def closure(batch: tuple[Tensor, ...] = ()) -> tuple[MeanSquare, Any]:
-        fresh = uniform(len(problem.interior), problem.box) if "fresh" in way else None
-        residuals, constraints = problem.terms(True, batch[0] if batch else fresh)
+        residuals, constraints = problem.terms(True, *(fresh() if "points" in way else batch))
         return MeanSquare(residuals), flattened(constraints) if "plain" in way else constraints
 
-    sampler = TensorSampler(problem.interior) if "sampler" in way else None
-    optimizer = TRSQP(problem.model.parameters(), sampler=sampler)
+    sampler = fresh if "fresh" in way else TensorSampler(problem.interior)
+    optimizer = TRSQP(problem.model.parameters(), sampler=sampler if "sampler" in way else None)
 
-    def step(_: float) -> bool:
+    def step(progress: float) -> bool:
+        optimizer.remaining = 1 - progress  # as `fit` tells it, and as the peers' schedules know
         optimizer.step(closure)
         return optimizer.report.status is not Status.RUNNING
 
@@ -66,6 +73,10 @@ def peer(problem: Pinn, case: Case) -> peers.Step:
     sample = some_terms if case.problem in REAL_SIZE else None
     if case.solver == LBFGS:
         return peers.adam_then_lbfgs(problem.model, terms, case.weight, sample)
+    if case.solver == BROYDEN:
+        return pinn_peers.adam_then_broyden(problem.model, terms, case.weight, sample or terms)
+    if case.solver == MARQUARDT:
+        return pinn_peers.levenberg_marquardt(problem, case.weight)
     if case.solver == SOAP:
         return peers.soap(problem.model, sample or terms, case.weight)
     penalty = case.weight / len(terms()[1])

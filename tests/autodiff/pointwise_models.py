@@ -117,20 +117,36 @@ MODELS = {
     "tied": tied,
     "sliced list": lambda: Custom(sliced, (WIDTH, 2), (WIDTH, WIDTH), (WIDTH, 2)),
     "points last": lambda: bare(lambda z, a, b: (b @ (a @ z.T).tanh()).T, (7, 2), (2, 7)),
-    "one flat vector": lambda: bare(lambda z, w: (z @ w[:12].view(2, 6)).sin() @ w.view(6, 3)[:, 1:], (18,)),
+    "one flat vector": lambda: bare(
+        lambda z, w: (z @ w[:12].view(2, 6)).sin() @ w.view(6, 3)[:, 1:], (18,)
+    ),
     "vectors": lambda: bare(lambda z, a, b: z * ((z @ a).tanh() @ b)[:, None], (2, 7), (7,)),
-    "einsum": lambda: bare(lambda z, a, b: torch.einsum("nik,iko->nio", (z[..., None] * a).sin(), b).sum(1), (5,), (2, 5, 2)),
-    "radial": lambda: bare(lambda z, c, b: (c - z[:, None]).square().sum(2).neg().exp() @ b, (7, 2), (7, 2)),
-    "complex inside": lambda: bare(lambda z, a, b: (1j * z @ a.to(1j * z.sum())).exp().real @ b, (2, 7), (7, 2)),
+    "einsum": lambda: bare(
+        lambda z, a, b: torch.einsum("nik,iko->nio", (z[..., None] * a).sin(), b).sum(1),
+        (5,),
+        (2, 5, 2),
+    ),
+    "radial": lambda: bare(
+        lambda z, c, b: (c - z[:, None]).square().sum(2).neg().exp() @ b, (7, 2), (7, 2)
+    ),
+    "complex inside": lambda: bare(
+        lambda z, a, b: (1j * z @ a.to(1j * z.sum())).exp().real @ b, (2, 7), (7, 2)
+    ),
     "table": lambda: bare(lambda z, table: (table[cell(z)] * z).sin(), (4, 2)),
     "own function": lambda: bare(lambda z, scale: Scaled.apply(1, z, scale).sin(), (2,)),
     "masks": lambda: with_layers(masked, a=around(), b=around(square())),
     "sorted": lambda: with_layers(in_order_of_size, net=around(square())),
     "quadrature": lambda: with_layers(integrating, net=around()),
     "joined with nodes": lambda: with_layers(beside_nodes, net=around()),
-    "checkpoint": lambda: with_layers(lambda z, net: checkpoint(net, z, use_reentrant=False), net=around()),
-    "attention": lambda: with_layers(attending, a=nn.Linear(2, 6), b=nn.MultiheadAttention(6, 2), c=nn.Linear(6, 2)),
-    "embedding": lambda: with_layers(lambda z, table: (table(cell(z)) * z).sin(), a=nn.Embedding(4, 2)),
+    "checkpoint": lambda: with_layers(
+        lambda z, net: checkpoint(net, z, use_reentrant=False), net=around()
+    ),
+    "attention": lambda: with_layers(
+        attending, a=nn.Linear(2, 6), b=nn.MultiheadAttention(6, 2), c=nn.Linear(6, 2)
+    ),
+    "embedding": lambda: with_layers(
+        lambda z, table: (table(cell(z)) * z).sin(), a=nn.Embedding(4, 2)
+    ),
     "recurrent": lambda: with_layers(lambda z, gru: gru(z.T[..., None])[0][-1], a=nn.GRU(1, 2)),
     "bilinear": lambda: with_layers(lambda z, layer: layer(z, z.sin()), a=nn.Bilinear(2, 2, 2)),
     "hooks": hooked,
@@ -140,7 +156,7 @@ MODELS = {
     "weight norm": lambda: around(parametrizations.weight_norm(square())),
     "orthogonal": lambda: around(parametrizations.orthogonal(square(), orthogonal_map="cayley")),
     "pruned": lambda: around(prune.random_unstructured(square(), "weight", 0.5)),
-}  # fmt: skip
+}
 
 
 def batched_slopes(net, z):

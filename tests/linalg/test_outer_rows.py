@@ -1,4 +1,4 @@
-"""Rows kept as outer products, and damped least squares on them, against dense linear algebra."""
+"""Rows kept as outer products, against dense linear algebra."""
 
 import pytest
 import torch
@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_trsqp.linalg import outer_rows
-from torch_trsqp.linalg.least_squares import RowSystem
 from torch_trsqp.linalg.outer_rows import Outer, OuterRows
 
 from ..support import close
@@ -66,31 +65,8 @@ def test_products_and_the_gram_matrix_are_the_dense_ones(seed, shapes):
     right, left, size = torch.randn(132), torch.randn(len(matrix)), 1 + matrix.norm().item()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(outer_rows, "TILE_ROWS", 4)
-        close(rows.gram({}), matrix @ matrix.T, 1e-13 * size**2)
-        scales = {0: torch.tensor(3.0), 1: torch.tensor(0.5)}
-        diagonal = torch.tensor([3.0] * 72 + [0.5] * 9 + [1.0] * 51)
-        close(rows.gram(scales), matrix * diagonal @ matrix.T, 1e-12 * size**2)
-    close(rows.diagonal(scales), diagonal, 0)
-    for number, span in enumerate(spans):
-        trace = rows.layers[number].trace() if number in rows.layers else 0.0
-        close(trace, matrix[:, slice(*span)].square().sum(), 1e-13 * size**2)
+        close(rows.gram(), matrix @ matrix.T, 1e-13 * size**2)
+    close(rows.squares(), matrix.square().sum(1), 1e-13 * size**2)
     close(rows.rows(), matrix, 1e-13 * size)
     close(rows.apply(right), matrix @ right, 1e-13 * size)
     close(rows.apply_transpose(left), left @ matrix, 1e-13 * size)
-
-
-@pytest.mark.parametrize("damping", [1e-2, 1e-9, 1e-20])
-@given(seed=seeds)
-def test_a_damped_solve_matches_the_svd_even_below_the_gram_matrixs_rounding(damping, seed):
-    torch.manual_seed(seed)
-    left, right = (torch.linalg.qr(torch.randn(n, 30))[0] for n in (30, 80))
-    values, weights, errors = torch.logspace(0, -13, 30), 0.5 + torch.rand(30), torch.randn(30)
-    root = 0.5 + torch.rand(80)
-    matrix = (left * values) @ right.T / weights[:, None] / root
-    rows = OuterRows([(30, {0: Outer.of(matrix)})], [(0, 80)], torch.zeros(80))
-    found = RowSystem(rows, (matrix * root) @ (matrix * root).T, weights, root**2)
-    found = found.factorised(damping)
-    expected = -root[:, None] * right @ (values / (values**2 + damping) * (errors @ left))
-    assert found.damping == damping
-    close(found.solve(errors), expected, 1e-4 * expected.norm().item())
-    close(found.unexplained, left.square() @ (damping / (values**2 + damping)), 1e-4)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 import scipy.stats
 import torch
 from hypothesis import given
@@ -19,6 +20,7 @@ from benchmarks.paper.formulas import CUTEST, load
 from benchmarks.paper.outcomes import ratio
 from benchmarks.paper.problems import Gaussian, Logistic
 from benchmarks.paper.runs import DEFAULT, SEVEN, TRUST_REGION, Case, Setting, build, run
+from benchmarks.pinn_problems import cole_hopf
 from benchmarks.weight_sets import SETS
 
 
@@ -45,6 +47,16 @@ def test_a_formula_is_the_problem_of_its_name(name):
     for order in range(3):
         expected = original.derivative(order, x)
         np.testing.assert_allclose(formula.derivative(order, x), expected, atol=1e-9)
+
+
+def test_burgers_reference_is_the_trapezoid_rules_to_rounding_even_in_the_shock():
+    viscosity, foot = 0.01 / np.pi, np.linspace(-3, 3, 6001)
+    x, t = np.meshgrid([-0.9, -0.01, 0.002, 0.004, 0.5], [0.01, 0.4, 1.0])
+    x, t = x.reshape(-1, 1), t.reshape(-1, 1)
+    potential = -np.cos(np.pi * foot) / np.pi - (x - foot) ** 2 / (2 * t)
+    expected = (scipy.special.softmax(potential / (2 * viscosity), 1) * (x - foot) / t).sum(1)
+    found = cole_hopf(torch.tensor(np.hstack([x, t])), viscosity)
+    np.testing.assert_allclose(found.cpu(), expected, atol=1e-12)
 
 
 def test_the_cavitys_reference_has_the_published_backflow():

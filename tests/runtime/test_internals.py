@@ -19,7 +19,11 @@ def name_of(result):
 
 
 @pytest.mark.parametrize(
-    "table", ["KINKED", "KINKED_IN_PLACES", "ALIASING", "REARRANGING", "GROUPING", "CONTRACTING"]
+    "table",
+    [
+        *("KINKED", "KINKED_IN_PLACES", "ALIASING", "REARRANGING", "GROUPING", "CONTRACTING"),
+        *("RESHAPING", "BROADCASTING", "PRODUCTS"),
+    ],
 )
 def test_each_name_in_a_table_begins_that_of_a_node(table):
     nodes = dir(torch._C._functions)
@@ -58,6 +62,28 @@ def test_a_node_knows_its_results_and_what_it_saved():
     for values in (torch.linalg.eigvalsh(x), torch.linalg.svdvals(x)):
         spectrum = internals.spectrum_of(values.grad_fn)
         assert sorted(spectrum.tolist()) == [1, 3] and spectrum.requires_grad
+
+
+def test_a_products_node_has_its_other_factor():
+    a, b = (torch.randn(3, 3, requires_grad=True) for _ in range(2))
+    for node, first in ((a @ b).grad_fn, 0), (torch.addmm(a[0], a, b).grad_fn, 1):
+        found = [internals.product_at(node, first + place) for place in range(2)]
+        assert [(other.tolist(), left) for other, left in found] == [
+            (b.tolist(), False),
+            (a.tolist(), True),
+        ]
+
+
+def test_a_node_called_by_hand_does_not_sum_what_was_broadcast():
+    scale, points = variable(2.0), torch.rand(5, 3)
+    found = internals.before_summing((scale * points).grad_fn, 0, torch.ones(5, 3))
+    assert torch.equal(found, points)
+
+
+def test_a_permutation_is_an_alias_only_if_it_keeps_or_transposes_the_entries():
+    x = torch.randn(2, 1, 3, 4, requires_grad=True)
+    results = x.transpose(0, 1), x[0].transpose(-1, -2), x.permute(3, 1, 0, 2), x.view(-1), x[0]
+    assert [internals.is_alias(y.grad_fn) for y in results] == [True, True, False, True, False]
 
 
 def test_a_change_in_place_raises_the_version_unless_it_is_through_data():

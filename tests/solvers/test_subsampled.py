@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from itertools import accumulate, pairwise
 
 import pytest
 import torch
@@ -15,11 +14,10 @@ from benchmarks.pinn_problems import UNIT_SQUARE, derivatives, network, perimete
 from benchmarks.pinn_real_size import uniform
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
 from torch_trsqp.driver import monitors
-from torch_trsqp.linalg.outer_rows import Outer, OuterRows
 from torch_trsqp.steps import feasibility
 from torch_trsqp.subsampling import candidates
 from torch_trsqp.subsampling.reader import LocalRows, Reading
-from torch_trsqp.subsampling.step import ENDING, marquardt_scaling
+from torch_trsqp.subsampling.step import ENDING
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
 from ..support import assert_identical, close, flat, long, solve, variable
@@ -486,21 +484,3 @@ def test_a_far_constraint_is_not_reached_at_the_cost_of_the_loss():
 
         ends.append(solve(TRSQP(model.parameters()), closure, 25)[-1])
     assert sorted(end.loss for end in ends)[1] < 5e-5 and max(end.violation for end in ends) < 1e-9
-
-
-def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_but_by_no_more_than_their_size():
-    shapes = [torch.Size(shape) for shape in ((6, 2), (6,), (6, 6), (6, 6), (3, 6), (1, 6))]
-    traces = 5.0, 0.1, 4.0, 10.0, 20.0, 0.1
-    sizes = [shape.numel() for shape in shapes]
-    block = {
-        number: Outer.of(torch.full((2, size), (trace / size / 2) ** 0.5))
-        for number, (size, trace) in enumerate(zip(sizes, traces, strict=True))
-    }
-    spans = list(pairwise(accumulate(sizes, initial=0)))
-    rows, weights = (
-        OuterRows([(2, block)], spans, torch.zeros(sum(sizes))),
-        list(map(torch.ones, shapes)),
-    )
-    for size, first in (1, 2), (10, 2), (20, 8), (1e9, 60):  # far larger weights get more
-        found = marquardt_scaling(rows, [size * weights[0], *weights[1:]])
-        assert {n: own.item() for n, own in found.items()} == pytest.approx({0: first, 4: 1, 5: 6})

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +9,6 @@ from torch import Tensor
 from ..runtime.device import BLOCK_BYTES, MATRIX_BYTES, rows_within, to_host
 from .krylov import Product, conjugate_gradients
 from .operators import Dense, Operator, gram
-from .outer_rows import OuterRows
 from .rounding import epsilon
 from .trust_region import Solution
 
@@ -25,8 +23,6 @@ LEAST_DAMPING = 0.01  # of the trace's rounding, under which a damping changes n
 RECOVERY = 8  # the factor on a damping that was too small to factorise
 SHORTEST, LONGEST = 0.55, 1.4  # of the radius. Coming closer is not worth another factorisation.
 FLATTEST, FARTHEST = 0.02, 14.0  # bounds on a secant's slope and its step, for where length is flat
-PANEL = 256  # columns of an inverse that are computed at once
-ROW_RECOVERY = 4  # the same for a few rows, whose damping is seldom too small by much
 
 
 def cholesky(matrix: Tensor, damping: float) -> Tensor:
@@ -168,75 +164,3 @@ class SketchedSystem(DampedSystem):
             return conjugate_gradients(product, precondition, target, *budget)[0]
 
         return solve
-
-
-class Factorisation(NamedTuple):
-    """`solve` maps e to s. Of an error in one row, the share `unexplained` stays in that row."""
-
-    damping: float
-    solve: Product
-    unexplained: Tensor
-
-
-class RowSystem(NamedTuple):
-    """A is `rows`, each times its weight. `kernel` is `rows` D `rows`ᵀ, without the weights.
-
-    The Gram matrix is rounded at ε times its trace, and a smaller damping is lost in that. So below
-    it the rows are first made nearly orthogonal by the factor at that one, and then factorised
-    again, as in shifted CholeskyQR (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020).
-    """
-
-    rows: OuterRows
-    kernel: Tensor
-    weights: Tensor
-    diagonal: Tensor  # of D
-
-    def factorised(self, damping: float) -> Factorisation:
-        """At `damping`, or at the nearest one that rounding allows."""
-        kernel = (self.kernel * self.weights).mul_(self.weights[:, None])
-        (trace,), precision = to_host(kernel.diagonal().sum()), epsilon(kernel)
-        damping = min(damping, trace / precision)
-        factor, safe = _factor(kernel, max(damping, 2 * precision * trace))
-        storable = len(kernel) <= rows_within(MATRIX_BYTES, len(self.diagonal), kernel)
-        if damping >= safe or not storable:
-
-            def solve(errors: Tensor) -> Tensor:
-                duals = -self.weights * cholesky_solve(factor, errors)
-                return self.rows.apply_transpose(duals).mul_(self.diagonal)
-
-            return Factorisation(safe, solve, safe * _inverse(factor).square_().sum(1))
-        return self._refined(factor, safe, max(damping, epsilon(factor) ** 0.5 * safe))
-
-    def _refined(self, first: Tensor, safe: float, damping: float) -> Factorisation:
-        """For the `first` factor R and B = R⁻ᵀA√D: ADAᵀ + δ I = Rᵀ(BBᵀ + δ R⁻ᵀR⁻¹)R."""
-        inverse, root = _inverse(first), self.diagonal.sqrt()
-        basis = self.rows.rows().mul_(self.weights[:, None]).mul_(root)
-        torch.linalg.solve_triangular(first, basis.T, upper=True, left=False, out=basis.T)
-        kernel = gram(basis).add_(gram(inverse.T), alpha=damping)
-        second, _ = _factor(kernel, epsilon(kernel))
-
-        def solve(errors: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(first.mT, errors[:, None], upper=False)
-            return (-cholesky_solve(second, half[:, 0]) @ basis).mul_(root)
-
-        whole = torch.linalg.solve_triangular(second, inverse, upper=True, left=False)
-        return Factorisation(damping, solve, damping * whole.square_().sum(1))
-
-
-def _factor(kernel: Tensor, damping: float) -> tuple[Tensor, float]:
-    """The Cholesky factor at `damping`, or at a larger one if that fails."""
-    while True:
-        factor = cholesky(kernel, damping)
-        if not damping < math.inf or not factor[0, 0].isnan():
-            return factor, damping
-        damping *= ROW_RECOVERY
-
-
-def _inverse(upper: Tensor) -> Tensor:
-    """torch does not invert triangles, and a whole solve would do three times the work."""
-    inverse = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
-    for start in range(0, len(upper), PANEL):
-        stop = start + PANEL
-        panel = inverse[:stop, start:stop]
-        panel.copy_(torch.linalg.solve_triangular(upper[:stop, :stop], panel, upper=True))
-    return inverse

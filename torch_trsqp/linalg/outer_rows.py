@@ -1,6 +1,6 @@
 """Jacobians whose rows are short sums of outer products, as those of linear layers are."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -59,9 +59,11 @@ class Outer(NamedTuple):
         product = torch.mul if self.terms == 1 else torch.matmul
         return product(self.left.mT, self.right).flatten(1)
 
-    def trace(self) -> Tensor:
-        """That of the rows' Gram matrix."""
-        return (self.left @ self.left.mT).mul_(self.right @ self.right.mT).sum()
+    def squares(self) -> Tensor:
+        """Each row's squared norm."""
+        if self.terms == 1:
+            return (self.left.norm(dim=(1, 2)) * self.right.norm(dim=(1, 2))).square()
+        return (self.left @ self.left.mT).mul_(self.right @ self.right.mT).sum((1, 2)).relu()
 
     def compressed(self) -> "Outer":
         """The same rows in as few terms as each needs, by Gram-Schmidt with pivoting.
@@ -133,18 +135,13 @@ class OuterRows(Operator):
             rows[:, self._spans[number]] = layer.formed()
         return rows
 
-    def diagonal(self, scales: Mapping[int, Tensor]) -> Tensor:
-        """That of D, which has these `scales` for some parameters, and otherwise ones."""
-        diagonal = torch.ones_like(self.like)
-        for number, scale in scales.items():
-            diagonal[self._spans[number]] = scale
-        return diagonal
+    def squares(self) -> Tensor:
+        return sum(map(Outer.squares, self.layers.values()), self.like.new_zeros(self.height))
 
-    def gram(self, scales: Mapping[int, Tensor]) -> Tensor:
-        """A D Aᵀ. A layer is formed, unless ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩ ⟨b, d⟩ is cheaper."""
+    def gram(self) -> Tensor:
+        """A Aᵀ. A layer is formed, unless ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩ ⟨b, d⟩ is cheaper."""
         formed, half = [self.like.new_zeros(self.height, 0)], self.like.new_zeros([self.height] * 2)
-        for number, (left, right) in self.layers.items():
-            layer = Outer(left * scales[number].sqrt() if number in scales else left, right)
+        for layer in self.layers.values():
             (a, b), terms = layer.sides, layer.terms
             cost_if_formed = (1 + FORMING_COST * terms / self.height) * a * b
             if terms**2 * (a + b) < cost_if_formed and min(a, b) > THIN:

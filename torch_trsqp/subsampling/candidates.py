@@ -24,7 +24,7 @@ INDISPENSABLE = 0.1
 MOST_SHUFFLED = 4 * MOST_CANDIDATES  # among more points, few draws repeat
 SURVEYED = 3  # rows that change at every step are chosen among at least so many times as many
 LONGEST_LIFE = 25  # steps from one refresh to the next
-CALLS = 8  # of the closure on its rows, in a usual step
+CALLS = 4  # of the closure on its rows, in a usual step
 # How the probabilities divide. The uniform part bounds the weight that one row can get.
 UNIFORM, BY_RESIDUAL, BY_LEVERAGE = 0.2, 0.3, 0.5
 NEWS = 0.6  # the weight of a new residual or leverage against those before it

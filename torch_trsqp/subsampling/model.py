@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
-from ..linalg.least_squares import RowSystem
 from ..linalg.outer_rows import OuterRows
 from ..linalg.rounding import largest
+from ..linalg.row_system import RowSystem
 from ..problem.batch import Piece
 from ..problem.problem import Problem
 from ..runtime.device import to_host
 from .candidates import CandidateSet, Draw
+from .metric import Metric
 from .reader import Reading, RowSource
 from .record import PenaltyParameters, Subsampling
-from .step import DampedStep, Sample, counted, marquardt_scaling
+from .step import DampedStep, Sample, counted
 from .terms import EQUALITY, INEQUALITY, LOSS, Picks, Term
 
 READINGS = 3  # the points may be others, and then others in number
@@ -157,8 +158,9 @@ def estimate(
     draw, terms = drawn.draw, drawn.candidates.terms
     runs = [run for part in drawn.reading.parts for run in part.factors]
     jacobian = OuterRows(runs, parameters.spans, parameters.position)
-    scaling = marquardt_scaling(jacobian, parameters.tensors)
-    kernel, values = jacobian.gram(scaling), torch.cat(drawn.reading.values)
+    metric = Metric.of(jacobian, parameters.tensors, parameters.spans)
+    scaled = metric.rows(jacobian)
+    row_traces, values = scaled.squares(), torch.cat(drawn.reading.values)
     roles = [term.role for term in terms]
 
     def by_row(items: list[float] | list[bool]) -> Tensor:
@@ -168,7 +170,7 @@ def estimate(
         return [piece.sum() for piece in (rows * draw.scales.square()).split(draw.heights)]
 
     one_sided = by_row([r == INEQUALITY for r in roles]).bool() if INEQUALITY in roles else None
-    sums = by_term(kernel.diagonal()) + by_term(counted(values, one_sided).square())
+    sums = by_term(row_traces) + by_term(counted(values, one_sided).square())
     *found, length = to_host(*sums, parameters.position.norm())
     traces, squares, losses = found[: len(terms)], found[len(terms) :], roles.count(LOSS)
     if not (math.isfinite(sum(found)) and any(traces[:losses])):
@@ -176,7 +178,7 @@ def estimate(
     if drawn.refreshed is not None:  # these rows were just read among others, a free check
         pairs = zip(drawn.refreshed, draw.places, strict=True)
         gaps = (torch.cat([table.flatten()[places] for table, places in pairs]) - values).abs()
-        sizes = values.abs() + kernel.diagonal().sqrt() * max(1.0, length)
+        sizes = values.abs() + row_traces.sqrt() * max(1.0, length)
         if (gaps > precision**REPEATABLE * sizes).any():
             return Obstacle.NOT_POINTWISE
 
@@ -188,14 +190,15 @@ def estimate(
     weights, binding = penalty.weights(terms), penalty.is_binding(precision)
     firm = by_row([role != LOSS for role in roles]).bool() if binding else None
     row_weights = draw.scales * by_row(weights).sqrt()
-    system = RowSystem(jacobian, kernel, row_weights, jacobian.diagonal(scaling))
-    sample = Sample(draw, drawn.source, system, values, one_sided, firm, penalty.factor)
+    weighted = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
+    damping = record.memory.damping or math.inf
+    system = RowSystem.of(scaled, row_weights, metric.step, damping, sum(weighted))
+    sample = Sample(draw, drawn.source, jacobian, system, values, one_sided, firm, penalty.factor)
     errors, height = sample.errors(values), sum(draw.heights[:losses])
     known = latest(drawn, earlier)
     parts = errors[:height].square().sum(), errors[height:].square().sum()
     gradient = 2 * jacobian.apply_transpose(system.weights * errors).norm()
     loss, penalised, violation, *norms = to_host(*parts, largest(known), gradient, known.norm())
-    weighted = [weight * trace for weight, trace in zip(weights, traces, strict=True)]
     split = sum(weighted[:losses]), sum(weighted[losses:])
     optimality = length, known, violation, math.hypot(norms[0] / parameters.loss_scale, norms[1])
     return SampledModel(drawn, sample, penalty, (loss, penalised), split, *optimality, traces)
@@ -209,7 +212,7 @@ def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Sub
     distance = math.sqrt(model.squares[1] / (model.traces[1] or 1)) / max(1.0, model.length)
     penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
     penalty = penalty.levelled(model.squares[0])
-    row_bytes = sample.system.rows.nbytes / len(sample.values)
+    row_bytes = sample.jacobian.nbytes / len(sample.values)
     hold = stalled and penalty.factor > record.penalty.factor
     dimension = sum(proposal.dimensions)
     size_rule = record.size_rule.after_step(dimension, proposal.carried_over, row_bytes, hold)

@@ -5,7 +5,6 @@ carries over what earlier rows said (SPRING, arXiv:2505.12149).
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
@@ -15,15 +14,15 @@ from torch import Tensor
 
 from ..acceptance.radius import PART_OF_LR
 from ..linalg.corrections import Anderson, corrections
-from ..linalg.least_squares import FIRST_DAMPING, Factorisation, RowSystem
+from ..linalg.least_squares import FIRST_DAMPING
 from ..linalg.outer_rows import OuterRows
 from ..linalg.polyhedron import MOST_ACTIVE_SETS
-from ..linalg.rounding import nonzero
+from ..linalg.row_system import Factorisation, RowSystem
 from ..runtime.device import to_host
 from .candidates import Draw
 from .reader import RowSource
 
-MOMENTUM = 0.85  # β. More would amplify the noise of the draws.
+MOMENTUM = 0.7  # β. More would amplify the noise of the draws.
 ATTEMPTS = 3  # dampings tried on one sample, since a new one costs a Jacobian
 MOST_CORRECTIONS = 12  # each costs a call on the sample, which is a small part of a step
 LEAST_RATIO = 0.25  # a step with less does little on its own rows, and harm on the others
@@ -33,9 +32,6 @@ STEERING = 0.3  # the model error grows about as the third power of 1 / damping
 MOST_CHANGE = 3.0  # of the damping, from one ratio
 RETREAT = 100  # the factor on the damping after steps that led to NaN
 REACH = 0.1  # of the weights' norm. A longer step saturates activations before it is tested.
-# A layer whose weights are so many times larger has other units, and would hardly move. The bound
-# on what it gets for that is tuned on sine networks.
-FAR_LARGER, MOST_BOOST = 10.0, 30.0
 WIDENING = 3.0  # of the radius, which is as fast as the damping can follow
 ENDING = 0.1  # the last share of a budget, in which shorter steps average the draws' noise away
 
@@ -65,6 +61,7 @@ class Sample(NamedTuple):
 
     draw: Draw
     source: RowSource
+    jacobian: OuterRows
     system: RowSystem
     values: Tensor
     one_sided: Tensor | None  # the inequalities, which count only while they are positive
@@ -160,13 +157,13 @@ def _propose(
     sample: Sample, damping: float | None, momentum: Tensor | None, radius: float
 ) -> DampedStep:
     """Solve on the active rows, and again if the step changes which those are."""
-    (jacobian, kernel, weights, _), values = sample.system, sample.values
+    weights, jacobian, values = sample.system.weights, sample.jacobian, sample.values
     coasting = values if momentum is None else values + MOMENTUM * jacobian.apply(momentum)
     active = sample.active(values)
     for _ in range(MOST_ACTIVE_SETS):
         system = sample.system._replace(weights=weights if active is None else weights * active)
         if damping is None:
-            traces = kernel.diagonal() * system.weights.square()
+            traces = system.kernel.diagonal() * system.weights.square()
             traces = traces if sample.firm is None else traces * ~sample.firm
             damping = FIRST_DAMPING * traces.sum().item()
         factorisation = system.factorised(damping)
@@ -243,28 +240,3 @@ def _restore(sample: Sample, trial: SampleTrial, longest: float) -> SampleTrial:
             break
         trial = SampleTrial(proposal, step, values, trial.ratio)
     return trial
-
-
-def marquardt_scaling(jacobian: OuterRows, weights: Sequence[Tensor]) -> dict[int, Tensor]:
-    """Those that may be over one, by the parameter's number.
-
-    A layer with a k-th of the largest layers' weights gets k, but no more than brings its part in
-    the Gauss-Newton matrix's trace up to the greatest of theirs. This is Marquardt's scaling by
-    layers. Without the second bound, a first layer with large inputs would take the whole step.
-    One whose weights are far larger than theirs, as frequencies are, gets more by their square.
-    """
-    traces = {n: layer.trace() for n, layer in jacobian.layers.items() if weights[n].dim() > 1}
-    if not traces:
-        return {}
-    counts = {number: weights[number].numel() for number in traces}
-    sizes = {n: weights[n].detach().norm().to(traces[n]) / (counts[n] or 1) ** 0.5 for n in traces}
-    most = max(counts.values())
-    level, size = (
-        torch.stack([own[n] for n in traces if counts[n] == most]).max() for own in (traces, sizes)
-    )
-    return {
-        number: (level / nonzero(trace)).clamp(1, most / counts[number])
-        * (sizes[number] / (FAR_LARGER * size)).square().nan_to_num(1.0, 1.0).clamp(1, MOST_BOOST)
-        for number, trace in traces.items()
-        if 0 < counts[number] < most
-    }
