@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, per_point
+from torch_trsqp.autodiff import point_jacobian
 
 from ..support import Run, assert_identical, close, flat, regression, solve, unit_rows, variable
 
@@ -128,13 +129,13 @@ def exhaust_memory():
 
 
 @pytest.mark.parametrize("place", ["second derivative", "trial point", "per_point"])
-def test_a_failed_allocation_is_raised_and_is_not_taken_for_anything_else(place):
+def test_a_failed_allocation_is_raised_and_is_not_taken_for_anything_else(place, monkeypatch):
     run = Run("exact")
+    if place == "per_point":
+        monkeypatch.setattr(point_jacobian, "point_gradients", lambda *_: exhaust_memory())
     (inputs, targets), start, before = run.data, flat(run.model), run.snapshot()
 
     def misfit(model, x, y):
-        if place == "per_point" and "forward" in vars(model[0]):  # as while it makes the Jacobian
-            exhaust_memory()
         outputs = model(x)
         if place == "second derivative":
             outputs.register_hook(lambda _: exhaust_memory() if torch.is_grad_enabled() else None)

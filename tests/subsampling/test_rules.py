@@ -14,7 +14,7 @@ TERMS, EPSILON = [Term(LOSS, 0, 1, (100,)), Term(EQUALITY, 1, 1, (10,))], 1e-16
     ("dimension", "carried_over", "row_bytes", "hold", "rows"),
     [
         (10, 0.5, 1e3, False, 200),
-        (500, 0.5, 1e3, False, 1100),
+        (500, 0.5, 1e3, False, 800),
         (500, 0.5, 2**20, False, 256),
         (10, -0.5, 1e3, False, 3072),
         (10, -0.5, 1e3, True, 200),

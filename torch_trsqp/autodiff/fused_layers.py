@@ -15,13 +15,17 @@ from torch.overrides import TorchFunctionMode
 from ..runtime import internals
 
 # For each function, the dimensions of its input that make one row, from its arguments.
-ROW_DIMENSIONS: dict[Callable[..., Any], Callable[..., int]] = {
-    **dict.fromkeys((functional.layer_norm, functional.rms_norm), lambda _, shape, *a: len(shape)),
-    **dict.fromkeys((functional.group_norm, functional.prelu, functional.batch_norm), lambda *a: 1),
-    **dict.fromkeys((functional.conv1d, functional.conv_transpose1d), lambda *a: 2),
-    **dict.fromkeys((functional.conv2d, functional.conv_transpose2d), lambda *a: 3),
-    **dict.fromkeys((functional.conv3d, functional.conv_transpose3d), lambda *a: 4),
-    functional.embedding: lambda *a: 0,
+ROW_DIMENSIONS: dict[Any, Callable[..., int]] = {
+    getattr(functional, name): rule
+    for names, rule in (
+        (("layer_norm", "rms_norm"), lambda _, shape, *rest: len(shape)),
+        (("embedding",), lambda *_: 0),
+        (("group_norm", "batch_norm", "prelu"), lambda *_: 1),
+        (("conv1d", "conv_transpose1d"), lambda *_: 2),
+        (("conv2d", "conv_transpose2d"), lambda *_: 3),
+        (("conv3d", "conv_transpose3d"), lambda *_: 4),
+    )
+    for name in names
 }
 
 

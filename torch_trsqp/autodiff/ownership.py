@@ -25,7 +25,7 @@ from .parameters import Parameters
 DOUBLE_FACTORS, SINGLE_FACTORS = 512, 32
 
 
-class Owned(NamedTuple):
+class OwnedGradient(NamedTuple):
     """The gradient at one result of a node, and the point that each of its entries comes from.
 
     `owners` is None if the first dimension is that of the points, in their order.
@@ -43,7 +43,7 @@ class Owned(NamedTuple):
         return points.view(-1, *[1] * (gradient.dim() - 1)).expand_as(gradient)
 
 
-Results = list[Owned | None]  # None where no gradient arrives
+Results = list[OwnedGradient | None]  # None where no gradient arrives
 
 
 class Ownership:
@@ -82,7 +82,7 @@ class Ownership:
 
     def _share(self, nodes: list[Any]) -> list[Any]:
         """Mark them, their aliases and their sources. Return the new nodes that read those."""
-        readers = {}
+        readers: dict[Any, None] = {}  # a set in a repeatable order
         while nodes:
             self.shared.add(node := nodes.pop())
             self.frontier.pop(node, None)
@@ -143,7 +143,7 @@ class Ownership:
                     self.suspect |= self.count in gradient.shape
                     if (owners := self._owners(node, slot, gradient)) is None:
                         break
-                results.append(None if gradient is None else Owned(gradient, owners))
+                results.append(None if gradient is None else OwnedGradient(gradient, owners))
             yield results if len(results) == len(plain[node]) else None
 
     def _owners(self, node: Any, slot: int, gradient: Tensor) -> Tensor | None:
@@ -166,7 +166,7 @@ def _agree(plain: Tensor, scaled: Any, factors: Tensor, among: Tensor | None = N
     Sums whose order varies, as on a GPU, leave rounding. A gradient that is not finite agrees, so
     that it reaches the Jacobian as it is.
     """
-    factors = factors.view(*factors.shape, *[1] * (plain.dim() - factors.dim()))
+    factors = factors.view(factors.shape + (1,) * (plain.dim() - factors.dim()))
     gaps = torch.addcdiv(plain, scaled, factors.to(plain.dtype), value=-1)
     gap, size = map(torch.linalg.vector_norm, (gaps if among is None else gaps[among], plain))
     return (gap <= epsilon(gap) ** 0.5 * size) | ~size.isfinite()

@@ -18,7 +18,7 @@ from ..runtime import internals
 from ..runtime.device import BLOCK_BYTES
 from ..runtime.memory import require_room
 from .graph_facts import nodes_behind, result_bytes
-from .ownership import Owned, Ownership, Results
+from .ownership import OwnedGradient, Ownership, Results
 from .parameters import Parameters
 
 FEWER_POINTS = "Use fewer points, or call the function without per_point."
@@ -61,18 +61,18 @@ def _at_input(node: Any, place: int, results: Results, count: int) -> Outer:
         if outer := _of_product(first, *product, count):
             return outer
     elif first and (spread := internals.before_summing(node, place, first.gradient)) is not None:
-        return Outer.of(_summed(Owned(spread, first.owners), shape, count))
+        return Outer.of(_summed(OwnedGradient(spread, first.owners), shape, count))
     return _by_masks(node, place, results, shape, count)
 
 
-def _of_product(result: Owned, other: Tensor, is_right: bool, count: int) -> Outer | None:
+def _of_product(result: OwnedGradient, other: Tensor, is_right: bool, count: int) -> Outer | None:
     """For a factor of a matrix product, unless a point owns only part of a row or column."""
     gradient = result.gradient
     if gradient.is_complex():
         return None
     if gradient.dim() == 1:  # a product with a vector
         gradient = gradient[:, None]
-        result = Owned(gradient, None if result.owners is None else result.owners[:, None])
+        result = OwnedGradient(gradient, None if result.owners is None else result.owners[:, None])
     if result.owners is None and is_right and gradient.dim() == 2:
         return Outer(other[:, None], gradient[:, None])
     entries = result.by_entry() if is_right else result.by_entry().mT
@@ -95,7 +95,7 @@ def _by_point(owners: Tensor, count: int, *tables: Tensor) -> Iterator[Tensor]:
         yield table.new_zeros(count, most, table.shape[1]).index_put_((owners, ranks), table[order])
 
 
-def _summed(result: Owned, shape: tuple[int, ...], count: int) -> Tensor:
+def _summed(result: OwnedGradient, shape: tuple[int, ...], count: int) -> Tensor:
     """For a tensor of `shape` that was broadcast to the result's: each point's part of the sum."""
     gradient, size = result.gradient, math.prod(shape)
     padded = (1,) * (gradient.dim() - len(shape)) + shape

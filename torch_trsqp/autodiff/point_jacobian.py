@@ -1,6 +1,7 @@
 """The Jacobian of a `per_point` result, from two backward passes for each of its columns."""
 
 import warnings
+from functools import cache
 
 from torch import Tensor
 
@@ -25,10 +26,11 @@ class _Chunk(Operator):
     """The rows of some points. If they are not `kept`, they are computed anew for each use."""
 
     def __init__(
-        self, chunk: Evaluation, probe: Evaluation, parameters: Parameters, keep: bool, verify: bool
+        self, chunk: Evaluation, probe: Evaluation, parameters: Parameters, keep: bool
     ) -> None:
         self._chunk, self._probe, self._parameters = chunk, probe, parameters
-        rows, count = self._compute(verify), len(chunk.rows)
+        self._require_uncoupled = cache(probe.require_uncoupled)
+        rows, count = self._compute(), len(chunk.rows)
         super().__init__(rows.height, rows.support, rows.like)
         self.kept, self._by_point = rows if keep else None, (count, rows.height // count)
 
@@ -42,15 +44,15 @@ class _Chunk(Operator):
         with ByRows():
             return chunk.again()
 
-    def _compute(self, verify: bool = False) -> OuterRows:
+    def _compute(self) -> OuterRows:
         """Column by column, whereas the result's rows go point by point."""
         parameters, count = self._parameters, len(self._chunk.rows)
         columns = as_real(self._with_graph()).reshape(count, -1).unbind(1)
         runs, like = list[tuple[int, Layers]](), parameters.position
         for column in columns:
             ownership = Ownership(column, parameters)
-            if verify and ownership.suspect:
-                self._probe.require_uncoupled()
+            if ownership.suspect:
+                self._require_uncoupled()
             runs.append((count, point_gradients(ownership, parameters)))
             each = sum(factor.nbytes for outer in runs[-1][1].values() for factor in outer)
             things = f"columns on {count} points"
@@ -80,7 +82,7 @@ def point_jacobian(
     elif verify:
         recipe.probe.has_changed()  # for its warning: the graph is right all the same
     try:
-        jacobian = _factored(recipe, parameters, verify)
+        jacobian = _factored(recipe, parameters)
     except CoupledRowsError:
         raise
     except (RuntimeError, TypeError, ValueError) as error:
@@ -96,13 +98,13 @@ def point_jacobian(
     return reference
 
 
-def _factored(recipe: Recipe, parameters: Parameters, verify: bool) -> Operator:
+def _factored(recipe: Recipe, parameters: Parameters) -> Operator:
     if any(parameter.is_complex() for parameter in parameters.tensors):
         raise NotImplementedError("some parameters are complex")
     parts, used = [], 0
     for chunk in recipe.chunks:
         keep = used < 2 * GRAPH_BYTES
-        parts.append(part := _Chunk(chunk, recipe.probe, parameters, keep, verify))
+        parts.append(part := _Chunk(chunk, recipe.probe, parameters, keep))
         used += part.kept.nbytes if part.kept else 0
     return stack(parts)
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..autodiff.evaluation import run
 from ..autodiff.graph_facts import inspect_graph
 from ..autodiff.interception import Call, Calls
 from ..autodiff.parameters import Parameters, as_real
-from ..autodiff.per_point import CPU_CHUNK, run
+from ..autodiff.per_point import CPU_CHUNK
 from ..problem.batch import Piece
 from ..problem.problem import Problem
 from ..subsampling.terms import LOSS, blocks_of
@@ -55,7 +56,8 @@ class Equation:
         def look_at(call: Call) -> Tensor:
             known, stride = len(derivatives.variables), -(-call.count // LOOKED_AT)
             tensors = [tensor[::stride] for tensor in call.tensors]
-            rows, variables = run(call.function, call.model, tensors), derivatives.variables[known:]
+            rows = run(call.function, call.model, *tensors)
+            variables = derivatives.variables[known:]
             seen.append((call, coordinates(tensors, variables) if variables else []))
             return rows
 
@@ -76,9 +78,9 @@ class Equation:
 
         def measure(call: Call) -> Tensor:
             if call.number != self._number:
-                return run(call.function, call.model, [tensor[:1] for tensor in call.tensors])
+                return run(call.function, call.model, *(tensor[:1] for tensor in call.tensors))
             chunks = zip(*(tensor.split(CPU_CHUNK) for tensor in tensors), strict=True)
-            rows = torch.cat([run(call.function, call.model, chunk).detach() for chunk in chunks])
+            rows = torch.cat([run(call.function, call.model, *chunk).detach() for chunk in chunks])
             found.append(as_real(rows).square().mean().item())
             return rows
 

@@ -140,15 +140,17 @@ class OuterRows(Operator):
 
     def gram(self) -> Tensor:
         """A Aᵀ. A layer is formed, unless ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩ ⟨b, d⟩ is cheaper."""
-        formed, half = [self.like.new_zeros(self.height, 0)], self.like.new_zeros([self.height] * 2)
+        thin, half = [self.like.new_zeros(self.height, 0)], self.like.new_zeros([self.height] * 2)
         for layer in self.layers.values():
             (a, b), terms = layer.sides, layer.terms
             cost_if_formed = (1 + FORMING_COST * terms / self.height) * a * b
-            if terms**2 * (a + b) < cost_if_formed and min(a, b) > THIN:
+            if min(a, b) <= THIN:
+                thin.append(layer.formed())
+            elif terms**2 * (a + b) < cost_if_formed:
                 _add_half_gram(half, layer)
             else:
-                formed.append(layer.formed())
-        return gram(torch.cat(formed, 1)).add_(half).add_(half.T)
+                half.add_(gram(layer.formed()), alpha=0.5)
+        return gram(torch.cat(thin, 1)).add_(half).add_(half.T)
 
 
 def _add_half_gram(half: Tensor, layer: Outer) -> None:

@@ -86,8 +86,9 @@ class RowSystem(NamedTuple):
 
         # The diagonal of (AAᵀ + δ I)⁻¹, as sums of squares, in which nothing cancels.
         spanned = inverse @ upper
-        parts = inverse.addmm(spanned, upper.T, alpha=-1), spanned @ lower.T
-        return Factorisation(damping, solve, damping * sum(p.square_().sum(1) for p in parts))
+        diagonal = inverse.addmm(spanned, upper.T, alpha=-1).square_().sum(1)
+        diagonal += (spanned @ lower.T).square_().sum(1)
+        return Factorisation(damping, solve, damping * diagonal)
 
 
 def _factor(kernel: Tensor, damping: float) -> tuple[Tensor, float]:

@@ -17,9 +17,11 @@ from ..linalg.rounding import nonzero
 # A layer whose weights are so many times larger has other units, and would hardly move. The bound
 # on what it gets for that is tuned on sine networks.
 FAR_LARGER, MOST_BOOST = 10.0, 30.0
+# A layer that widens so many times, as a first one does, gets so much more, as does its bias.
+# Else the last layer's weights grow instead, whose products with the others keep every step short.
+LEAD = 3.0
 RIDGE = 1e-3  # of the inputs' second moments' trace. Less gained nothing on PINNs.
 WIDEST = 256  # beyond so many inputs, their eigenvectors would cost as much as a step
-LEAST = 0.5
 
 
 class Metric(NamedTuple):
@@ -82,14 +84,14 @@ def _half_whitening(layer: Outer, width: int) -> Tensor:
 
 
 def marquardt_scaling(jacobian: OuterRows, weights: Sequence[Tensor]) -> dict[int, Tensor]:
-    """Those that may be over one, by the parameter's number. Lone coefficients get none.
+    """Those that may be over one, by the parameter's number.
 
-    A layer with a k-th of the largest layers' weights gets between √k and k: as near as that allows
-    to what brings its part in the Gauss-Newton matrix's trace up to the greatest of theirs. This is
-    Marquardt's scaling by layers. At k, a first layer with large inputs would take the whole step.
+    A layer with a k-th of the largest layers' weights gets k, but no more than brings its part in
+    the Gauss-Newton matrix's trace up to the greatest of theirs. This is Marquardt's scaling by
+    layers. Without the second bound, a first layer with large inputs would take the whole step.
     One whose weights are far larger than theirs, as frequencies are, gets more by their square.
     """
-    layers = [n for n in jacobian.layers if weights[n].dim() > 1 or weights[n].numel() > THIN]
+    layers = [n for n in jacobian.layers if weights[n].dim() > 1]
     if not layers:
         return {}
     traces = {number: jacobian.layers[number].squares().sum() for number in layers}
@@ -99,9 +101,13 @@ def marquardt_scaling(jacobian: OuterRows, weights: Sequence[Tensor]) -> dict[in
     level, size = (
         torch.stack([own[n] for n in layers if counts[n] == most]).max() for own in (traces, sizes)
     )
-    shares = {number: most / count for number, count in counts.items() if 0 < count < most}
-    return {
-        number: (level / nonzero(traces[number])).clamp(k**LEAST, k)
-        * (sizes[number] / (FAR_LARGER * size)).square().nan_to_num(1.0, 1.0).clamp(1, MOST_BOOST)
-        for number, k in shares.items()
-    }
+    scales = {}
+    for number in (n for n in layers if 0 < counts[n] < most):
+        (outputs, inputs, *_), bias = weights[number].shape, number + 1
+        lead = LEAD if LEAD * inputs <= outputs else 1.0
+        excess = (sizes[number] / (FAR_LARGER * size)).square().nan_to_num(1.0, 1.0)
+        balance = (level / nonzero(traces[number])).clamp(1, most / counts[number])
+        scales[number] = balance * excess.clamp(lead, MOST_BOOST)
+        if lead > 1 and bias in jacobian.layers and weights[bias].shape == (outputs,):
+            scales[bias] = (lead / excess).clamp(1, lead)  # sine networks lose by freer phases
+    return scales

@@ -21,7 +21,7 @@ def jacobian_of(layers, shapes):
     return rows, [torch.ones(shape) for shape in shapes], spans
 
 
-def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_within_bounds_from_their_sizes():
+def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_but_by_no_more_than_their_size():
     shapes = (6, 2), (6,), (6, 6), (6, 6), (3, 6), (1, 6), (1,)
     traces = 5.0, 2.5, 4.0, 10.0, 20.0, 0.1, 0.1
     sizes = [torch.Size(shape).numel() for shape in shapes]
@@ -29,9 +29,10 @@ def test_a_thin_layer_is_lifted_to_the_largest_layers_trace_within_bounds_from_t
         Outer.of(torch.full((2, n), (t / n / 2) ** 0.5)) for n, t in zip(sizes, traces, strict=True)
     ]
     rows, weights, _ = jacobian_of(layers, shapes)
-    for size, first in (1, 2), (10, 2), (20, 8), (1e9, 60):  # far larger weights get more
+    # The first layer widens, so it leads, with its bias. If far larger, it gets more alone.
+    for size, first, bias in (1, 6, 3), (10, 6, 3), (20, 8, 1), (1e9, 60, 1):
         found = marquardt_scaling(rows, [size * weights[0], *weights[1:]])
-        expected = {0: first, 1: 4, 4: 2**0.5, 5: 6}
+        expected = {0: first, 1: bias, 4: 1, 5: 6}
         assert {n: own.item() for n, own in found.items()} == pytest.approx(expected)
 
 
