@@ -132,7 +132,7 @@ MODELS = {
     "complex inside": lambda: bare(
         lambda z, a, b: (1j * z @ a.to(1j * z.sum())).exp().real @ b, (2, 7), (7, 2)
     ),
-    "determinant": lambda: bare(lambda z, a: z * (a @ a).det() + a.inverse().sum(), (2, 2)),
+    "determinant": lambda: bare(lambda z, a: z.sin() * (a @ a).det() + a.inverse().sum(), (2, 2)),
     "table": lambda: bare(lambda z, table: (table[cell(z)] * z).sin(), (4, 2)),
     "own function": lambda: bare(lambda z, scale: Scaled.apply(1, z, scale).sin(), (2,)),
     "masks": lambda: with_layers(masked, a=around(), b=around(square())),

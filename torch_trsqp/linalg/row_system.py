@@ -21,6 +21,7 @@ from .rounding import epsilon
 ROUNDING = 2.0  # times ε and the trace: a Gram matrix's eigenvalues may be so far below zero
 RECOVERY = 4  # the factor on a damping that was too small to factorise, seldom by much
 PIVOTS = 32  # rows whose directions are split off at once. On PINNs, that leaves 1e-3 of the trace.
+MOST_LEADING = 256  # directions, which bounds the cost where the spectrum is flat
 PANEL = 256  # columns of an inverse that are computed at once
 
 
@@ -52,7 +53,7 @@ class RowSystem(NamedTuple):
         harmless = max(damping / (ROUNDING * precision), precision**0.5 * trace)
         if trace <= harmless or height > rows_within(MATRIX_BYTES, width, weights):
             return cls(leading, basis, rows, rows.gram(), weights, to_step)
-        rest, most = rows.rows(), min(height, width)
+        rest, most = rows.rows(), min(height, width, MOST_LEADING)
         while len(basis) < most and (sizes := weights * rest.norm(dim=1)).norm() ** 2 > harmless:
             pivots = rest[sizes.topk(min(PIVOTS, most - len(basis))).indices]
             new = torch.linalg.qr(torch.cat([basis, pivots]).T).Q.T[len(basis) :]
