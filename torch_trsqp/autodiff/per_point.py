@@ -34,7 +34,7 @@ class Recipe(NamedTuple):
 def per_point(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
     """`fn(model, *tensors)`, with the promise that row i depends on point i alone.
 
-    The promise lets one backward pass give the whole Jacobian. Hand the result straight to
+    The promise lets two backward passes give the whole Jacobian. Hand the result straight to
     `MeanSquare` or a constraint slot, because a tensor computed from it is an ordinary one.
     If `fn` returns several tensors, they become the columns of one. In a step that uses only
     some of the points, the others are evaluated if the result is used in any other way.

@@ -20,7 +20,7 @@ from .rounding import epsilon
 
 ROUNDING = 2.0  # times ε and the trace: a Gram matrix's eigenvalues may be so far below zero
 RECOVERY = 4  # the factor on a damping that was too small to factorise, seldom by much
-PIVOTS = 32  # rows whose directions are split off at once. On PINNs, that leaves 1e-3 of the trace.
+PIVOTS = 32  # rows whose directions are split off at once. On PINNs, twice is mostly enough.
 MOST_LEADING = 256  # directions, which bounds the cost where the spectrum is flat
 PANEL = 256  # columns of an inverse that are computed at once
 
