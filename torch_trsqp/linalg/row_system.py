@@ -74,7 +74,7 @@ class RowSystem(NamedTuple):
         least = ROUNDING * precision * max(of_rest, precision**0.5 * split_off)
         most = (of_rest + split_off) / precision
         factor, damping = _factor(kernel, max(least, min(damping, most)))
-        inverse, identity = _inverse(factor), torch.eye(len(basis), out=weights.new_empty(0))
+        inverse, identity = _inverse(factor), weights.new_ones(len(basis)).diag()
         stacked = torch.cat([inverse.T @ leading, identity])
         upper, lower = torch.linalg.qr(stacked).Q.split([len(weights), len(basis)])
 
