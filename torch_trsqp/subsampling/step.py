@@ -22,7 +22,7 @@ from ..runtime.device import to_host
 from .candidates import Draw
 from .reader import RowSource
 
-MOMENTUM = 0.7  # β. More would amplify the noise of the draws.
+MOMENTUM = 0.85  # β. More would amplify the draws' noise. Less prolongs a sine network's plateau.
 ATTEMPTS = 3  # dampings tried on one sample, since a new one costs a Jacobian
 MOST_CORRECTIONS = 12  # each costs a call on the sample, which is a small part of a step
 LEAST_RATIO = 0.25  # a step with less does little on its own rows, and harm on the others
