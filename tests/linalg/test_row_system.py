@@ -36,7 +36,7 @@ def test_a_solve_matches_the_svd_even_below_the_gram_matrixs_rounding(
     expected = -2 * right @ (gains * (errors @ left))
     assert found.damping == damping_used
     close(found.solve(errors), expected, 1e-3 * expected.norm().item())
-    close(found.unexplained, 1 - left.square() @ (gains * values), 1e-3)
+    close(found.unexplained(), 1 - left.square() @ (gains * values), 1e-3)
 
 
 def test_rounding_does_not_spoil_the_leading_directions():

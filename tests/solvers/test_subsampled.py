@@ -17,7 +17,7 @@ from torch_trsqp.driver import monitors
 from torch_trsqp.steps import feasibility
 from torch_trsqp.subsampling import candidates
 from torch_trsqp.subsampling.reader import LocalRows, Reading
-from torch_trsqp.subsampling.step import ENDING
+from torch_trsqp.subsampling.step import ENDING, MOST_CORRECTIONS
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
 from ..support import assert_identical, close, flat, long, solve, variable
@@ -84,6 +84,22 @@ def test_an_equation_is_solved_on_a_few_rows_a_step(way):
         optimizer.report.loss
     )
     assert optimizer.multipliers["edge"].shape == (120, 1)
+
+
+def test_corrections_whose_damping_rises_let_the_steps_be_longer(monkeypatch):
+    def error_after_some_steps():
+        torch.manual_seed(0)
+        problem = Laplace()
+        solve(TRSQP(problem.model.parameters()), problem.closure, 45)
+        return error(problem.model)
+
+    rising = error_after_some_steps()
+    monkeypatch.setattr(
+        "torch_trsqp.subsampling.step._ever_more_damped",
+        lambda first: iter([first] * MOST_CORRECTIONS),
+    )
+    print(rising, error_after_some_steps())
+    assert rising < error_after_some_steps() / 10
 
 
 @pytest.mark.parametrize("seed", [0, *long(1, 2, 3, 4)])
@@ -199,7 +215,9 @@ def test_a_noisy_fit_ends_at_the_solution_of_the_dense_kkt_system(constraints, s
     close(optimizer.multipliers, expected[size:], 1e-6)
 
 
-def test_few_independent_constraints_hold_at_every_step_once_they_are_met():
+@pytest.mark.parametrize("seed", [0, 8, *long(18, 36)])
+def test_few_independent_constraints_hold_at_every_step_once_they_are_met(seed):
+    torch.manual_seed(seed)
     model, inputs = network(12, outputs=2), torch.rand(3000, 2)
     targets = (3 * inputs).sin() + 0.05 * torch.randn(3000, 2)
 
@@ -208,7 +226,8 @@ def test_few_independent_constraints_hold_at_every_step_once_they_are_met():
         return MeanSquare(per_point(misfit, model, inputs, targets)), rows, model[2].bias - 0.1
 
     history = solve(TRSQP(model.parameters()), closure, 25)
-    assert history[15].rows < 3000 and max(report.violation for report in history[10:]) < 1e-9
+    met = [report.violation < 1e-9 for report in history]
+    assert history[15].rows < 3000 and met[11] and all(met[met.index(True) :])
     assert history[-1].loss < 0.01
 
 

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from torch_trsqp.subsampling.candidates import CandidateSet
 from torch_trsqp.subsampling.record import PenaltyParameters, SampleSize, Subsampling
 from torch_trsqp.subsampling.step import StepMemory
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
@@ -27,6 +28,16 @@ def test_the_rows_follow_the_dimension_the_noise_and_the_memory(
     for _ in range(40):
         rule = rule.after_step(dimension, carried_over, row_bytes, hold)
     assert rule.rows == pytest.approx(rows, rel=1e-3) and rule.stalled == (rows == 3072)
+
+
+@pytest.mark.parametrize(("step", "hands_over"), [(None, True), (0.01, True), (1.0, False)])
+def test_all_the_rows_take_over_only_once_the_steps_are_short(step, hands_over):
+    """On a network's first plateau, a few noisy steps can call for all of a few hundred rows."""
+    candidates = CandidateSet.empty(TERMS, torch.zeros(1))
+    memory = StepMemory(1.0, None if step is None else torch.tensor([step]))
+    penalty = PenaltyParameters.unbalanced(TERMS, firm=False)
+    record = Subsampling(candidates, penalty, SampleSize(), memory, EPSILON)
+    assert bool(record.needs_all_rows(merit=1.0, trace=1.0, length=10.0, width=5)) == hands_over
 
 
 def test_the_constraints_get_three_times_the_trace_of_the_loss():

@@ -25,16 +25,8 @@ MOST_LEADING = 256  # directions, which bounds the cost where the spectrum is fl
 PANEL = 256  # columns of an inverse that are computed at once
 
 
-class Factorisation(NamedTuple):
-    """`solve` maps e to s. Of an error in one row, the share `unexplained` stays in that row."""
-
-    damping: float
-    solve: Product
-    unexplained: Tensor
-
-
 class RowSystem(NamedTuple):
-    """`leading` is U, `basis` V, `rest` B and `kernel` BBᵀ, all before the rows' `weights`."""
+    """`leading` is U, `basis` V and `kernel` BBᵀ. `rest` is B before the rows' `weights`."""
 
     leading: Tensor
     basis: Tensor
@@ -51,8 +43,9 @@ class RowSystem(NamedTuple):
         height, width, precision = rows.height, len(rows.like), epsilon(weights)
         leading, basis = weights.new_zeros(height, 0), weights.new_zeros(0, width)
         harmless = max(damping / (ROUNDING * precision), precision**0.5 * trace)
+        ones = torch.ones_like(weights)
         if trace <= harmless or height > rows_within(MATRIX_BYTES, width, weights):
-            return cls(leading, basis, rows, rows.gram(), weights, to_step)
+            return cls(leading, basis, rows, rows.gram(), ones, to_step).weighted(weights)
         rest, most = rows.rows(), min(height, width, MOST_LEADING)
         while len(basis) < most and (sizes := weights * rest.norm(dim=1)).norm() ** 2 > harmless:
             pivots = rest[sizes.topk(min(PIVOTS, most - len(basis))).indices]
@@ -60,36 +53,58 @@ class RowSystem(NamedTuple):
             along = rest @ new.T
             rest.addmm_(along, new, alpha=-1)
             leading, basis = torch.cat([leading, along], 1), torch.cat([basis, new])
-        return cls(leading, basis, Dense(rest), gram(rest), weights, to_step)
+        return cls(leading, basis, Dense(rest), gram(rest), ones, to_step).weighted(weights)
 
-    def factorised(self, damping: float) -> Factorisation:
-        """At `damping`, or at the nearest one that rounding allows.
+    def weighted(self, factors: Tensor) -> "RowSystem":
+        leading = factors[:, None] * self.leading
+        kernel = (self.kernel * factors).mul_(factors[:, None])
+        return self._replace(leading=leading, kernel=kernel, weights=factors * self.weights)
 
-        With BBᵀ + δ I = RᵀR, what remains is min ‖R⁻ᵀ(e + U x)‖² + ‖x‖², which QR solves.
-        """
-        weights, basis, precision = self.weights, self.basis, epsilon(self.kernel)
-        leading = weights[:, None] * self.leading
-        kernel = (self.kernel * weights).mul_(weights[:, None])
-        of_rest, split_off = to_host(kernel.diagonal().sum(), leading.square().sum())
+    def factorised(self, damping: float) -> "Factorisation":
+        """At `damping`, or at the nearest one that rounding allows."""
+        precision = epsilon(self.kernel)
+        of_rest, split_off = to_host(self.kernel.diagonal().sum(), self.leading.square().sum())
         least = ROUNDING * precision * max(of_rest, precision**0.5 * split_off)
-        most = (of_rest + split_off) / precision
-        factor, damping = _factor(kernel, max(least, min(damping, most)))
-        inverse, identity = _inverse(factor), weights.new_ones(len(basis)).diag()
-        stacked = torch.cat([inverse.T @ leading, identity])
-        upper, lower = torch.linalg.qr(stacked).Q.split([len(weights), len(basis)])
+        trace = of_rest + split_off
+        factor, damping = _factor(self.kernel, max(least, min(damping, trace / precision)))
+        whitened = torch.linalg.solve_triangular(factor.mT, self.leading, upper=False)
+        stacked = torch.cat([whitened, whitened.new_ones(len(self.basis)).diag()])
+        upper, lower = torch.linalg.qr(stacked).Q.split([len(factor), len(self.basis)])
+        return Factorisation(self, damping, trace, factor, upper, lower)
 
-        def solve(errors: Tensor) -> Tensor:
-            whitened = errors @ inverse
-            along = whitened @ upper
-            step = self.rest.apply_transpose(weights * (inverse @ (upper @ along - whitened)))
-            # What rounding left of the basis in that would be magnified by the leading values.
-            return self.to_step(step.sub_((lower @ along + basis @ step) @ basis))
 
-        # The diagonal of (AAᵀ + δ I)⁻¹, as sums of squares, in which nothing cancels.
-        spanned = inverse @ upper
-        diagonal = inverse.addmm(spanned, upper.T, alpha=-1).square_().sum(1)
-        diagonal += (spanned @ lower.T).square_().sum(1)
-        return Factorisation(damping, solve, damping * diagonal)
+class Factorisation(NamedTuple):
+    """With BBᵀ + δ I = RᵀR, what remains is min ‖R⁻ᵀ(e + U x)‖² + ‖x‖², which QR solves.
+
+    `factor` is R, and `upper` and `lower` are the parts of that Q. `trace` is that of AAᵀ.
+    """
+
+    system: RowSystem
+    damping: float
+    trace: float
+    factor: Tensor
+    upper: Tensor
+    lower: Tensor
+
+    def solve(self, errors: Tensor) -> Tensor:
+        """The s that minimises ‖e + A s‖² + δ ‖s‖²."""
+        system, basis, substituted = self.system, self.system.basis, torch.linalg.solve_triangular
+        whitened = substituted(self.factor.mT, errors[:, None], upper=False)
+        along = self.upper.T @ whitened
+        dual = substituted(self.factor, self.upper @ along - whitened, upper=True)[:, 0]
+        step = system.rest.apply_transpose(system.weights * dual)
+        # What rounding left of the basis in that would be magnified by the leading values.
+        return system.to_step(step.sub_((self.lower @ along[:, 0] + basis @ step) @ basis))
+
+    def unexplained(self) -> Tensor:
+        """The share of an error in one row that stays in that row: δ (AAᵀ + δ I)⁻¹'s diagonal.
+
+        It is found as sums of squares, in which nothing cancels.
+        """
+        inverse = _inverse(self.factor)
+        spanned = inverse @ self.upper
+        diagonal = inverse.addmm_(spanned, self.upper.T, alpha=-1).square_().sum(1)
+        return self.damping * (diagonal + (spanned @ self.lower.T).square_().sum(1))
 
 
 def _factor(kernel: Tensor, damping: float) -> tuple[Tensor, float]:

@@ -207,8 +207,8 @@ def estimate(
 def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Subsampling:
     """What the candidates, the penalty and the sample size take from a step."""
     sample, stalled = model.sample, record.size_rule.stalled
-    unexplained = proposal.factorisation.unexplained
-    candidates = record.candidates.after_step(sample.draw, unexplained, proposal.dimensions)
+    leverages = proposal.unexplained, proposal.dimensions
+    candidates = record.candidates.after_step(sample.draw, *leverages)
     distance = math.sqrt(model.squares[1] / (model.traces[1] or 1)) / max(1.0, model.length)
     penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
     penalty = penalty.levelled(model.squares[0])

@@ -40,6 +40,9 @@ SHORT_DRAW = 0.9  # a draw with a smaller share of the rows asked for has run ou
 STALL = 2.5  # noise that calls for so many times the rows is no passing matter
 RESPONSE = 0.3  # how fast the rows follow either rule
 ENDLESS_ROWS = 8 * MOST_ROWS  # what counts as all the rows, where the points keep changing
+# Of the weights' norm. A run with longer steps is far from its end, whatever rows it needs: on a
+# network's first plateau, noise calls for them all.
+SETTLED = 0.01
 ROUNDING_MARGIN = 100  # over the merit that rounding the weights alone would leave
 
 
@@ -249,7 +252,10 @@ class Subsampling(Part):
     def needs_all_rows(self, merit: float, trace: float, length: float, width: int) -> str | None:
         """The reason. `trace` is that of the merit's Hessian, at `width` weights of that norm."""
         rows, wanted = sum(term.rows for term in self.candidates.terms), self.size_rule
-        if max(wanted.rows, wanted.against_noise) >= max(rows, ENDLESS_ROWS * self.has_new_points):
+        step = self.memory.momentum
+        settled = step is None or step.norm() <= SETTLED * max(1.0, length)
+        needed = max(wanted.rows, wanted.against_noise)
+        if settled and needed >= max(rows, ENDLESS_ROWS * self.has_new_points):
             return "its sample would have to be all the rows"
         if merit <= ROUNDING_MARGIN * ((self.precision * length) ** 2 * trace / width):
             return "the residuals are down to rounding"

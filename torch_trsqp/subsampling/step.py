@@ -5,6 +5,7 @@ carries over what earlier rows said (SPRING, arXiv:2505.12149).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
@@ -24,7 +25,8 @@ from .reader import RowSource
 
 MOMENTUM = 0.85  # β. More would amplify the draws' noise. Less prolongs a sine network's plateau.
 ATTEMPTS = 3  # dampings tried on one sample, since a new one costs a Jacobian
-MOST_CORRECTIONS = 12  # each costs a call on the sample, which is a small part of a step
+MOST_CORRECTIONS = 7  # each costs a call on the sample and a Cholesky factorisation
+MOST_RESTORATIONS = 24  # corrections of the firm rows alone, which need no new factorisation
 LEAST_RATIO = 0.25  # a step with less does little on its own rows, and harm on the others
 GOOD_RATIO = 0.92  # needs no further correction
 TARGET_RATIO = 0.8  # which the damping steers for
@@ -99,6 +101,7 @@ class DampedStep(NamedTuple):
     clipped: bool
     reduction: float  # the predicted one, of the merit function
     carried_over: float  # the share of that which holds on rows outside the sample
+    unexplained: Tensor  # one minus each row's leverage within the sample
     dimensions: list[float]  # each term's effective dimension
 
 
@@ -161,9 +164,9 @@ def _propose(
     coasting = values if momentum is None else values + MOMENTUM * jacobian.apply(momentum)
     active = sample.active(values)
     for _ in range(MOST_ACTIVE_SETS):
-        system = sample.system._replace(weights=weights if active is None else weights * active)
+        system = sample.system if active is None else sample.system.weighted(active)
         if damping is None:
-            traces = system.kernel.diagonal() * system.weights.square()
+            traces = system.kernel.diagonal()
             traces = traces if sample.firm is None else traces * ~sample.firm
             damping = FIRST_DAMPING * traces.sum().item()
         factorisation = system.factorised(damping)
@@ -176,15 +179,14 @@ def _propose(
             break
     # Had a row been left out, its error would be larger by 1 / unexplained. It is left out with
     # one minus its probability, so this is cross-validation on a fresh sample at no cost.
-    fitted, unexplained = sample.errors(linear), factorisation.unexplained
+    fitted, unexplained = sample.errors(linear), factorisation.unexplained()
     optimism = (1 - sample.draw.probabilities) @ ((fitted / unexplained).square() - fitted.square())
     leverages = map(torch.sum, (1 - unexplained).split(sample.draw.heights))
     fall = sample.fall(linear, linear)
     reduction, lost, norm, *dimensions = to_host(fall, optimism.nan_to_num(0.0), length, *leverages)
     carried_over = 1 - lost / reduction if reduction > 0 else 0.0
-    return DampedStep(
-        step, linear, factorisation, radius, norm > radius, reduction, carried_over, dimensions
-    )
+    predictions = reduction, carried_over, unexplained, dimensions
+    return DampedStep(step, linear, factorisation, radius, norm > radius, *predictions)
 
 
 def _shortened(sample: Sample, proposal: DampedStep, share: float) -> DampedStep:
@@ -196,47 +198,51 @@ def _shortened(sample: Sample, proposal: DampedStep, share: float) -> DampedStep
 
 
 def _correct(sample: Sample, proposal: DampedStep, longest: float) -> SampleTrial:
-    """Second-order corrections on the same factorisation, while they help.
+    """Second-order corrections of the best step so far, each with more damping than the last.
 
     The residuals are tiny beside what a long step's curvature adds to them, so it is the
-    corrections that let a step be long.
+    corrections that let a step be long. But one along the small singular values is long too, and
+    leaves new errors along the large ones. More damping removes those without making more.
     """
-
-    mixer, first, measure = Anderson(MOST_CORRECTIONS), proposal.step, sample.measure
-
-    def corrected(step: Tensor, values: Tensor) -> Tensor:
-        model_error = sample.system.weights * (values - proposal.linear)
-        return mixer.advance(step, proposal.factorisation.solve(model_error))
-
-    best, misses = SampleTrial(proposal, first, sample.values, -math.inf), 0
-    for step, values in corrections(first, measure(first), measure, corrected, MOST_CORRECTIONS):
+    step, factorisations = proposal.step, _ever_more_damped(proposal.factorisation)
+    best = SampleTrial(proposal, step, sample.values, -math.inf)
+    while True:
+        values = sample.measure(step)
         fall = sample.fall(values, proposal.linear)
         actual, length, finite = to_host(fall, step.norm(), values.isfinite().all())
         if not (proposal.reduction > 0 and finite and math.isfinite(actual) and length <= longest):
-            break
+            return best
         if (ratio := actual / proposal.reduction) > best.ratio:
             best = SampleTrial(proposal, step, values, ratio)
-        else:
-            misses += 1  # a correction can get worse before it gets better
-        if best.ratio > GOOD_RATIO or misses > 1:
-            break
-    return best
+        if best.ratio > GOOD_RATIO or (factorisation := next(factorisations, None)) is None:
+            return best
+        model_error = sample.system.weights * (best.values - proposal.linear)
+        step = best.step + factorisation.solve(model_error)
+
+
+def _ever_more_damped(first: Factorisation) -> Iterator[Factorisation]:
+    """In equal ratios, up to the geometric mean of the `first` damping and the trace."""
+    yield first
+    last_over_first = max(1.0, first.trace / (first.damping or math.inf)) ** 0.5
+    for number in range(1, MOST_CORRECTIONS):
+        rise = last_over_first ** (number / (MOST_CORRECTIONS - 1))
+        yield first.system.factorised(rise * first.damping)
 
 
 def _restore(sample: Sample, trial: SampleTrial, longest: float) -> SampleTrial:
-    """Go on to meet the firm rows, by the chord method, for as long as that converges fast."""
-    mixer, firm, proposal = Anderson(MOST_CORRECTIONS), sample.firm, trial.proposal
+    """Go on to meet the firm rows, by the chord method, for as long as that converges."""
+    mixer, firm, proposal = Anderson(MOST_RESTORATIONS // 2), sample.firm, trial.proposal
     if firm is None or proposal.clipped:
         return trial
 
     def corrected(step: Tensor, values: Tensor) -> Tensor:
         return mixer.advance(step, proposal.factorisation.solve(sample.errors(values) * firm))
 
-    trials = corrections(trial.step, trial.values, sample.measure, corrected, 2 * MOST_CORRECTIONS)
+    trials = corrections(trial.step, trial.values, sample.measure, corrected, MOST_RESTORATIONS)
     for step, values in islice(trials, 1, None):
         violations = ((sample.errors(rows) * firm).norm() for rows in (trial.values, values))
         old, new, length, total = to_host(*violations, step.norm(), values.sum())
-        if not (new < old / 2 and length <= longest and math.isfinite(total)):
+        if not (new < old and length <= longest and math.isfinite(total)):
             break
         trial = SampleTrial(proposal, step, values, trial.ratio)
     return trial
