@@ -9,7 +9,7 @@ from unittest import mock
 
 import torch
 
-from torch_trsqp.linalg.row_system import RowSystem
+from torch_trsqp.linalg.row_system import Factorisation, RowSystem
 from torch_trsqp.subsampling.reader import RowSource
 
 from . import harness
@@ -49,6 +49,7 @@ def profile(
             (RowSource, "values", "closure"),
             (RowSystem, "of", "Gram matrix"),
             (RowSystem, "factorised", "factorisation"),
+            (Factorisation, "unexplained", "factorisation"),
         ):
             stack.enter_context(
                 mock.patch.object(owner, method, timed(getattr(owner, method), part))

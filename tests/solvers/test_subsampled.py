@@ -16,8 +16,9 @@ from torch_trsqp import TRSQP, MeanSquare, Status, TensorSampler, fit, per_point
 from torch_trsqp.driver import monitors
 from torch_trsqp.steps import feasibility
 from torch_trsqp.subsampling import candidates
+from torch_trsqp.subsampling import step as descent
 from torch_trsqp.subsampling.reader import LocalRows, Reading
-from torch_trsqp.subsampling.step import ENDING, MOST_CORRECTIONS
+from torch_trsqp.subsampling.step import ENDING
 from torch_trsqp.subsampling.terms import EQUALITY, LOSS, Term
 
 from ..support import assert_identical, close, flat, long, solve, variable
@@ -86,20 +87,23 @@ def test_an_equation_is_solved_on_a_few_rows_a_step(way):
     assert optimizer.multipliers["edge"].shape == (120, 1)
 
 
-def test_corrections_whose_damping_rises_let_the_steps_be_longer(monkeypatch):
-    def error_after_some_steps():
-        torch.manual_seed(0)
-        problem = Laplace()
-        solve(TRSQP(problem.model.parameters()), problem.closure, 45)
-        return error(problem.model)
+@pytest.mark.parametrize("seed", [0, *long(1, 2)])
+def test_corrections_whose_damping_rises_save_steps_that_the_chord_method_loses(seed, monkeypatch):
+    torch.manual_seed(seed)
+    problem, correct, ratios = Laplace(), descent._correct, []
 
-    rising = error_after_some_steps()
-    monkeypatch.setattr(
-        "torch_trsqp.subsampling.step._ever_more_damped",
-        lambda first: iter([first] * MOST_CORRECTIONS),
-    )
-    print(rising, error_after_some_steps())
-    assert rising < error_after_some_steps() / 10
+    def both_ways(sample, proposal, longest):
+        with monkeypatch.context() as patch:
+            patch.setattr(descent, "_ever_more_damped", lambda first: iter([first] * 12))
+            chord = correct(sample, proposal, longest)
+        trial = correct(sample, proposal, longest)
+        ratios.append((trial.ratio, chord.ratio))
+        return trial
+
+    monkeypatch.setattr(descent, "_correct", both_ways)
+    solve(TRSQP(problem.model.parameters()), problem.closure, 45)
+    rising, chord = (torch.tensor(ratios[-15:]) > descent.LEAST_RATIO).sum(0)
+    assert rising >= chord + 5
 
 
 @pytest.mark.parametrize("seed", [0, *long(1, 2, 3, 4)])
