@@ -278,11 +278,11 @@ def test_inequalities_at_points_cut_off_a_peak():
         ceiling = per_point(lambda model, z: model(z) - 0.8, model, points)
         return MeanSquare(per_point(misfit, model, points, peak)), None, ceiling
 
-    history = solve(optimizer, closure, 80)
+    history = solve(optimizer, closure, 110)  # by the seed, it takes 45 to 95
     multipliers = optimizer.multipliers[1]
     assert history[20].rows < 1000 and multipliers.shape == (500, 1) and multipliers.min() == 0
     assert (model(points) - 0.8).max() < 2e-3
-    close(model(points), peak.clamp(max=0.8), 0.03)
+    close(model(points), peak.clamp(max=0.8), 0.01)
     assert multipliers[peak > 0.8].sum() > 0 and not multipliers[peak < 0.75].any()
 
 

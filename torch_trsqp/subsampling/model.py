@@ -20,7 +20,7 @@ from ..runtime.device import to_host
 from .candidates import CandidateSet, Draw
 from .metric import Metric
 from .reader import Reading, RowSource
-from .record import PenaltyParameters, Subsampling
+from .record import CARRY_OVER, PenaltyParameters, Subsampling
 from .step import DampedStep, Sample, counted
 from .terms import EQUALITY, INEQUALITY, LOSS, Picks, Term
 
@@ -215,5 +215,7 @@ def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Sub
     row_bytes = sample.jacobian.nbytes / len(sample.values)
     hold = stalled and penalty.factor > record.penalty.factor
     dimension = sum(proposal.dimensions)
-    size_rule = record.size_rule.after_step(dimension, proposal.carried_over, row_bytes, hold)
+    # All the rows show no noise, but it would come back with fewer, and the run would never settle.
+    carried_over = min(proposal.carried_over, CARRY_OVER if record.wants_all_rows else math.inf)
+    size_rule = record.size_rule.after_step(dimension, carried_over, row_bytes, hold)
     return replace(record, candidates=candidates, penalty=penalty, size_rule=size_rule)

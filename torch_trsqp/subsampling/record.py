@@ -218,6 +218,12 @@ class Subsampling(Part):
     def has_new_points(self) -> bool:
         return self.candidates.moving or self.reservoir is not None
 
+    @property
+    def wants_all_rows(self) -> bool:
+        rows = sum(term.rows for term in self.candidates.terms)
+        wanted = max(self.size_rule.rows, self.size_rule.against_noise)
+        return wanted >= max(rows, ENDLESS_ROWS * self.has_new_points)
+
     def pulled_back(self, position: Tensor) -> "Subsampling":
         """During a soft start, lean the momentum towards the `origin`.
 
@@ -251,11 +257,8 @@ class Subsampling(Part):
 
     def needs_all_rows(self, merit: float, trace: float, length: float, width: int) -> str | None:
         """The reason. `trace` is that of the merit's Hessian, at `width` weights of that norm."""
-        rows, wanted = sum(term.rows for term in self.candidates.terms), self.size_rule
         step = self.memory.momentum
-        settled = step is None or step.norm() <= SETTLED * max(1.0, length)
-        needed = max(wanted.rows, wanted.against_noise)
-        if settled and needed >= max(rows, ENDLESS_ROWS * self.has_new_points):
+        if self.wants_all_rows and (step is None or step.norm() <= SETTLED * max(1.0, length)):
             return "its sample would have to be all the rows"
         if merit <= ROUNDING_MARGIN * ((self.precision * length) ** 2 * trace / width):
             return "the residuals are down to rounding"
