@@ -49,6 +49,7 @@ def profile(
             (RowSource, "values", "closure"),
             (RowSystem, "of", "Gram matrix"),
             (RowSystem, "factorised", "factorisation"),
+            (Factorisation, "more_damped", "factorisation"),
             (Factorisation, "unexplained", "factorisation"),
         ):
             stack.enter_context(

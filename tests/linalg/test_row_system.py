@@ -31,7 +31,8 @@ def test_a_solve_matches_the_svd_even_below_the_gram_matrixs_rounding(
     torch.manual_seed(seed)
     values, damping_used = torch.logspace(0, -13, min(height, width)), retreat * damping
     system, left, right = with_spectrum(values, height, width, damping)
-    found, errors = system.factorised(damping_used), left @ torch.randn(len(values))
+    found, errors = system.factorised(damping), left @ torch.randn(len(values))
+    found = found if retreat == 1 else found.more_damped(retreat)
     gains = values / (values**2 + damping_used)
     expected = -2 * right @ (gains * (errors @ left))
     assert found.damping == damping_used

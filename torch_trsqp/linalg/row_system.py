@@ -67,10 +67,7 @@ class RowSystem(NamedTuple):
         least = ROUNDING * precision * max(of_rest, precision**0.5 * split_off)
         trace = of_rest + split_off
         factor, damping = _factor(self.kernel, max(least, min(damping, trace / precision)))
-        whitened = torch.linalg.solve_triangular(factor.mT, self.leading, upper=False)
-        stacked = torch.cat([whitened, whitened.new_ones(len(self.basis)).diag()])
-        upper, lower = torch.linalg.qr(stacked).Q.split([len(factor), len(self.basis)])
-        return Factorisation(self, damping, trace, factor, upper, lower)
+        return Factorisation.of(self, damping, trace, factor)
 
 
 class Factorisation(NamedTuple):
@@ -85,6 +82,18 @@ class Factorisation(NamedTuple):
     factor: Tensor
     upper: Tensor
     lower: Tensor
+
+    @classmethod
+    def of(cls, system: RowSystem, damping: float, trace: float, factor: Tensor) -> "Factorisation":
+        whitened = torch.linalg.solve_triangular(factor.mT, system.leading, upper=False)
+        stacked = torch.cat([whitened, whitened.new_ones(len(system.basis)).diag()])
+        upper, lower = torch.linalg.qr(stacked).Q.split([len(factor), len(system.basis)])
+        return cls(system, damping, trace, factor, upper, lower)
+
+    def more_damped(self, times: float) -> "Factorisation":
+        """That cannot fail where this did not, so the host need not wait to see."""
+        damping = times * self.damping
+        return self.of(self.system, damping, self.trace, cholesky(self.system.kernel, damping))
 
     def solve(self, errors: Tensor) -> Tensor:
         """The s that minimises ‖e + A s‖² + δ ‖s‖²."""

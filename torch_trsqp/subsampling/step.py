@@ -18,6 +18,7 @@ from ..linalg.corrections import Anderson, corrections
 from ..linalg.least_squares import FIRST_DAMPING
 from ..linalg.outer_rows import OuterRows
 from ..linalg.polyhedron import MOST_ACTIVE_SETS
+from ..linalg.rounding import epsilon
 from ..linalg.row_system import Factorisation, RowSystem
 from ..runtime.device import to_host
 from .candidates import Draw
@@ -26,7 +27,11 @@ from .reader import RowSource
 MOMENTUM = 0.85  # β. More would amplify the draws' noise. Less prolongs a sine network's plateau.
 ATTEMPTS = 3  # dampings tried on one sample, since a new one costs a Jacobian
 MOST_CORRECTIONS = 7  # each costs a call on the sample and a Cholesky factorisation
+# A correction misses if it leaves this share of the ratio's shortfall. After a long step the first
+# two may, for want of damping.
+MISS, MOST_MISSES = 0.9, 3
 MOST_RESTORATIONS = 24  # corrections of the firm rows alone, which need no new factorisation
+ROUNDED = 100  # times ε and the step: after so short a correction, the next would be rounding
 LEAST_RATIO = 0.25  # a step with less does little on its own rows, and harm on the others
 GOOD_RATIO = 0.92  # needs no further correction
 TARGET_RATIO = 0.8  # which the damping steers for
@@ -205,16 +210,19 @@ def _correct(sample: Sample, proposal: DampedStep, longest: float) -> SampleTria
     leaves new errors along the large ones. More damping removes those without making more.
     """
     step, factorisations = proposal.step, _ever_more_damped(proposal.factorisation)
-    best = SampleTrial(proposal, step, sample.values, -math.inf)
+    best, misses = SampleTrial(proposal, step, sample.values, -math.inf), 0
     while True:
         values = sample.measure(step)
         fall = sample.fall(values, proposal.linear)
         actual, length, finite = to_host(fall, step.norm(), values.isfinite().all())
         if not (proposal.reduction > 0 and finite and math.isfinite(actual) and length <= longest):
             return best
-        if (ratio := actual / proposal.reduction) > best.ratio:
+        ratio = actual / proposal.reduction
+        misses += 1 - ratio > MISS * (1 - best.ratio)
+        if ratio > best.ratio:
             best = SampleTrial(proposal, step, values, ratio)
-        if best.ratio > GOOD_RATIO or (factorisation := next(factorisations, None)) is None:
+        done = best.ratio > GOOD_RATIO or misses == MOST_MISSES
+        if done or (factorisation := next(factorisations, None)) is None:
             return best
         model_error = sample.system.weights * (best.values - proposal.linear)
         step = best.step + factorisation.solve(model_error)
@@ -225,8 +233,7 @@ def _ever_more_damped(first: Factorisation) -> Iterator[Factorisation]:
     yield first
     last_over_first = max(1.0, first.trace / (first.damping or math.inf)) ** 0.5
     for number in range(1, MOST_CORRECTIONS):
-        rise = last_over_first ** (number / (MOST_CORRECTIONS - 1))
-        yield first.system.factorised(rise * first.damping)
+        yield first.more_damped(last_over_first ** (number / (MOST_CORRECTIONS - 1)))
 
 
 def _restore(sample: Sample, trial: SampleTrial, longest: float) -> SampleTrial:
@@ -241,8 +248,11 @@ def _restore(sample: Sample, trial: SampleTrial, longest: float) -> SampleTrial:
     trials = corrections(trial.step, trial.values, sample.measure, corrected, MOST_RESTORATIONS)
     for step, values in islice(trials, 1, None):
         violations = ((sample.errors(rows) * firm).norm() for rows in (trial.values, values))
-        old, new, length, total = to_host(*violations, step.norm(), values.sum())
+        lengths = step.norm(), step.dist(trial.step)
+        old, new, length, change, total = to_host(*violations, *lengths, values.sum())
         if not (new < old and length <= longest and math.isfinite(total)):
             break
         trial = SampleTrial(proposal, step, values, trial.ratio)
+        if change <= ROUNDED * epsilon(step) * length:
+            break
     return trial
