@@ -146,5 +146,8 @@ if __name__ == "__main__":
     torch.save(found, Path(sys.argv[1]) / f"{rank}.pt")
     if not few:
         refuses_shards()
-    dist.barrier()  # torch 2.6 hangs if a group ends while gloo still frees a collective's tensors
+    # torch 2.6 hangs if a group ends while a gloo thread frees a collective's tensors. A barrier
+    # refers to those that are pending, so while it is held they are left to this thread.
+    barrier = dist.barrier(async_op=True)
+    barrier.wait()
     dist.destroy_process_group()
