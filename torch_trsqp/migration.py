@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from .curvature.stacks import stacked
+
 # Each part's fields. One that had another name in format 1 is given as new=old.
 _SHARED = {
     "clock": "step last_change noisy_until",
@@ -141,8 +143,18 @@ def from_format_2(saved: dict[str, Any], rules: str) -> dict[str, Any]:
             value = holder.pop(key)
             reduce(lambda part, step: part.setdefault(step, {}), target, state)[name] = value
     _from_penalties(state)
+    _stack_factors(state["hessian"].get("kronecker", {}))
     emptied = "adaptive", "radius", "stream", "smoothing", "jitter", "penalty"
     return {name: part for name, part in state.items() if name not in emptied}
+
+
+def _stack_factors(factors: dict[str, Any]) -> None:
+    """Format 2 had a left and a right factor for each matrix, and format 3 has for each stack."""
+    for name in factors.keys() & {"moments", "roots"}:
+        pairs = list(zip(factors[name][::2], factors[name][1::2], strict=True))
+        groups = stacked([(len(left), len(right)) for left, right in pairs])
+        sides = (zip(*(pairs[number] for number in group), strict=True) for group in groups)
+        factors[name] = tuple(torch.stack(side) for both in sides for side in both)
 
 
 def _from_penalties(state: dict[str, Any]) -> None:

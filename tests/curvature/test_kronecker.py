@@ -64,7 +64,27 @@ def test_the_direction_ignores_the_units_of_the_loss(scale):
     ],
 )
 def test_long_sides_get_a_diagonal(shape, kept):
-    assert [moment.shape for moment in after(torch.randn(1, *shape)).moments] == kept
+    assert [moment.shape[1:] for moment in after(torch.randn(1, *shape)).moments] == kept
+
+
+@pytest.mark.parametrize("halving", [False, True])
+def test_stacked_matrices_get_the_directions_that_each_has_alone(halving):
+    shapes = list(map(torch.Size, [(6, 130), (4, 3), (6, 130), (6, 10, 13), (600, 2), (600, 2)]))
+    sizes = [shape.numel() for shape in shapes]
+    gradients = torch.randn(4, sum(sizes)) * torch.rand(sum(sizes)).cumsum(0)
+    clamped = [(sum(sizes[:2]), sum(sizes[:3]))]
+
+    def direction(gradients, shapes, clamped):
+        factors = Factors()
+        for gradient in gradients:
+            factors = factors.including(gradient, shapes, halving, clamped)
+        return factors, factors.direction_(gradients.mean(0), shapes)
+
+    factors, together = direction(gradients, shapes, clamped)
+    parts = enumerate(zip(gradients.split(sizes, 1), shapes, strict=True))
+    alone = [direction(own, [shape], [(0, 1)] * (n == 2))[1] for n, (own, shape) in parts]
+    assert len(factors.moments) == 6
+    close(together, torch.cat(alone))
 
 
 def test_a_matrix_whose_gradient_has_stopped_comes_to_rest():

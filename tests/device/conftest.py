@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch.utils import backend_registration
 
+collect_ignore = ["emulation.py"]  # imported for its doctests, it would displace a real device
 CAN_EMULATE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 
 

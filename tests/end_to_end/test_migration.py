@@ -40,6 +40,8 @@ def assert_nothing_is_lost(old, new):
     """Every value of the old state is somewhere in the new one."""
     kept, state = tree_leaves(new["state"]), old["state"]
     tensors = [value for value in kept if isinstance(value, torch.Tensor)]
+    factors = new["state"]["hessian"].get("kronecker", {})  # which are now in stacks
+    tensors += [own for name in ("moments", "roots") for s in factors.get(name, ()) for own in s]
     others = [value for value in kept if not isinstance(value, torch.Tensor)]
     state = state | {"gram": state["gram"][:2]} if state.get("gram") else state  # then its expiry
     for path, value in tree_flatten_with_path(state)[0]:

@@ -13,6 +13,7 @@ from ..linalg.rounding import epsilon
 from ..runtime.device import rows_of, to_host
 from ..runtime.internals import is_batch_norm, is_out_of_memory
 from ..runtime.replay import Draws
+from .fused_layers import in_full_precision
 
 PointFunction = Callable[..., Any]  # of the model, and tensors with one row a point
 CLEARLY = 100  # times what a slight move of the points does to the rows, which includes rounding
@@ -45,7 +46,8 @@ def check_rows(tensors: Sequence[object], count: int, subject: str) -> None:
 def run(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
     """One checked call of the user's function."""
     # Views, so that a function that calls requires_grad_() leaves the user's points alone.
-    result = fn(model, *(tensor.view_as(tensor) for tensor in tensors))
+    with in_full_precision(model, tensors[0]):
+        result = fn(model, *(tensor.view_as(tensor) for tensor in tensors))
     parts = result if isinstance(result, (tuple, list)) else [result]
     check_rows(parts, len(tensors[0]), "The function given to per_point must return")
     if isinstance(result, Tensor):

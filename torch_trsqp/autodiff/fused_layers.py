@@ -5,10 +5,11 @@ of its own, before which the points' gradients are still apart.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
@@ -27,6 +28,18 @@ ROW_DIMENSIONS: dict[Any, Callable[..., int]] = {
     )
     for name in names
 }
+
+
+class _Unfused(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return internals.unfused(func)(*args, **kwargs or {})
+
+
+def in_full_precision(model: nn.Module, points: Tensor) -> AbstractContextManager[Any]:
+    """CUDA's fused weight norm has only about seven digits, in float64 too."""
+    double = points.is_cuda and points.dtype == torch.float64
+    names = (name for name, _ in model.named_parameters()) if double else ()
+    return _Unfused() if any(map(internals.is_normed_weight, names)) else nullcontext()
 
 
 class ByRows(TorchFunctionMode):

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..linalg.operators import Blockwise, Span, Support
+from ..runtime import shards
 from ..runtime.cleanup import Cleanup
-from ..runtime.internals import is_sharded
+from ..runtime.internals import add_each_, copy_each_
 from ..runtime.memory import require_room
 
 Item = TypeVar("Item")
@@ -32,12 +33,8 @@ def _times(tensor: Tensor, units: Tensor | None) -> Tensor:
 
 
 def check_parameters(parameters: Sequence[Tensor]) -> None:
+    shards.mesh_of(parameters)
     for parameter in parameters:
-        if is_sharded(parameter):
-            raise ValueError(
-                "TRSQP cannot train sharded parameters (FSDP or DTensor): every rank needs all "
-                "the weights. Use the bare model or DistributedDataParallel."
-            )
         if parameter.layout != torch.strided:
             raise ValueError("A parameter is sparse. Store it densely; sparse gradients are fine.")
     devices = {parameter.device for parameter in parameters}
@@ -74,7 +71,8 @@ class Parameters:
         self.trainable, self.slacks = [number for number, _ in numbered], slacks
         if slacks and numbered:
             self.tensors.append(as_real(self.tensors[0]).new_zeros(slacks).requires_grad_())
-        self.shapes = self._bind()
+        self.shapes = self._bind()  # of this rank's rows, if the parameters are sharded
+        self.whole_shapes = [own.shape for own in self.tensors] if shards.active() else self.shapes
         self._sizes = [storage.numel() for storage in self._storage]
         if not sum(self._sizes):
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on one.")
@@ -84,6 +82,7 @@ class Parameters:
         self.numbers = {id(parameter): number for number, parameter in enumerate(self.tensors)}
         dtypes = {storage.dtype for storage in self._storage}
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self._coarser = dtypes != {self.dtype}
         each, device = COPIES * self.dtype.itemsize, self._storage[0].device
         require_room(sum(self._sizes), each, device, f"weights in {COPIES} copies", _FEWER_WEIGHTS)
         self.loss_scale, decays = loss_scale, [loss_scale * decay for decay in decays]
@@ -173,9 +172,7 @@ class Parameters:
         return pieces if self._flat else list(map(Tensor.view_as, pieces, self._storage))
 
     def write(self, vector: Tensor) -> None:
-        pieces = self._like_storage(self.unscaled(vector))
-        for storage, piece in zip(self._storage, pieces, strict=True):
-            storage.copy_(piece)
+        copy_each_(self._storage, self._like_storage(self.unscaled(vector)))
 
     def stand_at(self, vector: Tensor) -> None:
         self.write(vector)
@@ -185,8 +182,12 @@ class Parameters:
         """Write `after(step)`, without making a copy of all the weights."""
         moves = self._like_storage(step if self.rates is None else self.rates.times(step))
         starts = self._like_storage(self.position)
-        for storage, start, move in zip(self._storage, starts, moves, strict=True):
-            torch.add(start, move, out=storage)
+        if step.is_cpu or self._coarser:  # there a second pass costs time, or a second rounding
+            for storage, start, move in zip(self._storage, starts, moves, strict=True):
+                torch.add(start, move, out=storage)
+        else:
+            copy_each_(self._storage, starts)
+            add_each_(self._storage, moves)
         for number, units in self.units.items():
             self._storage[number].mul_(units.view_as(self._storage[number]))
 

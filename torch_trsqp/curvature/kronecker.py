@@ -3,28 +3,28 @@
 A weight matrix's gradient G is whitened as L^(−½) G R^(−½), with L = E[G Gᵀ] and R = E[Gᵀ G].
 That is Shampoo (Gupta et al., 2018) with the exponent of Morwani et al. (2024). Vectors are scaled
 entry by entry, as in Adam. No second moment is kept for each weight of a matrix.
+Matrices of one shape are worked on as a stack, since hundreds of adapters would each cost dozens of
+kernels. Sharded ones are gathered a stack at a time, and each rank keeps its rows of the factors.
 
 A projection on simple sets or coupled constraints undoes much of the whitening. There a long side
 gets a factor for each half, which costs half as much and learns as well. Quarters learn less.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import NamedTuple
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..linalg.operators import Span
+from ..runtime import shards
+from ..runtime.device import to_device
 from .averaging import AveragingRule
 from .base import Preconditioner, Site
+from .stacks import Stack, plan_of
 
-# The sides that get a full factor add up to at most the first number, which bounds memory and the
-# cubic cost. A side that is so many times the other gains too little rank from each gradient.
-DENSE_SIDES, MOST_ASPECT = 512, 16
 MEMORY, VECTOR_MEMORY = 20, 100  # steps. A matrix has many rows to average over in each.
 REFRESH = 10  # steps between eigendecompositions. At 40 a transformer learns clearly less.
 # A settled factor takes in only one gradient of so many, and is decomposed half as often.
@@ -42,42 +42,16 @@ CLAMPED_DAMPING = 1e-2
 LEAST_SQUARE = 1e-30  # stands in for a moment of zero, and its roots are far from overflow
 
 
-class _Plan(NamedTuple):
-    """Each matrix's span, its shape and which sides are dense; and the spans of the vectors."""
-
-    matrices: list[tuple[slice, tuple[int, int], tuple[bool, bool]]]
-    vectors: list[slice]
-
-
-@cache
-def _plan(shapes: tuple[torch.Size, ...]) -> _Plan:
-    """A convolution is a matrix with a row for each filter."""
-    plan, start = _Plan([], []), 0
-    for shape in shapes:
-        lengths, span = [n for n in shape if n > 1], slice(start, start + shape.numel())
-        start = span.stop
-        if len(lengths) > 1 and shape.numel():
-            rows, columns = lengths[0], math.prod(lengths[1:])
-            short, long = sorted((rows, columns))
-            both = short + long <= DENSE_SIDES and long <= MOST_ASPECT * short
-            one = short <= DENSE_SIDES
-            dense = both or (one and rows <= columns), both or (one and rows > columns)
-            plan.matrices.append((span, (rows, columns), dense))
-        elif plan.vectors and plan.vectors[-1].stop == span.start:
-            plan.vectors[-1] = slice(plan.vectors[-1].start, span.stop)
-        elif shape.numel():
-            plan.vectors.append(span)
-    return plan
-
-
 def is_network(parameters: Parameters) -> bool:
-    matrices = _plan(tuple(parameters.shapes)).matrices
-    return sum(span.stop - span.start for span, _, _ in matrices) >= NETWORK
+    return plan_of(parameters.whole_shapes).in_matrices >= NETWORK
 
 
 @dataclass(frozen=True)
 class Factors:
-    """Two `moments` and their `roots` for each matrix, and the vectors' mean `squares`."""
+    """Two `moments` and their `roots` for each stack, and the vectors' mean `squares`.
+
+    Their first dimension counts the stack's matrices, or the halves of those.
+    """
 
     steps: int = 0
     moments: tuple[Tensor, ...] = ()
@@ -92,62 +66,80 @@ class Factors:
         clamped: Sequence[Span] = (),
     ) -> "Factors":
         """Some spans of weights may be `clamped` on one side. Only the first `halving` counts."""
-        plan, count = _plan(tuple(shapes)), self.steps + 1
+        plan, count = plan_of(shapes), self.steps + 1
         sides: list[tuple[Tensor, Tensor]] = []
-        for span, shape, dense in plan.matrices:
-            matrix = gradient[span].view(shape)
-            is_clamped = any(start <= span.start < stop for start, stop in clamped)
-            damping = CLAMPED_DAMPING if is_clamped else DAMPING
-            for side, is_dense in zip((matrix, matrix.T), dense, strict=True):
-                halved = halving and is_dense and len(side) > DEAR_SIDE and len(side) % 2 == 0
-                halved = self.moments[len(sides)].dim() == 3 if self.steps else halved
-                side = side.unflatten(0, (2, -1)) if halved else side
-                sides.append(self._side(len(sides), side, is_dense, damping))
+        for stack in plan.stacks:
+            matrices, damping = stack.of(gradient), _damping(stack, clamped, gradient)
+            for side, dense in zip((matrices, matrices.mT), stack.dense, strict=True):
+                length = side.shape[1]
+                halved = halving and dense and length > DEAR_SIDE and length % 2 == 0
+                halved = len(self.moments[len(sides)]) > len(side) if self.steps else halved
+                sides.append(self._side(len(sides), side, dense, halved, damping))
         squares = torch.cat([gradient[s] for s in plan.vectors]).square_() if plan.vectors else None
         if squares is not None and self.squares is not None:
             squares = self.squares.lerp(squares, 1 / min(count, VECTOR_MEMORY))
         return Factors(count, tuple(s[0] for s in sides), tuple(s[1] for s in sides), squares)
 
     def _side(
-        self, number: int, matrix: Tensor, dense: bool, damping: float
+        self, number: int, matrices: Tensor, dense: bool, halved: bool, damping: Tensor | float
     ) -> tuple[Tensor, Tensor]:
-        count, length = self.steps + 1, matrix.shape[:-1].numel()
+        count, (stacked, length, _) = self.steps + 1, matrices.shape
         settled = dense and count > (DEAR_SETTLED if length > DEAR_SIDE else SETTLED)
         slowness = 2 if count > LONG_RUN else 1
         if settled and count % (slowness * STRIDE):
             return self.moments[number], self.roots[number]
-        before = self.moments[number] if self.steps else None
+        before = shards.whole(self.moments[number]) if self.steps else None
         weight = (2 if settled else 1) / min(count, MEMORY)
-        moment = moment_with(before, matrix, dense, weight)
+        blocks = matrices.reshape(2 * stacked, length // 2, -1) if halved else matrices
+        moment = moment_with(before, blocks, dense, weight)
         doubled = count < REFRESH and count.bit_count() == 1
         due = not dense or doubled or count % (2 * slowness * REFRESH if settled else REFRESH) == 0
-        return moment, inverse_root(moment, damping) if due else self.roots[number]
+        root = shards.scattered(inverse_root(moment, stacked, damping)) if due else None
+        return shards.scattered(moment), self.roots[number] if root is None else root
 
     def direction_(self, average: Tensor, shapes: Sequence[torch.Size]) -> Tensor:
         """Whiten an `average` of gradients in place, to entries of about unit size."""
-        for matrix in self.whiten_(average, shapes):
-            matrix.div_(_size(matrix))
+        self.whiten_(average, shapes)
         return average
 
-    def whiten_(self, vector: Tensor, shapes: Sequence[torch.Size]) -> list[Tensor]:
-        """Apply the roots in place. Returns the matrices, as views."""
-        plan = _plan(tuple(shapes))
+    def whiten_(
+        self, vector: Tensor, shapes: Sequence[torch.Size], sizes: Sequence[Tensor] = ()
+    ) -> list[Tensor]:
+        """Apply the roots in place, and divide each matrix by its size. Returns those `sizes`.
+
+        Unless they are given, they are those of the whitened matrices.
+        """
+        plan, found = plan_of(shapes), []
         if self.squares is not None:
             pieces = [vector[span] for span in plan.vectors]
-            sizes = self.vector_sizes().split([len(piece) for piece in pieces])
-            for piece, size in zip(pieces, sizes, strict=True):
-                piece.div_(size)
-        matrices = [vector[span].view(shape) for span, shape, _ in plan.matrices]
-        return list(map(multiply_, self.roots[::2], matrices, self.roots[1::2]))
+            divisors = self.vector_sizes().split([len(piece) for piece in pieces])
+            for piece, divisor in zip(pieces, divisors, strict=True):
+                piece.div_(divisor)
+        for number, stack in enumerate(plan.stacks):
+            left, right = map(shards.whole, self.roots[2 * number : 2 * number + 2])
+            matrices = multiply_(left, stack.of(vector), right)
+            found.append(sizes[number] if sizes else _sizes(matrices))
+            stack.put_(vector, matrices.div_(found[-1]))
+        return found
 
     def vector_sizes(self) -> Tensor:
         assert self.squares is not None
         roots = self.squares.sqrt()
-        return roots.add_(VECTOR_FLOOR * roots.mean() + LEAST_SQUARE).mul_(USUAL_SIZE)
+        return roots.add_(VECTOR_FLOOR * shards.mean(roots) + LEAST_SQUARE).mul_(USUAL_SIZE)
 
 
-def _size(matrix: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(matrix).div_(matrix.numel() ** 0.5).clamp_(min=FADING)
+def _damping(stack: Stack, clamped: Sequence[Span], like: Tensor) -> Tensor | float:
+    """One for all the matrices, or a column."""
+    marks = [any(a <= span.start < b for a, b in clamped) for span in stack.spans]
+    dampings = [CLAMPED_DAMPING if mark else DAMPING for mark in marks]
+    if len(set(dampings)) == 1:
+        return dampings[0]
+    return to_device(torch.tensor(dampings, dtype=like.dtype, device="cpu"), like.device)[:, None]
+
+
+def _sizes(matrices: Tensor) -> Tensor:
+    norms = torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
+    return norms.div_(matrices.shape[1:].numel() ** 0.5).clamp_(min=FADING)
 
 
 class Kronecker(Preconditioner):
@@ -160,13 +152,12 @@ class Kronecker(Preconditioner):
     def __init__(self, site: Site, state: Factors) -> None:
         self._shapes = site.point.problem.parameters.shapes
         super().__init__(site, state.including(site.gradient, self._shapes))
-        self._sizes = list(map(_size, self.state.whiten_(site.average.clone(), self._shapes)))
+        self._sizes = self.state.whiten_(site.average.clone(), self._shapes)
         self._rate = site.reach / len(site.gradient) ** 0.5
 
     def solve(self, vector: Tensor) -> Tensor:
         result = vector * self._rate
-        for matrix, size in zip(self.state.whiten_(result, self._shapes), self._sizes, strict=True):
-            matrix.div_(size)
+        self.state.whiten_(result, self._shapes, self._sizes)
         return result
 
     @cached_property
@@ -175,10 +166,8 @@ class Kronecker(Preconditioner):
         return Factors(roots=tuple(map(inverse, self.state.roots)))
 
     def product(self, vector: Tensor) -> Tensor:
-        result, spans = vector / self._rate, _plan(tuple(self._shapes)).vectors
-        matrices = self._inverse.whiten_(result, self._shapes)
-        for matrix, size in zip(matrices, self._sizes, strict=True):
-            matrix.mul_(size)
+        result, spans = vector / self._rate, plan_of(self._shapes).vectors
+        self._inverse.whiten_(result, self._shapes, list(map(torch.reciprocal, self._sizes)))
         if spans:
             sizes = self.state.vector_sizes().split([span.stop - span.start for span in spans])
             for span, size in zip(spans, sizes, strict=True):
@@ -186,46 +175,53 @@ class Kronecker(Preconditioner):
         return result
 
 
-def moment_with(moment: Tensor | None, matrix: Tensor, dense: bool, weight: float) -> Tensor:
-    """The running left moment, with `matrix` given this `weight`. Its halves get one each."""
+def moment_with(moments: Tensor | None, matrices: Tensor, dense: bool, weight: float) -> Tensor:
+    """The running left moments, with the `matrices` given this `weight`."""
     if not dense:
-        squares = matrix.square().mean(1)
-        return squares if moment is None else moment.lerp(squares, weight)
-    if moment is None:
-        return (matrix @ matrix.mT).div_(matrix.shape[-1])
-    add = torch.addmm if matrix.dim() == 2 else torch.baddbmm
-    return add(moment, matrix, matrix.mT, beta=1 - weight, alpha=weight / matrix.shape[-1])
+        squares = matrices.square().mean(2)
+        return squares if moments is None else moments.lerp(squares, weight)
+    columns = matrices.shape[2]
+    if moments is None:
+        return matrices.bmm(matrices.mT).div_(columns)
+    return moments.baddbmm(matrices, matrices.mT, beta=1 - weight, alpha=weight / columns)
 
 
-def inverse_root(moment: Tensor, damping: float = DAMPING) -> Tensor:
-    """A multiple of the damped moment to the power −½.
+def inverse_root(moments: Tensor, count: int, damping: Tensor | float) -> Tensor:
+    """A multiple of each damped moment to the power −½, for a stack of `count` matrices.
 
     If the second moment is the Kronecker product of the two sides', then applying both roots
     leaves entries with a mean square of one.
     """
-    dense = moment.dim() > 1
-    level = (moment.diagonal(0, -2, -1) if dense else moment).mean().add_(LEAST_SQUARE)
-    damped = moment / level
-    (damped.diagonal(0, -2, -1) if dense else damped).add_(damping)
-    values, vectors = torch.linalg.eigh(damped) if dense else (damped, None)
-    inverse = values.clamp(min=damping).reciprocal_()
-    kept = (1 - damping * inverse.mean()).clamp_(min=1 / inverse.numel())
+    dense = moments.dim() > 2
+    diagonals = (moments.diagonal(0, 1, 2) if dense else moments).reshape(count, -1)
+    level, vectors = diagonals.mean(1, keepdim=True).add_(LEAST_SQUARE), None
+    scaled = moments.reshape(count, -1) / level
+    if dense:
+        scaled = scaled.view(count, -1, *moments.shape[1:])
+        scaled.diagonal(0, 2, 3).movedim(0, 1).add_(damping)
+        values, vectors = torch.linalg.eigh(scaled.flatten(0, 1))
+    inverse = (
+        (values.view(count, -1) if dense else scaled + damping).clamp(min=damping).reciprocal_()
+    )
+    kept = (1 - damping * inverse.mean(1, keepdim=True)).clamp_(min=1 / inverse.shape[1])
     roots = inverse.div_(kept * level.sqrt()).sqrt_()
-    return roots if vectors is None else (vectors * roots[..., None, :]) @ vectors.mT
+    return roots if vectors is None else (vectors * roots.view(len(vectors), 1, -1)) @ vectors.mT
 
 
-def multiply_(left: Tensor, matrix: Tensor, right: Tensor) -> Tensor:
-    """Overwrite `matrix` with the product of the three."""
-    if left.dim() == 3:
-        half = (left @ matrix.unflatten(0, (2, -1))).flatten(0, 1)
+def multiply_(left: Tensor, matrices: Tensor, right: Tensor) -> Tensor:
+    """Overwrite the `matrices` with the products of the three."""
+    if left.dim() == 2:
+        half = left[:, :, None] * matrices
     else:
-        half = left @ matrix if left.dim() > 1 else left[:, None] * matrix
-    if right.dim() < 3:
-        return (torch.mm if right.dim() > 1 else torch.mul)(half, right, out=matrix)
-    for part, own, into in zip(half.chunk(2, 1), right, matrix.chunk(2, 1), strict=True):
-        torch.mm(part, own, out=into)
-    return matrix
+        half = left.bmm(matrices.view(*left.shape[:2], -1)).view_as(matrices)
+    if right.dim() == 2:
+        return torch.mul(half, right[:, None], out=matrices)
+    if len(right) == len(matrices):
+        return torch.bmm(half, right, out=matrices)
+    return torch.cat(
+        [own.bmm(right[n::2]) for n, own in enumerate(half.chunk(2, 2))], 2, out=matrices
+    )
 
 
-def inverse(root: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(root).inverse if root.dim() > 1 else root.reciprocal()
+def inverse(roots: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(roots).inverse if roots.dim() > 2 else roots.reciprocal()

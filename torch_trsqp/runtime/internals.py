@@ -3,7 +3,9 @@
 `tests/runtime/test_internals.py` tests each entry, so that is where a new release fails first.
 """
 
-from collections.abc import Callable, Iterable, MutableMapping
+import importlib
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -170,6 +172,11 @@ def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
+def is_normed_weight(name: str) -> bool:
+    """Whether either kind of `weight_norm` may have given a parameter this name."""
+    return name.endswith((".original1", "_v"))
+
+
 def version_of(tensor: Tensor) -> int:
     """It rises with each change in place."""
     return tensor._version
@@ -194,8 +201,24 @@ def is_batch_norm(module: nn.Module) -> bool:
     return isinstance(module, nn.modules.batchnorm._BatchNorm)
 
 
-def is_sharded(parameter: Tensor) -> bool:
-    return hasattr(parameter, "device_mesh") or hasattr(parameter, "_fsdp_flattened")
+def is_flat_parameter(parameter: Tensor) -> bool:
+    """Whether FSDP1 has made it."""
+    return hasattr(parameter, "_fsdp_flattened")
+
+
+def implicit_replication() -> AbstractContextManager[None]:
+    """Within it, a plain tensor that meets a DTensor counts as the same on all ranks."""
+    return importlib.import_module("torch.distributed.tensor.experimental").implicit_replication()
+
+
+def copy_each_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """On a GPU this is one kernel, if all have one dtype."""
+    if targets:
+        torch._foreach_copy_(list(targets), list(sources))
+
+
+def add_each_(targets: Sequence[Tensor], terms: Sequence[Tensor]) -> None:
+    torch._foreach_add_(list(targets), list(terms))
 
 
 def blames_fusion(error: Exception) -> bool:

@@ -3,6 +3,7 @@
 import random
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .cleanup import Cleanup
-from .internals import buffers_of, global_forward_hooks
+from .internals import buffers_of, copy_each_, global_forward_hooks
 
 
 class Draws:
@@ -77,7 +78,7 @@ class Modules:
         """Surround one call of the closure."""
         if self._advanced is not None:
             # Copies, because the first call's graph may hold on to the buffers themselves.
-            copies = {key: value.clone() for key, value in self._initial.items()}
+            copies = dict(zip(self._initial, _copies(list(self._initial.values())), strict=True))
             for module, name, buffer in self._slots:
                 buffers_of(module)[name] = copies.get(id(buffer))
         with Cleanup(self._stop_watching):
@@ -85,11 +86,10 @@ class Modules:
             global_forward_hooks()[_HOOK_KEY] = _before_forward
             yield
         if self._advanced is None:
-            self._advanced = []
-            for module, name, _ in self._slots:
-                now = dict(buffers_of(module).items()).get(name)  # a scripted module's lack `get`
-                copy = None if now is None else now.detach().clone()
-                self._advanced.append((module, name, now, copy))
+            # A scripted module's buffers lack `get`.
+            slots = [(m, name, dict(buffers_of(m).items()).get(name)) for m, name, _ in self._slots]
+            kept = iter(_copies([now for *_, now in slots if now is not None]))
+            self._advanced = [(*slot, None if slot[2] is None else next(kept)) for slot in slots]
 
     def _stop_watching(self) -> None:
         if self in _WATCHERS:
@@ -118,10 +118,12 @@ class Modules:
         slots = [(*slot, self._initial.get(id(slot[2]))) for slot in self._slots]
         if keep:
             slots += self._advanced or []
+        writes = {}
         for module, name, buffer, value in slots:
             buffers_of(module)[name] = buffer
             if buffer is not None and value is not None and _writable(buffer, value):
-                buffer.data.copy_(value)
+                writes[id(buffer)] = buffer.data, value
+        _copy_by_dtype(writes.values())
         for wrapper, flag in self._synchronised:
             wrapper.require_backward_grad_sync = flag
 
@@ -140,6 +142,23 @@ def _equal(one: Any, other: Any) -> bool:
         return all(_equal(one[key], other[key]) for key in one)
     same = one == other
     return bool(same.all() if hasattr(same, "all") else same)
+
+
+def _copy_by_dtype(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """Into the first of each pair, with one kernel for each dtype."""
+    groups = defaultdict(list)
+    for pair in pairs:
+        groups[pair[0].dtype].append(pair)
+    for group in groups.values():
+        copy_each_(*zip(*group, strict=True))
+
+
+def _copies(tensors: list[Tensor]) -> list[Tensor]:
+    dense = {n: own for n, own in enumerate(tensors) if own.layout == torch.strided}
+    copies = {n: torch.empty_like(own) for n, own in dense.items()}
+    with torch.no_grad():
+        _copy_by_dtype(zip(copies.values(), dense.values(), strict=True))
+        return [copies[n] if n in dense else own.clone() for n, own in enumerate(tensors)]
 
 
 def _writable(buffer: Tensor, value: Tensor) -> bool:

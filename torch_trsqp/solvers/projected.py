@@ -200,7 +200,7 @@ class Projected(Solver):
         return move._replace(kind="restoration", accepted=True) if restored else move
 
     def _direction(self, radius: float) -> Tensor:
-        state, shapes, gradient = self._state, self._parameters.shapes, self._gradient
+        state, shapes, gradient = self._state, self._parameters.whole_shapes, self._gradient
         factors = state.hessian.get(Kronecker.name, Kronecker.state)
         sets = self._sets and self._sets.intersection
         clamped = sets.support.spans if sets and sets.one_sided else ()
