@@ -11,14 +11,15 @@ import torch.distributed as dist
 import torchgen
 from torch import nn
 from torch.nn.functional import mse_loss
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 from torch_trsqp import TRSQP, MeanSquare, log_step, march, per_point
 from torch_trsqp.runtime.ranks import Ranks
+from torch_trsqp.subsampling import record
 
 from ..support import Run, close, flat, long, oscillator
 
-# A device has a generator of its own, which would make these runs differ.
-RANDOM = "dropout", "subsampled", "subsampled sampler", "network coupled", "storm"
 FEW = (
     "exact",
     "stabilized",
@@ -32,11 +33,35 @@ FEW = (
 )
 
 
+class HostDraws(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if not (kwargs and kwargs.get("generator")):
+            return func(*args, **kwargs or {})
+        host = {"device": "cpu"} if "device" in kwargs else {}
+        drawn = func(*tree_map_only(torch.Tensor, torch.Tensor.cpu, args), **kwargs | host)
+        if func.__name__.endswith("_"):
+            return args[0].copy_(drawn)
+        return drawn.to(kwargs.get("device") or args[0].device)
+
+
+@pytest.fixture
+def alike(other, monkeypatch):
+    """A real device's generator gives other numbers from a seed, and its samples are larger."""
+    if other.type == "second":
+        yield
+        return
+    host = torch.Generator
+    monkeypatch.setattr(torch, "Generator", lambda device="cpu": host())
+    monkeypatch.setattr(record, "FEWEST_ON_A_GPU", 0)
+    with HostDraws():
+        yield
+
+
 @pytest.mark.parametrize(
     "regime", [*FEW, *long(*(name for name in Run.REGIMES if name not in FEW))]
 )
 @pytest.mark.quick(5)
-def test_each_regime_trains_as_on_the_cpu(regime, other):
+def test_each_regime_trains_as_on_the_cpu(regime, other, alike):
     run, twin = Run(regime, device=other).advance(4), Run(regime)
     start = flat(twin.model)
     with torch.device("meta"):  # which shows a tensor for the host that is made on the default
@@ -51,14 +76,14 @@ def test_each_regime_trains_as_on_the_cpu(regime, other):
 
 
 def assert_went_alike(found, expected, start, regime):
-    if regime in RANDOM:  # far nearer than weights that had stayed where they were
+    if regime == "dropout":  # whose masks differ. It is far nearer than weights that had stayed.
         assert (found - expected).norm() < 0.5 * (expected - start).norm()
     else:
         close(found, expected, 1e-6)
 
 
 @pytest.mark.parametrize("regime", ["network", "sampler", "subsampled"])
-def test_a_checkpoint_goes_to_the_device_and_on_from_there(regime, other):
+def test_a_checkpoint_goes_to_the_device_and_on_from_there(regime, other, alike):
     source, file = Run(regime).advance(3), io.BytesIO()
     torch.save((source.model.state_dict(), source.optimizer.state_dict()), file)
     run = Run(regime, device=other)

@@ -10,20 +10,23 @@ A projection on simple sets or coupled constraints undoes much of the whitening.
 gets a factor for each half, which costs half as much and learns as well. Quarters learn less.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..autodiff.parameters import Parameters
 from ..linalg.operators import Span
 from ..runtime import shards
-from ..runtime.device import to_device
+from ..runtime.device import from_array
 from .averaging import AveragingRule
 from .base import Preconditioner, Site
-from .stacks import Stack, plan_of
+from .stacks import plan_of
 
 MEMORY, VECTOR_MEMORY = 20, 100  # steps. A matrix has many rows to average over in each.
 REFRESH = 10  # steps between eigendecompositions. At 40 a transformer learns clearly less.
@@ -67,35 +70,36 @@ class Factors:
     ) -> "Factors":
         """Some spans of weights may be `clamped` on one side. Only the first `halving` counts."""
         plan, count = plan_of(shapes), self.steps + 1
-        sides: list[tuple[Tensor, Tensor]] = []
+        moments, due = list[Tensor](), list[_Due]()
         for stack in plan.stacks:
-            matrices, damping = stack.of(gradient), _damping(stack, clamped, gradient)
+            matrices = stack.of(gradient)
+            marks = (any(a <= span.start < b for a, b in clamped) for span in stack.spans)
+            dampings = [CLAMPED_DAMPING if mark else DAMPING for mark in marks]
             for side, dense in zip((matrices, matrices.mT), stack.dense, strict=True):
-                length = side.shape[1]
-                halved = halving and dense and length > DEAR_SIDE and length % 2 == 0
-                halved = len(self.moments[len(sides)]) > len(side) if self.steps else halved
-                sides.append(self._side(len(sides), side, dense, halved, damping))
+                moment, is_due = self._moment(number := len(moments), side, dense, halving)
+                due += [_Due(number, moment, dampings)] * is_due
+                moments.append(moment if shards.is_sharded(moment) else shards.scattered(moment))
+        roots = dict(enumerate(self.roots)) | _roots(due)
         squares = torch.cat([gradient[s] for s in plan.vectors]).square_() if plan.vectors else None
         if squares is not None and self.squares is not None:
             squares = self.squares.lerp(squares, 1 / min(count, VECTOR_MEMORY))
-        return Factors(count, tuple(s[0] for s in sides), tuple(s[1] for s in sides), squares)
+        return Factors(count, tuple(moments), tuple(roots[n] for n in range(len(roots))), squares)
 
-    def _side(
-        self, number: int, matrices: Tensor, dense: bool, halved: bool, damping: Tensor | float
-    ) -> tuple[Tensor, Tensor]:
-        count, (stacked, length, _) = self.steps + 1, matrices.shape
+    def _moment(self, number: int, side: Tensor, dense: bool, halving: bool) -> tuple[Tensor, bool]:
+        """With this gradient if it counts, and whether its root is due."""
+        count, (stacked, length, _) = self.steps + 1, side.shape
         settled = dense and count > (DEAR_SETTLED if length > DEAR_SIDE else SETTLED)
         slowness = 2 if count > LONG_RUN else 1
         if settled and count % (slowness * STRIDE):
-            return self.moments[number], self.roots[number]
+            return self.moments[number], False
         before = shards.whole(self.moments[number]) if self.steps else None
+        halved = halving and dense and length > DEAR_SIDE and length % 2 == 0
+        if halved if before is None else len(before) > stacked:
+            side = side.reshape(2 * stacked, length // 2, -1)
         weight = (2 if settled else 1) / min(count, MEMORY)
-        blocks = matrices.reshape(2 * stacked, length // 2, -1) if halved else matrices
-        moment = moment_with(before, blocks, dense, weight)
         doubled = count < REFRESH and count.bit_count() == 1
         due = not dense or doubled or count % (2 * slowness * REFRESH if settled else REFRESH) == 0
-        root = shards.scattered(inverse_root(moment, stacked, damping)) if due else None
-        return shards.scattered(moment), self.roots[number] if root is None else root
+        return moment_with(before, side, dense, weight), due
 
     def direction_(self, average: Tensor, shapes: Sequence[torch.Size]) -> Tensor:
         """Whiten an `average` of gradients in place, to entries of about unit size."""
@@ -128,13 +132,26 @@ class Factors:
         return roots.add_(VECTOR_FLOOR * shards.mean(roots) + LEAST_SQUARE).mul_(USUAL_SIZE)
 
 
-def _damping(stack: Stack, clamped: Sequence[Span], like: Tensor) -> Tensor | float:
-    """One for all the matrices, or a column."""
-    marks = [any(a <= span.start < b for a, b in clamped) for span in stack.spans]
-    dampings = [CLAMPED_DAMPING if mark else DAMPING for mark in marks]
-    if len(set(dampings)) == 1:
-        return dampings[0]
-    return to_device(torch.tensor(dampings, dtype=like.dtype, device="cpu"), like.device)[:, None]
+class _Due(NamedTuple):
+    """A side whose root is to be taken, with a damping for each matrix of its stack."""
+
+    number: int
+    moment: Tensor
+    dampings: list[float]
+
+
+def _roots(sides: list[_Due]) -> dict[int, Tensor]:
+    """By their numbers. Small ones of one shape are taken at once, whatever their stacks."""
+    groups, roots = defaultdict(list), dict[int, Tensor]()
+    for side in sides:
+        apart = side.number if side.moment.dim() > 2 and side.moment.shape[1] > DEAR_SIDE else None
+        groups[side.moment.shape[1:], len(side.moment) // len(side.dampings), apart].append(side)
+    for group in groups.values():
+        numbers, moments, lists = zip(*group, strict=True)
+        dampings = from_array(np.concatenate(lists), moments[0])[:, None]
+        found = inverse_root(torch.cat(moments), dampings).split(list(map(len, moments)))
+        roots |= zip(numbers, map(shards.scattered, found), strict=True)
+    return roots
 
 
 def _sizes(matrices: Tensor) -> Tensor:
@@ -186,23 +203,22 @@ def moment_with(moments: Tensor | None, matrices: Tensor, dense: bool, weight: f
     return moments.baddbmm(matrices, matrices.mT, beta=1 - weight, alpha=weight / columns)
 
 
-def inverse_root(moments: Tensor, count: int, damping: Tensor | float) -> Tensor:
-    """A multiple of each damped moment to the power −½, for a stack of `count` matrices.
+def inverse_root(moments: Tensor, damping: Tensor) -> Tensor:
+    """A multiple of each damped moment to the power −½. `damping` has a row for each matrix.
 
     If the second moment is the Kronecker product of the two sides', then applying both roots
     leaves entries with a mean square of one.
     """
-    dense = moments.dim() > 2
+    dense, count = moments.dim() > 2, len(damping)
     diagonals = (moments.diagonal(0, 1, 2) if dense else moments).reshape(count, -1)
     level, vectors = diagonals.mean(1, keepdim=True).add_(LEAST_SQUARE), None
     scaled = moments.reshape(count, -1) / level
     if dense:
         scaled = scaled.view(count, -1, *moments.shape[1:])
-        scaled.diagonal(0, 2, 3).movedim(0, 1).add_(damping)
+        scaled.diagonal(0, 2, 3).add_(damping[:, None])
         values, vectors = torch.linalg.eigh(scaled.flatten(0, 1))
-    inverse = (
-        (values.view(count, -1) if dense else scaled + damping).clamp(min=damping).reciprocal_()
-    )
+    values = values.view(count, -1) if dense else scaled.add_(damping)
+    inverse = values.clamp(min=damping).reciprocal_()
     kept = (1 - damping * inverse.mean(1, keepdim=True)).clamp_(min=1 / inverse.shape[1])
     roots = inverse.div_(kept * level.sqrt()).sqrt_()
     return roots if vectors is None else (vectors * roots.view(len(vectors), 1, -1)) @ vectors.mT

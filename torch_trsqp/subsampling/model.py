@@ -217,5 +217,6 @@ def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Sub
     dimension = sum(proposal.dimensions)
     # All the rows show no noise, but it would come back with fewer, and the run would never settle.
     carried_over = min(proposal.carried_over, CARRY_OVER if record.wants_all_rows else math.inf)
-    size_rule = record.size_rule.after_step(dimension, carried_over, row_bytes, hold)
+    free = record.free_rows(sample.values.device)
+    size_rule = record.size_rule.after_step(dimension, carried_over, row_bytes, hold, free)
     return replace(record, candidates=candidates, penalty=penalty, size_rule=size_rule)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..linalg.rounding import nonzero
@@ -32,6 +33,9 @@ GROWTH = 1.2  # a step, so that the weights keep up with the merit function
 # second caps the factor, and keeps the loss well above the rounding of the constraints.
 FIRM_FACTOR, MOST_FACTOR = 0.25, 0.4
 FEWEST_ROWS = 200  # below this a step's time is Python's, not the rows'
+# The same on a GPU, where it is the time to launch the kernels. Measured on an H100. So that they
+# stay a sample, they are at most this share of all the rows.
+FEWEST_ON_A_GPU, SAMPLED_SHARE = 1024, 0.25
 FEWEST_AFFORDABLE = 50  # allowed whatever the memory budget says
 MOST_ROWS = 3072  # a step holds several square matrices of this order
 OVERSAMPLING = 1.6  # rows for each effective dimension. At one, a step fits only its own rows.
@@ -169,10 +173,13 @@ class SampleSize:
         return drawn / OVERSAMPLING * min(1.0, self.affordable / self.against_noise)
 
     def after_step(
-        self, dimension: float, carried_over: float, row_bytes: float, hold: bool
+        self, dimension: float, carried_over: float, row_bytes: float, hold: bool, free: float = 0
     ) -> "SampleSize":
-        """`hold` puts off more rows against noise, while something cheaper is being tried."""
-        wanted = max(FEWEST_ROWS, OVERSAMPLING * dimension)
+        """`hold` puts off more rows against noise, while something cheaper is being tried.
+
+        So many rows are `free`, in that fewer would take as long.
+        """
+        wanted = max(FEWEST_ROWS, free, OVERSAMPLING * dimension)
         shortfall = max(-1.0, min(0.0 if hold else 1.0, CARRY_OVER - carried_over))
         start = max(self.against_noise, self.rows) if shortfall > 0 else self.against_noise
         return SampleSize(
@@ -223,6 +230,10 @@ class Subsampling(Part):
         rows = sum(term.rows for term in self.candidates.terms)
         wanted = max(self.size_rule.rows, self.size_rule.against_noise)
         return wanted >= max(rows, ENDLESS_ROWS * self.has_new_points)
+
+    def free_rows(self, device: torch.device) -> float:
+        rows = sum(term.rows for term in self.candidates.terms)
+        return min(FEWEST_ON_A_GPU, SAMPLED_SHARE * rows) if device.type == "cuda" else 0
 
     def pulled_back(self, position: Tensor) -> "Subsampling":
         """During a soft start, lean the momentum towards the `origin`.
