@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import checkpoint, groups
+from . import checkpoint, groups, sharded_state
 from .autodiff.parameters import Parameters, check_parameters
 from .curvature import MODELS
 from .diagnosis.verdict import Diagnosis, diagnose
 from .driver.loop import take_step
 from .formulation.review import Formulation
 from .options import DEFAULT_LR, Options, integer, longest_step, number, one_of
-from .problem.batch import Sampler, restore_state, saved_state
+from .problem.batch import Sampler, checked_parts, restore_state, saved_state
 from .problem.problem import ClosureTraits, Problem
 from .report import Status, StepReport
-from .runtime import frameworks
+from .runtime import frameworks, shards
 from .runtime.cleanup import cleanly
 from .runtime.frameworks import Closure
 from .runtime.internals import RefusesScalers
@@ -30,7 +30,7 @@ from .state import State
 LOGGER = logging.getLogger("torch_trsqp")
 
 
-class TRSQP(RefusesScalers, torch.optim.Optimizer):
+class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
     """Minimises a loss subject to c = 0 and h ≤ 0, by stochastic trust-region SQP.
 
     The closure given to `step` returns `loss`, `(loss, c)` or `(loss, c, h)`, and never calls
@@ -125,8 +125,13 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         return record.shaped_multipliers(relaxed, self._traits.keys)
 
     @torch.compiler.disable  # it branches on values throughout. A compiled model stays compiled.
-    def step(self, closure: Closure | None = None) -> Tensor:
+    def step(
+        self, closure: Closure | None = None, *, batches: Iterable[Any] | None = None
+    ) -> Tensor:
         """Run one iteration, and return the loss at its start.
+
+        Given `batches`, the closure takes one of them at a time. The step is that of their mean,
+        in the memory of one.
 
         If it raises, the weights, the buffers and the state are as they were. Only Ctrl-C can
         also come when all of them are as the step leaves them.
@@ -136,7 +141,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
                 "TRSQP.step needs a closure, because it evaluates the model at several points: "
                 "opt.step(lambda: (loss_fn(model(x), y), constraints())). Do not call backward()."
             )
-        return cleanly(partial(self._step, closure))
+        parts = [] if batches is None else checked_parts(batches, self._sampler)
+        return cleanly(partial(self._step, closure, parts))
 
     def announce_change(self) -> None:
         """Say that the next step's problem is another, so that it is not taken for noise."""
@@ -156,7 +162,7 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         return cleanly(examine)
 
-    def _step(self, closure: Closure) -> Tensor:
+    def _step(self, closure: Closure, parts: list[Any]) -> Tensor:
         if self.remaining not in (None, 1):
             number("remaining", self.remaining, below=1)
         meanings = self._review_groups()
@@ -166,10 +172,12 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
             scales = formulation.scaling.units, formulation.loss_scale
             slacks = sum(formulation.splits.sizes.values())
             parameters = Parameters(self._parameters(), rates, decays, *scales, slacks)
-            return Problem(adapted, parameters, self._sampler, self._ranks(), self._traits)
+            return Problem(adapted, parameters, self._sampler, self._ranks(), self._traits, parts)
 
-        with frameworks.adapted(closure) as adapted:
-            loss = take_step(pose, self._options, schedule, self._state, self._report, self._keep)
+        mesh = self._mesh()
+        options = self._options if mesh is None else self._options.for_shards(self._sampler)
+        with frameworks.adapted(closure) as adapted, shards.dealt(mesh):
+            loss = take_step(pose, options, schedule, self._state, self._report, self._keep)
         assert self._report is not None
         for event in self._report.events:
             LOGGER.info("Step %d: %s", self._report.step, event)
@@ -195,7 +203,12 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         self._state, self._report = state, report
 
     def _ranks(self) -> Ranks:
-        return Ranks(self._process_group, self._parameters()[0].device)
+        group = self._process_group if (mesh := self._mesh()) is None else mesh.get_group()
+        return Ranks(group, self._parameters()[0].device)
+
+    def _mesh(self) -> Any:
+        """That of sharded parameters, or else None."""
+        return shards.mesh_of([own for own in self._parameters() if own.requires_grad])
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
@@ -211,6 +224,9 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         try:
             groups.check(self.param_groups[-1])
             check_parameters([tensor for tensor in self._parameters() if tensor.requires_grad])
+            if (mesh := self._mesh()) is not None:
+                self._options.for_shards(self._sampler)
+                shards.check_group(mesh, self._process_group)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -218,11 +234,14 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
         self.state.update(checkpoint.placeholders(self.param_groups[-1]["params"]))
 
     def state_dict(self) -> dict[str, Any]:
-        frameworks.refuse_accelerates_scaler()
+        frameworks.bypass_accelerates_scaler()
 
         def add_own(_: object, saved: dict[str, Any]) -> None:
             tensors, parts = self._parameters(), (self._options, self._state, self._report)
             checkpoint.add_entry(saved, checkpoint.pack(tensors, *parts, self._sampler), tensors)
+            if (mesh := self._mesh()) is not None:
+                with shards.dealt(mesh):
+                    sharded_state.deal_out(saved, tensors)
 
         with self.register_state_dict_post_hook(add_own, prepend=True):  # before the user's hooks
             return super().state_dict()
@@ -234,6 +253,8 @@ class TRSQP(RefusesScalers, torch.optim.Optimizer):
 
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             entry, rest = checkpoint.split_entry(saved)
+            with shards.dealt(self._mesh()):
+                entry, rest = sharded_state.collected(entry, rest, self._parameters())
             *own[:], sampler_state = checkpoint.unpack(entry, self._parameters(), self._sampler)
             restore_state(self._sampler, sampler_state)
             return rest

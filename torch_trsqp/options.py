@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -130,6 +130,21 @@ class Options:
             if getattr(self, name) not in ("auto", fixed):
                 return f"{name}={getattr(self, name)!r}"
         return None
+
+    def for_shards(self, sampler: Any) -> "Options":
+        """Those with which sharded parameters train."""
+        other = self.solver not in ("auto", "projected") and f"solver={self.solver!r}"
+        if conflict := other or self.conflict_with("projected"):
+            raise ValueError(
+                f"Only the projected solver takes sharded parameters, and {conflict} rules it out. "
+                "Drop that, or use the bare model or DistributedDataParallel."
+            )
+        if sampler is not None:
+            raise ValueError(
+                "A sampler cannot serve sharded parameters, since all ranks must call the model "
+                "equally often. Loop over a DataLoader, and pass `batches` to accumulate."
+            )
+        return replace(self, solver="projected")
 
     def _check_storm(self) -> None:
         if self.method == "stabilized":

@@ -15,6 +15,7 @@ from torch import Tensor
 from .acceptance.batch_size import BatchSize
 from .acceptance.probe import ProbedRadius
 from .acceptance.radius import NoiseRadius, TrustRadius
+from .autodiff.loss_scaling import LossScale
 from .autodiff.products import DerivativeChecks
 from .curvature.averaging import GradientAverage
 from .curvature.base import MODELS
@@ -64,6 +65,7 @@ class State:
     constraints: ConstraintRecord = ConstraintRecord()
     # What is known of the closure
     derivatives: DerivativeChecks = DerivativeChecks()
+    loss_scaling: LossScale = LossScale()
     fusion: Pause = Pause()
     refusals: Refusals = Refusals()
     scatter: Scatter = Scatter()

@@ -107,7 +107,7 @@ def test_a_solver_that_is_given_runs_or_says_why_it_cannot(solver, facts, memory
     try:
         assert select(options(solver=solver), facts, memory).solver == solver
     except ValueError as error:
-        assert solver != "sqp" and "solver='auto'" in str(error)
+        assert solver != "sqp" and ("sharded" if facts.sharded else "solver='auto'") in str(error)
         assert "of this obstacle" in str(error) or facts.estimated
 
 

@@ -1,22 +1,33 @@
 """Two gloo ranks on loopback, started by torchrun. This file is also the program that they run."""
 
-import os
-import subprocess
 import sys
-from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
 import torch.distributed as dist
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.end_to_end.test_continuation import Valley
 from tests.end_to_end.test_march import exact, window
-from tests.support import Run, assert_identical, close, flat, long, variable
-from torch_trsqp import TRSQP, TensorSampler, fit, march
+from tests.ranks import finish, launch
+from tests.support import (
+    Run,
+    assert_identical,
+    close,
+    coupled_rows,
+    flat,
+    long,
+    unit_rows,
+    variable,
+)
+from torch_trsqp import TRSQP, Expectation, TensorSampler, fit, march
+from torch_trsqp.acceptance import probe
 
 REGIMES = [regime for regime in Run.REGIMES if regime != "dropout"]
 FEW = ["stabilized", "network", "network budgets", "subsampled"]
+KINDS = {"functions": 2, "coupled": 2, "tensors": 4, "budget": 2}  # and their exchanges a step
 
 
 def train(regime, rank=None, wrap=False):
@@ -96,28 +107,61 @@ def paths(rank):
     return [own.end for own in solution.windows], valley.path
 
 
-def refuses_shards():
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
+class Fails(torch.autograd.Function):
+    @staticmethod
+    def forward(_, inputs):
+        return inputs.clone()
 
-    with pytest.raises(ValueError, match="sharded"):
-        TRSQP(fully_shard(torch.nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,))).parameters())
+    @staticmethod
+    def backward(*_):
+        raise ZeroDivisionError
+
+
+def wide_network(rank, kind):
+    """Its gradient goes in three buckets. Returns the weights, and what each step did in turn."""
+    torch.manual_seed(0)
+    layers = nn.Sequential(*(nn.Linear(*s) for s in [(4, 600), *[(600, 600)] * 2, (600, 3)]))
+    layers[-1].unused = nn.Parameter(torch.ones(2))
+    model = layers if rank is None else DistributedDataParallel(layers)
+    optimizer, inputs, log = TRSQP(model.parameters()), torch.randn(10, 8, 4), []
+
+    def closure(x, failing=False):
+        hidden = layers[0](x)
+        hidden.register_hook(lambda _: log[-1].append("end of backward"))
+        outputs = layers[1:](Fails.apply(hidden) if failing else hidden.tanh())
+        slots = {
+            "functions": [lambda: unit_rows(layers[1])],
+            "coupled": [lambda: coupled_rows(layers[3])],
+            "tensors": [unit_rows(layers[1])],
+            "budget": [None, Expectation(outputs.mean() + 0.1)],
+        }
+        return (outputs - x[:, :3]).square().mean(), *slots[kind]
+
+    def logged(name):
+        real = getattr(dist, name)
+        return patch.object(dist, name, lambda *a, **k: log[-1].append(name) or real(*a, **k))
+
+    with logged("all_reduce"), logged("all_gather"), patch.multiple(probe, WARM_UP=2):
+        for x in inputs:
+            log.append([])
+            optimizer.step(closure, batches=x.chunk(2) if rank is None else x.chunk(4)[rank::2])
+        if rank is not None:
+            log.append([])
+            with pytest.raises(ZeroDivisionError if rank else RuntimeError):
+                optimizer.step(lambda: closure(inputs[0], failing=rank))
+    return flat(layers), log[:10]
 
 
 @pytest.mark.parametrize("which", ["few", *long("others")])
-def test_two_ranks_act_as_one(which, tmp_path, device):
-    if device.type != "cpu":
-        pytest.skip("the ranks run on the CPU")
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    subprocess.run(
-        [*launcher, *loopback, "-m", "tests.ecosystem.test_distributed", tmp_path, which],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
-        check=True,
-        timeout=300,
-    )
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+def test_two_ranks_act_as_one(which, tmp_path):
+    first, second = launch(__name__, tmp_path, which)
+    for kind, (weights, log) in first["wide"].items():
+        assert torch.equal(weights, second["wide"][kind][0])
+        close(weights, wide_network(None, kind)[0], 1e-6)
+        plain = min(log, key=len)
+        assert plain.count("all_reduce") == 3 and plain.count("all_gather") <= KINDS[kind]
+        assert sum(step == plain for step in log) >= 3
+        assert plain[-plain[::-1].index("end of backward") - 2] == "all_reduce"  # they overlap
     for (regime, wrap), weights in first["weights"].items():
         assert torch.equal(weights, second["weights"][regime, wrap]), regime
         if regime == "subsampled sampler":  # the ranks hold the points in another order
@@ -142,12 +186,5 @@ if __name__ == "__main__":
     cases = [(regime, False) for regime in REGIMES if (regime in FEW) == few]
     cases += [(regime, True) for regime in wrapped]
     weights = {(regime, wrap): train(regime, rank, wrap) for regime, wrap in cases}
-    found = {"weights": weights, "paths": few or paths(rank), **failures(rank)}
-    torch.save(found, Path(sys.argv[1]) / f"{rank}.pt")
-    if not few:
-        refuses_shards()
-    # torch 2.6 hangs if a group ends while a gloo thread frees a collective's tensors. A barrier
-    # refers to those that are pending, so while it is held they are left to this thread.
-    barrier = dist.barrier(async_op=True)
-    barrier.wait()
-    dist.destroy_process_group()
+    wide = {kind: wide_network(rank, kind) for kind in list(KINDS)[: 1 if few else None]}
+    finish({"weights": weights, "wide": wide, "paths": few or paths(rank), **failures(rank)})

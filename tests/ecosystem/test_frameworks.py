@@ -1,5 +1,7 @@
 """Lightning, Fabric and Accelerate."""
 
+from functools import partial
+
 import lightning
 import pytest
 import torch
@@ -74,7 +76,7 @@ def test_lightnings_hook_and_monitor_see_each_step_once(tmp_path):
 
 
 def test_lightnings_automatic_optimization_is_shown_the_lines_to_change(tmp_path):
-    with pytest.raises(RuntimeError, match="self.automatic_optimization = False"):
+    with pytest.raises(RuntimeError, match="(?s)automatic_optimization = False.*batches=parts"):
         Module(Run("exact"), automatic=True).fit(tmp_path)
 
 
@@ -108,10 +110,38 @@ def test_constraints_that_autocast_has_spoilt_get_a_warning(tmp_path):
         orthogonal_module("exact", as_function=False)[0].fit(tmp_path, precision="bf16-mixed")
 
 
-def test_lightnings_fp16_is_refused_with_the_remedy(tmp_path, device):
-    plugin = MixedPrecision("16-mixed", device.type, torch.amp.GradScaler(device.type))
-    with pytest.raises(RuntimeError, match="TRSQP.*bf16-mixed"):
-        Module(Run("exact", torch.float32)).fit(tmp_path, plugins=[plugin])
+def tiny_loss_in_float16(run, batch):
+    outputs = run.model(batch[0])
+    assert outputs.dtype == torch.float16 or not torch.is_autocast_enabled(outputs.device.type)
+    return 1e-7 * mse_loss(outputs.float(), batch[1]), lambda: unit_rows(run.model[1])
+
+
+def assert_has_learnt(run):
+    inputs, targets = run.data
+    assert mse_loss(run.model(inputs), targets) < 0.7 * targets.var()
+
+
+def test_lightning_trains_in_parts_under_fp16_and_leaves_the_scaler_to_others(tmp_path, device):
+    class InParts(Module):
+        def training_step(self, batch):
+            parts = zip(*(own.chunk(2) for own in batch), strict=True)
+            self.optimizers().step(closure=partial(tiny_loss_in_float16, run), batches=parts)
+
+    run, scaler = Run("network", torch.float32), torch.amp.GradScaler(device.type)
+    plugin, module = MixedPrecision("16-mixed", device.type, scaler), InParts(run)
+    module.fit(tmp_path, 10, plugins=[plugin])
+    assert_has_learnt(run)
+    assert plugin.scaler is scaler and module.announced == 50
+
+
+def test_fabric_trains_under_fp16(device):
+    run, scaler = Run("network", torch.float32), torch.amp.GradScaler(device.type)
+    plugin = lightning.fabric.plugins.MixedPrecision("16-mixed", device.type, scaler)
+    fabric = lightning.Fabric(accelerator=device.type, devices=1, plugins=[plugin])
+    model, optimizer = fabric.setup(run.model, run.optimizer)
+    for inputs, targets in list(batches(run)) * 10:
+        optimizer.step(lambda: 1e-7 * mse_loss(model(inputs).float(), targets))
+    assert_has_learnt(run)
 
 
 def test_fabric_trains_in_bf16_resumes_and_keeps_its_own_guard(tmp_path, device):
@@ -149,13 +179,16 @@ def test_accelerate_prepares_the_optimizer(accelerator):
 def test_accelerates_accumulation_is_refused_only_for_the_optimizer_that_it_wraps(accelerator):
     run = Run("exact")
     optimizer = accelerator(gradient_accumulation_steps=2).prepare(run.optimizer)
-    with pytest.raises(RuntimeError, match="gradient_accumulation_steps=1"):
+    with pytest.raises(RuntimeError, match="gradient_accumulation_steps=1.*batches=parts"):
         optimizer.step(run.closure)
     assert Run("exact").advance(1).optimizer.report.step == 1
 
 
-def test_accelerates_fp16_is_refused_with_the_remedy(accelerator, device):
-    own = accelerator()
+def test_accelerate_trains_under_fp16(accelerator, device):
+    own, run = accelerator(), Run("network", torch.float32)
     own.scaler = torch.amp.GradScaler(device.type)  # as mixed_precision="fp16" does on a GPU
-    with pytest.raises(RuntimeError, match="mixed_precision='bf16'"):
-        own.prepare(Run("exact").optimizer)
+    optimizer = own.prepare(run.optimizer)
+    for batch in list(batches(run)) * 10:
+        with torch.autocast(device.type, torch.float16):
+            optimizer.step(partial(tiny_loss_in_float16, run, batch))
+    assert_has_learnt(run)

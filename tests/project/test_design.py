@@ -22,8 +22,9 @@ TREES = {
 # Each folder, or file at the top level, may import only those before it.
 LAYERS = """
     runtime options report sampling groups linalg autodiff problem sets curvature steps acceptance
-    duals formulation subsampling diagnosis state solvers driver migration checkpoint optimizer
-    pacing continuation training piecewise marching __init__ deepxde
+    duals formulation subsampling diagnosis state solvers driver migration checkpoint
+    sharded_state optimizer
+    pacing continuation training piecewise marching __init__ deepxde transformers
 """.split()  # noqa: SIM905
 
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from torch_trsqp import TRSQP
-from torch_trsqp.runtime import internals
+from torch_trsqp.runtime import internals, shards
 
 from ..support import variable
 
@@ -159,7 +159,7 @@ def test_a_scaler_asks_the_optimizer_before_it_steps(device):
     x, scaler = variable(1.0), torch.amp.GradScaler(device.type)
     optimizer = TRSQP([x])
     scaler.scale(x.sum())
-    with pytest.raises(RuntimeError, match="TRSQP cannot work with an fp16 GradScaler.*bfloat16"):
+    with pytest.raises(RuntimeError, match="Drop the GradScaler"):
         scaler.step(optimizer, x.sum)
     optimizer.step(x.sum)
     assert optimizer.report.step == 1
@@ -170,6 +170,23 @@ def test_sharded_parameters_carry_their_marks():
     from torch.distributed.tensor import DTensor
 
     parameter = variable(1.0)
-    assert not internals.is_sharded(parameter) and internals.is_sharded(DTensor)
+    assert shards.is_sharded(DTensor) and not internals.is_flat_parameter(parameter)
     _set_fsdp_flattened(parameter)
-    assert internals.is_sharded(parameter)
+    with pytest.raises(ValueError, match="FSDP1"):
+        TRSQP([parameter])
+
+
+def test_the_operations_on_lists_are_those_on_each():
+    targets = [torch.zeros(2), torch.zeros(3, 2).T, torch.zeros(1, dtype=torch.bfloat16)]
+    sources = [torch.tensor([3.0, 4.0]), torch.ones(2, 3), torch.ones(1)]
+    internals.copy_each_(targets, sources)
+    internals.add_each_(targets, sources)
+    assert all(own.eq(2 * source).all() for own, source in zip(targets, sources, strict=True))
+    assert internals.norm_of_each(sources).tolist() == pytest.approx([5, 6**0.5, 1])
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+@pytest.mark.parametrize("norm", [nn.utils.weight_norm, nn.utils.parametrizations.weight_norm])
+def test_a_normed_weight_shows_in_its_name(norm):
+    names = dict(norm(nn.Linear(2, 2)).named_parameters())
+    assert sum(map(internals.is_normed_weight, names)) == 1

@@ -16,6 +16,7 @@ from ..problem.batch import Batch, head
 from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..problem.repeatability import Scatter
+from ..runtime import shards
 from ..runtime.device import to_host
 from ..steps.composite import CompositeStep
 from ..steps.correction import ACCEPT, HOPELESS, POOR, Measure, Trial, attempt
@@ -229,7 +230,7 @@ class ProbeTest(AveragingTest):
         """A sampler's batch grows while its gradient does not clearly agree with the average."""
         controls, mean, self._downhill = self._controls, self._mean, False
         if last_step is not None and self.is_due:
-            self._downhill = to_host(gradient @ last_step.to(gradient))[0] < 0
+            self._downhill = to_host(shards.dot(gradient, last_step.to(gradient)))[0] < 0
         if mean is not None and self.is_due and self._relaxed:
             self._quiet = _cosine(gradient, mean) > QUIET_COSINE
         if mean is not None and controls.batch.size and _cosine(gradient, mean) < CLEAR_COSINE:
@@ -262,4 +263,4 @@ class ProbeTest(AveragingTest):
 
 
 def _cosine(one: Tensor, other: Tensor) -> float:
-    return to_host(one @ other / nonzero(one.norm() * other.norm()))[0]
+    return to_host(shards.dot(one, other) / nonzero(shards.norm(one) * shards.norm(other)))[0]

@@ -13,6 +13,7 @@ from ..groups import UNBOUNDED, Schedule
 from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..problem.repeatability import Scatter
+from ..runtime import shards
 from ..runtime.change import OTHER_UNKNOWNS, Change, Part
 from ..runtime.device import to_host
 from ..steps.correction import ACCEPT
@@ -54,7 +55,7 @@ class StepLimit(NamedTuple):
         return cls(share, schedule.longest, growing or any(shares))
 
     def is_exceeded(self, step: Tensor) -> bool:
-        return self.longest < UNBOUNDED and step.norm().item() > self.longest
+        return self.longest < UNBOUNDED and shards.norm(step).item() > self.longest
 
 
 def fade(steps: int) -> float:
@@ -98,7 +99,9 @@ class ProbedRadius(Part):
         """Where the constraints stop the steps, no probe would keep it under the weights' norm."""
         if not self.length:
             typical = point.problem.parameters.typical_size() or USUAL_WEIGHT
-            return ProbedRadius(given or FIRST_PROBED * typical * len(point.position) ** 0.5)
+            return ProbedRadius(
+                given or FIRST_PROBED * typical * point.problem.parameters.size**0.5
+            )
         norm = max(1.0, point.position_norm)
         if not point.is_first_order:
             return ProbedRadius(min(self.length, norm))
@@ -168,7 +171,7 @@ def read_probe(
             return None, scatter
 
     def midpoint(way: Tensor) -> float:
-        return (problem.gradient(point.batch, way / 2) @ way).item()
+        return shards.dot(problem.gradient(point.batch, way / 2), way).item()
 
     readable = not 0 < ACCEPT * reduction < rounding
     forward = (change if readable else midpoint(step)) + rest

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..runtime import internals
+from ..runtime import internals, shards
 from .parameters import Parameters
 
 
@@ -25,6 +25,8 @@ class GraphFacts:
     may_be_kinked: bool = False  # it has either, or a norm, a root, a sort or a choice
     custom: bool = False  # it has a user's `Function`, whose second derivative may be wrong
     reentrant: bool = False  # it has such a checkpoint, which hides parameters from `grad`
+    gathered: bool = False  # it reads FSDP's gathered copies of them, which does so too
+    float16: bool = False
     fused: bool = False  # it has fused attention or compiled code, without a second derivative
     compiled: bool = False
 
@@ -67,9 +69,14 @@ def inspect_graph(tensors: list[Tensor], parameters: Parameters) -> GraphFacts:
         if type(node).__name__.startswith(internals.CASTING):
             dtypes.update(r.dtype for r in internals.results_of(node) if r.dtype.is_floating_point)
         for source in sources:
-            if type(source).__name__ == internals.LEAF and id(source.variable) in numbers:
-                facts.reached.add(numbers[id(source.variable)])
+            if type(source).__name__ != internals.LEAF:
+                continue
+            if id(leaf := source.variable) in numbers:
+                facts.reached.add(numbers[id(leaf)])
                 facts.readers.append(node)
+            elif shards.active() and isinstance(leaf, nn.Parameter) and not shards.is_sharded(leaf):
+                facts.gathered = facts.reentrant = True
+                dtypes.add(leaf.dtype)
     facts.kinked = any(internals.order_of_norm(node) in (1, math.inf) for node in facts.nodes)
     for kind in set(map(type, facts.nodes)):
         name = kind.__name__
@@ -85,6 +92,7 @@ def inspect_graph(tensors: list[Tensor], parameters: Parameters) -> GraphFacts:
         facts.reached = set(numbers.values())
     dtypes.update(parameters.tensors[number].dtype for number in facts.reached)
     facts.precision = max(torch.finfo(dtype).eps for dtype in (parameters.dtype, *dtypes))
+    facts.float16 = torch.float16 in dtypes
     return facts
 
 

@@ -6,13 +6,15 @@ from functools import partial
 from itertools import accumulate, pairwise
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..linalg.operators import Blockwise, Span, Support
 from ..runtime import shards
 from ..runtime.cleanup import Cleanup
-from ..runtime.internals import add_each_, copy_each_
+from ..runtime.device import from_array
+from ..runtime.internals import add_each_, copy_each_, norm_of_each
 from ..runtime.memory import require_room
 
 Item = TypeVar("Item")
@@ -76,6 +78,7 @@ class Parameters:
         self._sizes = [storage.numel() for storage in self._storage]
         if not sum(self._sizes):
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on one.")
+        self.size = sum(shape.numel() for shape in self.whole_shapes)
         self.has_frozen = len(numbered) < len(parameters)
         self.signature = self.trainable + [-1] * bool(slacks)
         self.spans = list(pairwise(accumulate(self._sizes, initial=0)))
@@ -97,19 +100,23 @@ class Parameters:
     def _bind(self) -> list[torch.Size]:
         """Find where the weights are stored, and return their shapes as reals."""
         # Writing through `.data` keeps strides, and keeps the graph at `position` usable.
-        reals = [as_real(parameter.data) for parameter in self.tensors]
+        reals = [as_real(shards.local(parameter.data)) for parameter in self.tensors]
         # Flat where the strides allow, which saves a view for each tensor in each write.
         self._storage = [real.view(-1) if real.is_contiguous() else real for real in reals]
         self._flat = all(storage.dim() == 1 for storage in self._storage)
-        self._addresses = list(map(Tensor.data_ptr, self.tensors))
+        self._addresses = self._stored_at()
         return [real.shape for real in reals]
+
+    def _stored_at(self) -> list[int]:
+        own = (shards.local(own.data) for own in self.tensors) if shards.active() else self.tensors
+        return list(map(Tensor.data_ptr, own))
 
     def follow_storage(self) -> None:
         """After a call of the closure, which may have stored the weights elsewhere.
 
         `flatten_parameters` does so on CUDA, and so does `weight.data = ...`.
         """
-        addresses = list(map(Tensor.data_ptr, self.tensors))
+        addresses = self._stored_at()
         if addresses == self._addresses:
             return
         found = self._like_storage(self.unscaled(self._as_bound))
@@ -121,7 +128,7 @@ class Parameters:
         self._as_bound = self.read()
 
     def _check_alike(self, number: int) -> None:
-        new, old = as_real(self.tensors[number].data), self._storage[number]
+        new, old = as_real(shards.local(self.tensors[number].data)), self._storage[number]
         if (new.shape, new.dtype, new.device) != (self.shapes[number], old.dtype, old.device):
             for tensor, own, shape in zip(self.tensors, self._storage, self.shapes, strict=True):
                 own = own.view(shape)
@@ -215,11 +222,21 @@ class Parameters:
         self.write(position)
         self.position = position
 
+    def norms(self, vector: Tensor) -> Tensor:
+        """That of each parameter's part."""
+        norms = norm_of_each(self.split(vector))
+        return shards.total(norms.square_()).sqrt_() if shards.active() else norms
+
     def typical_size(self) -> float:
         """The median over the weight matrices (or else all tensors) of their root mean square."""
-        pairs = list(zip(self.tensors, self.split(self.position), strict=True))
-        pieces = [piece for tensor, piece in pairs if tensor.dim() > 1] or [self.position]
-        sizes = torch.stack([piece.square().mean().sqrt() for piece in pieces])
+        counts = [
+            shape.numel() * (own.dim() > 1)
+            for own, shape in zip(self.tensors, self.whole_shapes, strict=True)
+        ]
+        if not any(own.dim() > 1 for own in self.tensors):
+            return shards.mean(self.position.square()).sqrt().item()
+        sizes = self.norms(self.position) / from_array(np.sqrt(counts), self.position)
+        sizes = sizes.nan_to_num(0.0, 0.0)  # which leaves out the vectors
         return sizes.masked_fill(sizes == 0, torch.nan).nanmedian().nan_to_num().item()
 
     def subset(self, numbers: Collection[int] | None = None) -> "Subset":
@@ -233,6 +250,7 @@ class Subset:
         self.like = parameters.position
         self.tensors = [parameters.tensors[number] for number in numbers]
         self._spans = [parameters.spans[number] for number in numbers]
+        self._shapes = [parameters.shapes[number] for number in numbers]
         self._units = [parameters.units.get(number) for number in numbers]
         self.support = Support.of(self._spans, len(self.like))
 
@@ -260,6 +278,6 @@ class Subset:
     def unflatten(self, full: Tensor) -> list[Tensor]:
         """This subset's part of a full vector, in the shapes of the parameters as reals."""
         return [
-            _times(full[start:stop], units).view(as_real(tensor).shape)
-            for tensor, (start, stop), units in self._placed(self.tensors)
+            _times(full[start:stop], units).view(shape)
+            for shape, (start, stop), units in self._placed(self._shapes)
         ]

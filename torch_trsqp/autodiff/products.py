@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..linalg.krylov import Product
 from ..linalg.operators import Operator
-from ..linalg.rounding import nonzero
+from ..linalg.rounding import largest, nonzero
+from ..runtime import shards
 from ..runtime.change import Change, Part
 from ..runtime.device import BLOCK_BYTES, ENTRY_BYTES, to_host
 from ..runtime.internals import is_out_of_memory
@@ -54,17 +55,20 @@ def pull_back(
     if not roots or not inputs:
         return [None] * len(inputs)
     if reentrant and not (create_graph or batched):
-        return _accumulate(roots, seeds, inputs)
-    return torch.autograd.grad(
-        roots, inputs, seeds, not last, create_graph, allow_unused=True, is_grads_batched=batched
-    )
+        gradients = _accumulate(roots, seeds, inputs, last)
+    else:
+        options = {"allow_unused": True, "is_grads_batched": batched}
+        gradients = torch.autograd.grad(roots, inputs, seeds, not last, create_graph, **options)
+    return list(map(shards.local, gradients)) if shards.active() else gradients
 
 
-def _accumulate(roots: list[Tensor], seeds: list[Tensor], inputs: Sequence[Tensor]) -> Gradients:
-    """Go through `.grad`, which is the only way that a reentrant checkpoint allows."""
+def _accumulate(
+    roots: list[Tensor], seeds: list[Tensor], inputs: Sequence[Tensor], last: bool
+) -> Gradients:
+    """Go through `.grad`, which is the only way that a reentrant checkpoint and FSDP allow."""
     for tensor in inputs:
         tensor.grad = None
-    torch.autograd.backward(roots, seeds, retain_graph=True)
+    torch.autograd.backward(roots, seeds, retain_graph=not last)
     gradients = [tensor.grad for tensor in inputs]
     for tensor in inputs:
         tensor.grad = None
@@ -140,6 +144,25 @@ class AutogradJacobian(Operator):
         return (index[..., None] == self.row_numbers()).to(self.like)
 
 
+class Normalised(Operator):
+    """A Jacobian through float16, which is given only vectors whose largest entry is one."""
+
+    def __init__(self, inner: Operator) -> None:
+        super().__init__(inner.height, inner.support, inner.like, inner.costly_rows)
+        self._inner = inner
+
+    def apply(self, vector: Tensor) -> Tensor:
+        size = nonzero(shards.largest(vector))
+        return self._inner.apply(vector / size) * size
+
+    def apply_transpose(self, vector: Tensor) -> Tensor:
+        size = nonzero(largest(vector))
+        return self._inner.apply_transpose(vector / size) * size
+
+    def rows(self, index: Tensor | None = None) -> Tensor:
+        return self._inner.rows(index)
+
+
 def densified(gradients: Gradients) -> Gradients:
     return [None if gradient is None else gradient.to_dense() for gradient in gradients]
 
@@ -180,7 +203,7 @@ class Differences:
             self._give_up(str(failure).splitlines()[0])
             return estimate
         believed = self.checks.agreements >= ENOUGH_AGREEMENTS or verify in self._verified
-        if not verify or believed or not vector.any():
+        if not verify or believed or not shards.largest(vector):
             return product
         self._verified.add(verify)
         estimate = self.central(displaced, vector, precision)
@@ -195,8 +218,8 @@ class Differences:
 
     def central(self, displaced: Product, vector: Tensor, precision: float) -> Tensor:
         # The cube root balances truncation against rounding (Nocedal and Wright, section 8.1).
-        typical = self._position.square().mean().sqrt().clamp(min=LEAST_WEIGHT)
-        width = precision ** (1 / 3) * typical / nonzero(vector.abs().max())
+        typical = shards.mean(self._position.square()).sqrt().clamp(min=LEAST_WEIGHT)
+        width = precision ** (1 / 3) * typical / nonzero(shards.largest(vector))
         return (displaced(width * vector) - displaced(-width * vector)) / (2 * width)
 
     def _give_up(self, reason: str) -> None:

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
+from ..runtime import shards
 from ..runtime.change import OTHER_UNKNOWNS, Part
 
 MEMORY = 0.25  # of the steps so far
@@ -60,7 +60,7 @@ class GradientAverage(Part):
         """
         if self.mean is None or not longest:
             return self
-        factor = torch.linalg.vector_norm(self.mean).div_(longest).clamp_(min=1)
+        factor = shards.norm(self.mean).div_(longest).clamp_(min=1)
         return GradientAverage(self.steps, self.mean / factor)
 
     def recentred(self, mean: Tensor | None) -> "GradientAverage":

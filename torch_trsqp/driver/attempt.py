@@ -19,6 +19,7 @@ from ..problem.history import ConstraintRecord, Endpoint
 from ..problem.iterate import Iterate
 from ..problem.pooling import LayoutsDifferError
 from ..report import Status, StepReport
+from ..runtime import shards
 from ..runtime.change import Change
 from ..solvers.base import Assessment, Choice, Iteration, Move, Solver, Switch
 from ..solvers.projected import Projected
@@ -50,7 +51,7 @@ class Attempt:
         self._solvers = {kind.__name__.lower(): kind(iteration) for kind in SOLVERS}
         self._declined: dict[str, str] = {}  # the solvers that cannot take this step, and why
         self._earlier, self._scouted = state.subsampling, False
-        rescalable = self._adaptive and not iteration.bounded
+        rescalable = self._adaptive and not (iteration.bounded or shards.active())
         given = problem.parameters, self._options, state.clock.step, rescalable
         self._review = Review(state.formulation, *given, state.relaxation.is_first_order)
         self._arrange()
@@ -103,7 +104,16 @@ class Attempt:
             self._state.constraints = ConstraintRecord(layout.summarised(slots, names))
             iteration.point = None  # so that two graphs are not held at once
             self._arrange()
-            iteration.point = Iterate(self._problem, self._batch).checked()
+            iteration.point = Iterate(self._problem, self._batch, lean=self._lean).checked()
+
+    @cached_property
+    def _lean(self) -> bool:
+        """Whether the step is expected to be a projected one."""
+        if self._last is not None or self._options.solver != "auto":
+            return "projected" in (self._options.solver, self._last and self._last.solver)
+        return self._options.conflict_with("projected") is None and is_network(
+            self._problem.parameters
+        )
 
     @cached_property
     def _batch(self) -> Batch:
@@ -121,16 +131,15 @@ class Attempt:
 
     def _first_call(self) -> Reformulation | None:
         """Call the closure on all its rows, unless the step can do with a sample of them."""
-        iteration, state, graph = self._iteration, self._state, self._scout()
+        iteration, state, made = self._iteration, self._state, list(filter(None, [self._scout()]))
         if isinstance(state.subsampling, Subsampling):
             return None
         try:
-            point = Iterate(self._problem, self._batch, graph)
+            point = Iterate(self._problem, self._batch, made, self._lean)
         except LayoutsDifferError as error:
             if self._adaptive and (revised := reconcile(iteration, self._batch, error.layouts)):
                 return revised
             raise
-        del graph  # one of several chunks must not stay in memory
         state.batch, iteration.before = state.batch.after_measuring(point), state.copy()
         comparison = detect_changes(point, state, iteration.events)
         iteration.point, iteration.comparison = point, comparison
@@ -146,6 +155,8 @@ class Attempt:
         """See if the closure suits subsampling. If it has few points, that call can serve on."""
         state, problem = self._state, self._problem
         points = fewest_points(self._options, problem)
+        if problem.ranks.size > 1 and self._last and self._last.solver == "projected":
+            points = "the last step was a projected one"  # which spares the ranks an exchange
         if isinstance(points, str):
             state.subsampling, self._declined["subsampled"] = None, points
             return None
@@ -189,6 +200,7 @@ class Attempt:
             estimated=state.estimator.rows is not None,
             moves=iteration.longest_step > 0,
             simple=review_sets(iteration),
+            sharded=shards.active(),
         )
 
     def _memory(self) -> Memory:

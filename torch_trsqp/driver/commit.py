@@ -8,6 +8,7 @@ from torch import Tensor
 from ..autodiff.parameters import Parameters
 from ..problem.history import ConstraintRecord, Endpoint
 from ..report import StepReport
+from ..runtime import shards
 from ..solvers.base import Assessment, Choice, Iteration, Move
 from ..steps.termination import STAGNANT
 from . import budgets, monitors
@@ -32,7 +33,7 @@ def commit(
     slots, violations = start.slots, start.violations
     state.constraints = ConstraintRecord(slots, move.constraints, violations, move.multipliers)
     state.clock = replace(state.clock, step=state.clock.step + 1)
-    state.derivatives = problem.differences.checks
+    state.derivatives, state.loss_scaling = problem.differences.checks, problem.loss_scaling
     if last is None or (last.solver, last.hessian) != (choice.solver, choice.hessian):
         iteration.events.append(str(choice))
     elif (last.method, move.method) == ("stabilized", "composite"):
@@ -69,4 +70,5 @@ def _endpoint(parameters: Parameters, move: Move, user_moves: bool) -> Endpoint:
         return Endpoint(parameters.read(), None if move.loss is None else move.step, move.loss)
     coarse_step = None if move.step is None else move.step.to(torch.bfloat16)
     end = parameters.read(into=move.step)  # which spares a copy of the weights
-    return Endpoint(end if user_moves else None, None, move.loss, end.sum(), coarse_step)
+    checksum = shards.total(end.sum())
+    return Endpoint(end if user_moves else None, None, move.loss, checksum, coarse_step)

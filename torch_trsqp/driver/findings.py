@@ -1,5 +1,6 @@
 """Events for what the parts infer on their own: one as it is found, and one as it is withdrawn."""
 
+from ..autodiff.loss_scaling import LossScale
 from ..groups import SHARE
 from ..problem.layout import summaries
 from ..state import State
@@ -10,9 +11,11 @@ def findings(state: State) -> list[str]:
     separability, scatter, batch = state.projection.separability, state.scatter, state.batch
     record = state.subsampling if isinstance(state.subsampling, Subsampling) else None
     kept, tilt = record and record.reservoir, record.penalty.tilt if record else 1
+    scaled = state.loss_scaling != LossScale()
     holds = {
         "A scheduler scales the default lr, and so the radius.": SHARE in state.lr_meanings,
         "Autograd has no second derivative, so differences are taken.": state.derivatives.failed,
+        "Backward passes go through float16, so the loss is scaled.": scaled,
         "Sums come in any order, so their rounding is no change.": scatter.loss or scatter.rows,
         "No two constraints share a weight, so each is met alone.": separability.owners is not None,
         "The constraints' Jacobian is sparse, so it is factorised.": state.jacobian.sparse,

@@ -13,6 +13,7 @@ from ..autodiff.graph_facts import inspect_graph
 from ..linalg.rounding import MANY_ROUNDINGS
 from ..problem import layout
 from ..problem.iterate import Iterate
+from ..runtime import shards
 from ..runtime.device import to_host
 from ..solvers.base import Iteration, Move
 from .set_review import exact_blocks
@@ -53,7 +54,7 @@ def _at_kinks(point: Iterate, names: list[str], step: Tensor, multipliers: Tenso
     facts = {name: inspect_graph([blocks[name]], parameters) for name in names}
     if not any(point.problem.ranks.share(any(own.may_be_kinked for own in facts.values()))):
         return []
-    batch, values, found = point.batch.for_constraints(), point.values.constraints, []
+    batch, values, found = point.for_constraints(), point.values.constraints, []
 
     def second_difference(length: float) -> Tensor:
         ends = (point.values_at(way * step, batch).constraints for way in (length, -length))
@@ -64,8 +65,8 @@ def _at_kinks(point: Iterate, names: list[str], step: Tensor, multipliers: Tenso
         rows = layout.selected(point.values.slots, [name], values)
         support, jacobian = parameters.subset(own.reached).support, point.constraint_jacobian
         terms = jacobian.apply_transpose(multipliers * rows) * point.position
-        sums = near @ rows.to(near), far @ rows.to(far), terms.abs().sum()
-        lengths = support.take(step).norm(), support.take(point.position).norm()
+        sums = near @ rows.to(near), far @ rows.to(far), shards.total(terms.abs().sum())
+        lengths = shards.norm(support.take(step)), shards.norm(support.take(point.position))
         margin = (multipliers[rows] * point.smoothing.get(name, 0.0)).sum()
         short, long, size, length, weights, lost = to_host(*sums, *lengths, margin)
         # From afar, even a sphere looks like a cone.

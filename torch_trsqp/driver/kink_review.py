@@ -9,6 +9,7 @@ from ..formulation.splitting import LOSS, Splits, examine
 from ..problem import layout
 from ..problem.iterate import Iterate
 from ..report import Status, listed
+from ..runtime import shards
 from ..runtime.change import Change
 from ..runtime.device import to_host
 from ..solvers.base import Choice, Iteration
@@ -26,7 +27,7 @@ def review_kinks(iteration: Iteration, choice: Choice, declined: bool) -> Reform
     state, old = iteration.state, iteration.state.formulation
     simple = tuple(state.sets.signatures) if choice.solver == "projected" else ()
     splits, width = Splits(), 0.0
-    if choice.solver in ("sqp", "projected"):
+    if choice.solver in ("sqp", "projected") and not shards.active():
         splits, width = _splits(iteration, simple), _width(iteration, simple)
     only = bool(simple) and _bounds_spectra_alone(iteration)
     if (simple, splits, width, only) == (old.simple, old.splits, old.smoothing, old.values_only):

@@ -44,6 +44,7 @@ def take_step(
     calls, reformulations, known = 0, 0, findings(start)
     while True:
         problem, step = pose(start.formulation), start.clock.step
+        problem.loss_scaling = start.loss_scaling
         name = last.hessian if last else options.hessian
         first_order = is_network(problem.parameters) if name == "auto" else is_first_order(name)
         fused = first_order and step >= start.fusion.until

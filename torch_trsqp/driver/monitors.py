@@ -9,6 +9,7 @@ from ..duals.roles import MEAN
 from ..linalg.rounding import epsilon, largest, nonzero
 from ..problem import layout
 from ..report import ALARMING, Status, StepReport, complaint, listed
+from ..runtime import shards
 from ..runtime.device import to_host
 from ..solvers.base import Assessment, Iteration, Move
 from ..steps.capacity import NEARLY
@@ -29,7 +30,7 @@ def with_divergence(iteration: Iteration, report: StepReport) -> StepReport:
     monitor, scale = state.divergence, state.jacobian.scale
     # A jump that came with one change, among others that were taken for noise, is the user's.
     if not monitor.started or (monitor.steps == 1 and state.clock.has_just_settled):
-        length = max(1.0, iteration.problem.parameters.position.norm().item())
+        length = max(1.0, shards.norm(iteration.problem.parameters.position).item())
         steepest = 0.0 if scale is None else largest(scale).item()
         monitor = monitor.starting(report, length, max(steepest, state.relaxation.steepest()))
     state.divergence = monitor = monitor.after_step(report)
@@ -74,7 +75,7 @@ def _lasting(iteration: Iteration, start: Assessment, move: Move) -> dict[str, f
     norms = start.norms() if start.norms else violations.new_ones(()) if norms is None else norms
     rounding = PLAIN * (point.constraint_precision if point else epsilon(position))
     share = max(rounding, NEARLY if move.method == "stabilized" else SLIGHT)
-    allowed = share * position.norm().clamp(min=1) * nonzero(norms)
+    allowed = share * shards.norm(position).clamp(min=1) * nonzero(norms)
     return _violated(
         iteration, start, violations, allowed.clamp(min=iteration.options.tolerance or 0)
     )

@@ -28,6 +28,7 @@ class Facts(NamedTuple):
     estimated: bool = False  # some are rows of the SQP step
     moves: bool = True  # `lr` is not zero
     simple: bool = False  # all constraints are simple sets, and some are inequalities
+    sharded: bool = False
 
 
 class Memory(NamedTuple):
@@ -69,12 +70,18 @@ def select(options: Options, facts: Facts, memory: Memory) -> Choice:
 
 def _as_given(solver: str, facts: Facts, memory: Memory) -> Choice:
     obstacle = facts.all_rows if solver == "subsampled" else memory.unprojected
+    if obstacle is not None and facts.sharded:
+        raise ValueError(
+            f"The projected solver cannot take this problem, because {obstacle}. No other takes "
+            "sharded parameters, so start nearer to the constraints, or make them Expectations."
+        )
     if obstacle is not None:
         raise ValueError(
             f"solver={solver!r} cannot take this problem, because {obstacle}. "
             "Pass solver='auto' or solver='sqp'."
         )
-    reason = f"solver={solver!r} was given. It has no termination test, so give the run a budget"
+    reason = "the parameters are sharded" if facts.sharded else f"solver={solver!r} was given"
+    reason += ". It has no termination test, so give the run a budget"
     return Choice(solver, FIXED[solver][0], "probe" if solver == "projected" else "ratio", reason)
 
 

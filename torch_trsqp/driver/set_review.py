@@ -4,6 +4,7 @@ from ..curvature.kronecker import is_network
 from ..duals.roles import FIXED, TARGET
 from ..linalg.rounding import MANY_ROUNDINGS
 from ..problem import layout
+from ..runtime import shards
 from ..solvers.base import Iteration
 
 FEW_LINEAR_ROWS = 64  # With more, or with kinks, a small model's SQP step is dearer and no better.
@@ -50,8 +51,8 @@ def _changed_sets(iteration: Iteration) -> tuple[list[str], bool]:
 
 def _may_project(iteration: Iteration) -> bool:
     point, options = iteration.start, iteration.options
-    if options.solver != "auto" or options.rules == "storm":
-        return options.solver == "projected"
+    if options.solver != "auto" or options.rules == "storm":  # a set's projection needs it whole
+        return options.solver == "projected" and not shards.active()
     network = is_network(point.problem.parameters)
     if options.hessian == "kronecker" or (options.hessian == "auto" and network):
         return iteration.noisy or not iteration.state.clock.step

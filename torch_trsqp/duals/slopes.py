@@ -16,8 +16,10 @@ from torch import Tensor
 from ..acceptance.probe import USUAL_WEIGHT
 from ..linalg.rounding import quotient
 from ..problem import layout
+from ..problem.accumulation import GradientSum
 from ..problem.iterate import Iterate
-from ..problem.relaxed import Relaxed, pool_relaxed
+from ..problem.relaxed import Relaxed, pool_relaxed, portion_of
+from ..runtime import shards
 from ..runtime.device import to_array
 
 NUDGE = 0.01  # of a typical weight: far above rounding, and under the length of a step
@@ -77,7 +79,10 @@ def nudge_size(point: Iterate) -> float:
 
 
 def random_signs(like: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.empty_like(like).bernoulli_(generator=generator).mul_(2).sub_(1)
+    """One for each weight."""
+    return (
+        torch.empty_like(like).bernoulli_(generator=shards.own_generator(generator)).mul_(2).sub_(1)
+    )
 
 
 def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
@@ -91,13 +96,16 @@ def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
         piece.mul_(number in moving)
     nudge = nudge if parameters.rates is None else parameters.rates.times(nudge)
     place = parameters.standing_at(nudge.add_(point.position))
-    (parts, gradient), inside = problem.probed(lambda: _evaluated(point), place)
-    end = pool_relaxed(parts, [piece.weight for piece in point.batch.pieces], problem.ranks)
-    gradient = problem.for_steps(problem.ranks.total(gradient), point.position)
-    norms = to_array(torch.stack([piece.norm() for piece in parameters.split(gradient)]))
-    if not all(problem.ranks.share(inside and np.isfinite(norms).all())):
+    (parts, total), inside = problem.probed(lambda: _evaluated(point), place)
+    end, ranks = parts[0], problem.ranks
+    if len(parts) > 1 or ranks.size > 1:
+        own = portion_of(parts, [piece.weight for piece in point.batch.pieces], ranks)
+        end = pool_relaxed(ranks.share(own), ranks.index, point.position.device)
+    gradient = problem.for_steps(total.pooled(defined=inside), point.position)
+    norms = to_array(parameters.norms(gradient))
+    if not np.isfinite(norms).all():
         return None
-    lengths = np.diff(parameters.spans)[:, 0]
+    lengths = np.array([shape.numel() for shape in parameters.whole_shapes])
 
     def of_block(name: str, response: np.ndarray) -> np.ndarray:
         numbers, own = sorted(shared.get(name, ())), np.nan_to_num(response / size, posinf=0) ** 2
@@ -129,12 +137,14 @@ def _shared(point: Iterate) -> dict[str, set[int]]:
     return {name: numbers & by_loss or numbers for name, numbers in reached.items()}
 
 
-def _evaluated(point: Iterate) -> tuple[list[Relaxed], Tensor]:
+def _evaluated(point: Iterate) -> tuple[list[Relaxed], GradientSum]:
     """This rank's rows, and its part of the gradient of the closure's own loss."""
-    parts, gradient = [], torch.zeros_like(point.position)
+    problem, parts = point.problem, []
+    total = GradientSum(problem.parameters, problem.ranks)
     for piece in point.batch.pieces:
-        graph = point.problem.graph(piece)
+        graph = problem.graph(piece)
         assert graph.outputs.relaxed is not None
         parts.append(graph.outputs.relaxed)
-        gradient.add_(graph.last_gradient(graph.outputs.own_loss), alpha=piece.weight)
-    return parts, gradient
+        total.add(graph, piece.weight, graph.outputs.own_loss)
+        del graph  # before the next is made
+    return parts, total

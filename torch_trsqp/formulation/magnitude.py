@@ -6,6 +6,7 @@ import torch
 
 from ..linalg.rounding import irregular, largest
 from ..problem.iterate import Iterate
+from ..runtime import shards
 
 SMALLEST = 2.0**-36  # a gradient whose square is still far above the preconditioners' floors
 LARGEST = 0.3  # the power of the largest number that a Hessian product can still be squared from
@@ -21,8 +22,8 @@ def better_scale(point: Iterate, seen: float) -> float | None:
     most, loss = limits.max**LARGEST, abs(point.loss)
     if SMALLEST <= loss <= most or (loss < SMALLEST <= seen and scale >= 1):
         return None
-    size = largest(point.gradient).item()
-    if 0 < size < SMALLEST:
+    size = shards.largest(point.gradient).item()
+    if 0 < size < SMALLEST and not shards.active():
         size = max(size, largest(point.hessian(None)(irregular(point.position))).item())
     size = size if math.isfinite(size) else loss if loss > most else 0.0
     if not size or SMALLEST <= size <= most:

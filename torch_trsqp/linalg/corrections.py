@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ..runtime import shards
 from ..runtime.device import BLOCK_BYTES, rows_within
 from .rounding import epsilon, nonzero
 
@@ -42,7 +43,7 @@ class Anderson:
 
     def advance(self, point: Tensor, update: Tensor) -> Tensor:
         image, history = point + update, self._history
-        depth = min(self._depth, rows_within(BLOCK_BYTES, 2 * len(point), point))
+        depth = min(self._depth, rows_within(BLOCK_BYTES, 2 * shards.length(point), point))
         self._history = [*history, (image, update)][-depth:] if depth else []
         if not history:
             return image
@@ -53,8 +54,8 @@ class Anderson:
     def _weights(update: Tensor, earlier: Tensor) -> Tensor:
         """Of the `earlier` updates, which this overwrites, in the mixture that is shortest."""
         changes = torch.sub(update, earlier, out=earlier)
-        kernel = changes @ changes.T
+        kernel, products = shards.total(changes @ changes.T), shards.total(changes @ update)
         norms = nonzero(kernel.diagonal().sqrt())
         kernel = kernel / norms.outer(norms)
         kernel.diagonal().add_(epsilon(update) ** RIDGE)
-        return torch.linalg.solve_ex(kernel, changes @ update / norms).result / norms
+        return torch.linalg.solve_ex(kernel, products / norms).result / norms

@@ -107,7 +107,12 @@ def extreme_eigenvalues(
 
 
 def conjugate_gradients(
-    product: Product, precondition: Product, target: Tensor, accuracy: float, iterations: int
+    product: Product,
+    precondition: Product,
+    target: Tensor,
+    accuracy: float,
+    iterations: int,
+    dot: Callable[[Tensor, Tensor], Tensor] = torch.matmul,
 ) -> tuple[Tensor, bool]:
     """Solve K x = target for a positive semidefinite K, and say whether `accuracy` was met.
 
@@ -115,17 +120,17 @@ def conjugate_gradients(
     inconsistent system, the iterate with the smallest residual is returned.
     """
     solution, residual, direction = torch.zeros_like(target), target, precondition(target)
-    energy = residual @ direction
+    energy = dot(residual, direction)
     best, first = solution, energy.item()
     if not (lowest := first) > 0:
         return solution, True
     for _ in range(iterations):
         image = product(direction)
-        curvature = direction @ image
+        curvature = dot(direction, image)
         solution = solution + energy / curvature * direction
         residual = residual - energy / curvature * image
         preconditioned = precondition(residual)
-        before, energy = energy, residual @ preconditioned
+        before, energy = energy, dot(residual, preconditioned)
         definiteness, remaining = to_host(curvature, energy)
         if not (definiteness > 0 and remaining < DIVERGED * lowest):
             return best, False

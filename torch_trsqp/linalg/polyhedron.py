@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..runtime import shards
 from .operators import Dense, Operator, Selected, Vector, Weighted
 from .projectors import DenseProjector, GramEstimate, MatrixFreeProjector, Projector, WholeSpace
 from .rounding import FEW_ROUNDINGS, epsilon, nonzero
@@ -93,7 +94,7 @@ class Polyhedron:
         if self._sparse and self._sparse.matrix.factorised(index)[1]:
             return SparseProjector(self._sparse, index, self.scale)
         small = rows.height * rows.support.width <= SMALL_MATRIX and rows.height <= FEW_BINDING
-        if self._stored or (small and not self.estimate.trusted):
+        if self._stored or (small and not (self.estimate.trusted or shards.active())):
             return DenseProjector(rows.rows(), rows.support, self.precision)
         weights, inverse = (norms > 0) / nonzero(norms), self.estimate.inverse
 
@@ -137,7 +138,7 @@ class Polyhedron:
             if count > BULK_ROUNDS and settled and torch.equal(dual, multipliers):
                 break  # rounding has made a row enter and leave again
             settled, dual = nearest, multipliers
-            size = step.norm() + (0 if target is None else target.norm())
+            size = shards.norm(step) + (0 if target is None else shards.norm(target))
             levels = self.rows.apply(step) if values is None else values + self.rows.apply(step)
             violated = open_rows & ~active & (levels > FEW_ROUNDINGS * self.precision * size)
             if not violated.any():

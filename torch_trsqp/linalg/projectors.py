@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..runtime import shards
 from ..runtime.device import to_device
 from .krylov import Product, conjugate_gradients
 from .operators import Operator, Support, Vector, gram, reduced_svd, thin_qr
@@ -178,7 +179,9 @@ def repeated_rows(jacobian: Operator, generator: torch.Generator) -> GramEstimat
 
     Rows that repeat then share their load equally, which the larger norms stand for.
     """
-    draw = partial(random_normal, jacobian.like, generator, jacobian.support.size)
+    draw = partial(
+        random_normal, jacobian.like, shards.own_generator(generator), jacobian.support.size
+    )
     probes = torch.stack([jacobian.apply(draw()) for _ in range(FITS + 1)])
     images = torch.stack([jacobian.apply(jacobian.apply_transpose(probe)) for probe in probes])
     squares = (probes[1:] * images[1:]).sum(0) / nonzero(probes[1:].square().sum(0))
@@ -189,7 +192,7 @@ def repeated_rows(jacobian: Operator, generator: torch.Generator) -> GramEstimat
 
 def probed_norms(jacobian: Operator, generator: torch.Generator) -> GramEstimate:
     """Row norms from E[(G z)²], with z of independent signs."""
-    size = jacobian.support.size
+    size, generator = jacobian.support.size, shards.own_generator(generator)
     probes = (random_normal(jacobian.like, generator, size) for _ in range(PROBES))
     # One Gaussian probe keeps a row like (1, −1) from vanishing on all of them by chance.
     images = [jacobian.apply(z.sign() if count else z) for count, z in enumerate(probes)]

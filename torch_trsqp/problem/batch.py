@@ -1,7 +1,7 @@
 """Drawing batches, and cutting them into the pieces that one closure call evaluates."""
 
 import copy
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -53,6 +53,7 @@ class Batch:
     pieces: list[Piece]
     size: int | None = None
     whole: bool = False  # it is all of a finite sampler
+    local: bool = False  # every rank gets the same values from it, so they need no pooling
 
     @property
     def partial(self) -> bool:
@@ -65,9 +66,28 @@ class Batch:
             return None
         return Batch([replace(piece, without_loss=True) for piece in self.pieces])
 
+    def one_piece(self, ranks: Ranks) -> "Batch":
+        """For constraints that all pieces and ranks have in common."""
+        local = (first := self.pieces[0]).without_loss
+        return Batch([replace(first, weight=1 if local else 1 / ranks.size)], local=local)
+
     def for_loss(self) -> "Batch":
         """For another call on it, of which the constraints are not needed."""
         return Batch([replace(piece, without_constraints=True) for piece in self.pieces])
+
+
+def checked_parts(batches: Any, sampler: Sampler | None) -> list[Any]:
+    """What `step` was given as `batches`."""
+    if sampler is not None:
+        raise ValueError("batches cannot be given beside a sampler. Use its chunk_size instead.")
+    if isinstance(batches, (Tensor, Mapping, str)) or not isinstance(batches, Iterable):
+        raise TypeError(
+            f"batches is a {type(batches).__name__}. Pass a list of the batch's parts, such as "
+            "x.chunk(4) or zip(x.chunk(4), y.chunk(4))."
+        )
+    if not (parts := list(batches)):
+        raise ValueError("batches is empty. Give it at least one part.")
+    return parts
 
 
 def population(sampler: Sampler | None) -> int | None:

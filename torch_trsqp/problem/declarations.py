@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime import shards
+
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
@@ -99,7 +101,7 @@ def _tensor(given: object, what: str) -> Tensor:
             f"{what} is a {type(given).__name__}. Declare one tensor at a time, as in "
             "{'gap': Expectation(gap), 'cap': PerSample(excess)}."
         )
-    return given
+    return shards.whole(given)
 
 
 def _described(tensor: Tensor) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..linalg.rounding import MANY_ROUNDINGS, SMALL_WEIGHTS, epsilon
 from ..report import StepReport
+from ..runtime import shards
 from ..runtime.change import Change, Part
 from ..runtime.internals import blames_fusion, is_out_of_memory
 
@@ -41,7 +42,7 @@ class Refusals(Part):
             return Refusals(self.count - 1) if self.count else self
         if error is None:
             return self
-        rounding = MANY_ROUNDINGS * epsilon(at) * max(at.norm().item(), SMALL_WEIGHTS)
+        rounding = MANY_ROUNDINGS * epsilon(at) * max(shards.norm(at).item(), SMALL_WEIGHTS)
         if self.count + 1 < MOST_REFUSALS and report.radius > rounding:
             return Refusals(self.count + 1)
         error.add_note(

@@ -1,6 +1,6 @@
 """The autograd graph of one closure call, and the derivatives that it gives."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 
@@ -11,10 +11,18 @@ from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.parameters import Parameters, as_real
 from ..autodiff.per_point import recipe_of
 from ..autodiff.point_jacobian import point_jacobian
-from ..autodiff.products import AutogradJacobian, Differences, Gradients, densified, pull_back
+from ..autodiff.products import (
+    AutogradJacobian,
+    Differences,
+    Gradients,
+    Normalised,
+    densified,
+    pull_back,
+)
 from ..linalg.krylov import Product
 from ..linalg.operators import Dense, Operator, Weighted, stack
 from ..linalg.rounding import SINGLE
+from ..runtime import shards
 from .outputs import Outputs, constraint_blocks, join, residual_blocks
 
 Blocks = Callable[[Outputs], list[Tensor]]
@@ -23,10 +31,19 @@ NOT_TWICE = "Compiled code and fused attention have no double backward."
 
 
 class Graph:
-    """If its call was `fused`, the step can be repeated without compiled code."""
+    """If its call was `fused`, the step can be repeated without compiled code.
+
+    `scale` gives the factor for a backward pass of the loss through float16.
+    """
 
     def __init__(
-        self, outputs: Outputs, parameters: Parameters, rerun: Rerun, way: Differences, fused: bool
+        self,
+        outputs: Outputs,
+        parameters: Parameters,
+        rerun: Rerun,
+        way: Differences,
+        fused: bool,
+        scale: Callable[[], float],
     ) -> None:
         self.outputs, self.parameters = outputs, parameters
         self._rerun, self._differences, self._fused = rerun, way, fused
@@ -34,6 +51,7 @@ class Graph:
         self.loss_facts = inspect_graph([outputs.loss], parameters)
         self.constraint_facts = inspect_graph(constraint_blocks(outputs), parameters)
         self._reentrant = self.loss_facts.reentrant or self.constraint_facts.reentrant
+        self._scale = scale if self.loss_facts.float16 else lambda: 1.0
 
     @property
     def shares_nothing(self) -> bool:
@@ -87,33 +105,37 @@ class Graph:
         for name, block in (*self.outputs.constraints, *self.outputs.in_loss.items()):
             jacobian = AutogradJacobian([block], self._everything, reentrant=self._reentrant)
             total = jacobian.apply_transpose(jacobian.like.new_ones(jacobian.height))
-            if not total.isfinite().all():
+            if not shards.largest(total).isfinite():
                 yield name
 
     def _lagrangian_gradient(
         self, outputs: Outputs, multipliers: Tensor | None, rest_only: bool, create_graph: bool
     ) -> Gradients:
         roots = [outputs.rest if rest_only else outputs.loss]
-        weights = [self.parameters.position.new_ones(())]
+        weights = [self.parameters.position.new_full((), scale := self._scale())]
         if multipliers is not None and len(multipliers):
             blocks = constraint_blocks(outputs)
             roots += blocks
-            weights += multipliers.split([as_real(block).numel() for block in blocks])
+            weights += (scale * multipliers).split([as_real(block).numel() for block in blocks])
         inputs, reentrant = self._everything.tensors, self._reentrant
         return pull_back(roots, weights, inputs, create_graph=create_graph, reentrant=reentrant)
 
     def gradient(self, multipliers: Tensor | None = None) -> Tensor:
         """∇f + Gᵀ multipliers."""
-        gradients = self._lagrangian_gradient(self.outputs, multipliers, False, False)
-        return self._everything.flatten(gradients)
+        return self.flattened(self._lagrangian_gradient(self.outputs, multipliers, False, False))
 
-    def last_gradient(self, term: Tensor | None = None) -> Tensor:
-        """∇f, or a `term`'s. This frees the loss's graph, unless the constraints need a part."""
+    def last_pass(self, term: Tensor | None = None) -> Gradients:
+        """For ∇f, or a `term`'s. It frees the loss's graph, unless the constraints need a part."""
         loss = self.outputs.loss if term is None else term
         inputs, last = self._everything.tensors, self.shares_nothing
-        seeds = [torch.ones_like(loss)]
-        parts = pull_back([loss], seeds, inputs, reentrant=self._reentrant, last=last)
-        return self._everything.flatten(parts)
+        seeds = [self.parameters.position.new_full((), self._scale())]
+        return pull_back([loss], seeds, inputs, reentrant=self._reentrant, last=last)
+
+    def flattened(self, gradients: Gradients, numbers: Sequence[int] | None = None) -> Tensor:
+        """A new vector, from what a pass of the loss gave for all parameters or for these."""
+        subset = self._everything if numbers is None else self.parameters.subset(numbers)
+        flat, scale = subset.flatten(gradients), self._scale()
+        return flat if scale == 1 else flat.div_(scale)
 
     def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
         """Products with ∇²f + Σ multiplierᵢ ∇²cᵢ. `rest_only` leaves the squares out of f."""
@@ -125,12 +147,12 @@ class Graph:
 
         def exact(vector: Tensor) -> Tensor:
             parts = pull_back(first(), everything.unflatten(vector), everything.tensors)
-            return everything.flatten(parts)
+            return self.flattened(parts)
 
         def displaced(step: Tensor) -> Tensor:
             with self._rerun(step) as outputs:
                 parts = self._lagrangian_gradient(outputs, multipliers, rest_only, False)
-                return everything.flatten(parts)
+                return self.flattened(parts)
 
         facts = [self.loss_facts, self.constraint_facts]
         return partial(self._derivative, "hessian", facts, displaced, exact)
@@ -169,7 +191,8 @@ class Graph:
                     return join(select(outputs)[span], step)
 
             guard = partial(self._derivative, select.__name__, [facts], displaced)
-            return AutogradJacobian(blocks[span], subset, guard, facts.reentrant)
+            jacobian = AutogradJacobian(blocks[span], subset, guard, facts.reentrant)
+            return Normalised(jacobian) if facts.float16 else jacobian
 
         recipes = [recipe_of(block) for block in blocks]
         if not any(recipes):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime import shards
 from ..runtime.change import OTHER_CONSTRAINTS, OTHER_UNKNOWNS, Change, Part
 from .keys import Keys
 from .layout import SLOT_NAMES, Slots, as_returned, by_slot, rebuild
@@ -75,8 +76,10 @@ class Endpoint(Part):
     def is_at(self, position: Tensor) -> Tensor:
         """Whether the weights are still there, as far as a checksum can tell."""
         if self.position is not None:
-            return position.eq(self.position).all()
-        return position.sum().eq(torch.nan if self.checksum is None else self.checksum)
+            return shards.total(position.ne(self.position).sum()).eq(0)
+        return shards.total(position.sum()).eq(
+            torch.nan if self.checksum is None else self.checksum
+        )
 
     def after(self, change: Change) -> "Endpoint":
         """If the user has moved the weights, the last step did not lead to them."""

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property, reduce
-from typing import TypeVar
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,16 +11,18 @@ from torch import Tensor
 from ..autodiff.graph_facts import activation_bytes
 from ..linalg.krylov import Product
 from ..linalg.operators import Composed, Operator
-from ..linalg.rounding import largest
+from ..linalg.rounding import irregular, largest
+from ..runtime import shards
 from ..runtime.device import Readout
 from . import layout
+from .accumulation import GradientSum
 from .batch import Batch
 from .domain import NotFiniteError
 from .graph import Graph
 from .outputs import constraint_blocks
 from .pooling import PooledJacobian, Values, pool, values_of
 from .problem import Problem
-from .relaxed import pool_relaxed
+from .relaxed import pool_relaxed, portion_of
 
 Result = TypeVar("Result")
 Jacobians = Callable[[], Iterator[Operator]]  # those of a batch's pieces
@@ -29,6 +31,34 @@ CHANGED_SHAPE = (
     "The closure's results changed shape between two calls in one step. Select rows outside the "
     "closure, and return inequalities whole, not just the violated ones."
 )
+_NOT_OF_WEIGHTS = (
+    "With sharded parameters, an exact constraint must be computed from the weights alone, and be "
+    "the same on all ranks. Return one that runs the model as an Expectation or a PerSample."
+)
+
+
+class _Remarks(NamedTuple):
+    """What a piece's graph shows, beside its values."""
+
+    facts: tuple[Any, ...]  # of each, the largest over all pieces counts
+    short: tuple[str, ...]
+    declared: dict[str, type]
+    computed: set[str]
+    signature: float  # of the constraints' Jacobian, if that is checked
+
+
+def _remarks(graph: Graph, signed: bool) -> _Remarks:
+    outputs, loss, constraints = graph.outputs, graph.loss_facts, graph.constraint_facts
+    has_rest = outputs.rest is not None or graph.parameters.decays is not None
+    kinks = loss.kinked, constraints.kinked, constraints.spectral
+    facts = loss.precision, constraints.precision, has_rest, *kinks, loss.float16
+    declared, signature = {name: type(own) for name, own in outputs.contents.declared.items()}, 0.0
+    if signed and outputs.constraints:
+        jacobian = graph.constraint_jacobian(verify=False)
+        signature = (
+            jacobian.apply_transpose(irregular(jacobian.like, jacobian.height)).norm().item()
+        )
+    return _Remarks(facts, outputs.short, declared, outputs.contents.computed, signature)
 
 
 class Iterate:
@@ -37,45 +67,60 @@ class Iterate:
     A batch in one piece keeps its graph. One in several is run again for every product, so
     that only one chunk's graph is in memory at a time. Weight decay is part of the loss here,
     and only `closure_loss` is without it.
+
+    A `lean` one is for a step that needs of the loss only its gradient. If it has several pieces
+    or ranks, it takes that as it goes, and the last piece's graph serves for constraints that all
+    have in common.
     """
 
-    def __init__(self, problem: Problem, batch: Batch, first: Graph | None = None) -> None:
-        """`first` is the graph of the batch's first piece, if that call has been made."""
+    def __init__(
+        self, problem: Problem, batch: Batch, made: list[Graph] | None = None, lean: bool = False
+    ) -> None:
+        """It takes from `made` the graph of the batch's first piece, if that call has been made."""
         self.problem, self.batch, self.position = problem, batch, problem.parameters.position
-        self._ranks, self._weights = problem.ranks, [piece.weight for piece in batch.pieces]
-        graph = first or problem.graph(batch.pieces[0])
-        self._kept = graph if len(batch.pieces) == 1 else None
-        self._alone = self._kept is not None and self._ranks.size == 1
+        ranks = self._ranks = problem.ranks_for(batch)
+        self._weights = [piece.weight for piece in batch.pieces]
+        self._alone = len(batch.pieces) == ranks.size == 1
+        lean = self._lean = lean and not self._alone
+        # Equal values can hide that the Jacobians differ, as at weights of zero.
+        signed = lean and problem.verify and not shards.active()
 
-        parts, relaxed, facts, short = [], [], [], set[str]()
-        declared, computed = dict[str, type](), set[str]()
-        for number, piece in enumerate(batch.pieces):
-            graph = problem.graph(piece) if number else graph
+        parts, relaxed, remarks, total = [], [], [], GradientSum(problem.parameters, ranks)
+        for piece in batch.pieces:
+            graph = made.pop() if made else problem.graph(piece)
             parts.append(values_of(graph.outputs, self.position))
-            short.update(graph.outputs.short)
-            declared |= {name: type(own) for name, own in graph.outputs.contents.declared.items()}
-            computed |= graph.outputs.contents.computed
             relaxed += [] if graph.outputs.relaxed is None else [graph.outputs.relaxed]
-            loss, constraints = graph.loss_facts, graph.constraint_facts
-            has_rest = graph.outputs.rest is not None or problem.parameters.decays is not None
-            precisions = loss.precision, constraints.precision
-            kinks = loss.kinked, constraints.kinked, constraints.spectral
-            facts.append((*precisions, has_rest, *kinks))
-        pooled = pool(parts, self._weights, self._ranks)
+            remarks += [own for own in [_remarks(graph, signed)] if own not in remarks]
+            if piece is not batch.pieces[-1]:
+                if lean:
+                    total.add(graph, piece.weight)
+                del graph
+        portion = None if self._alone else portion_of(relaxed, self._weights, ranks)
+        pooled, common, notes = pool(parts, self._weights, ranks, (remarks, portion))
+        self._gradient = total.pooled_with(graph, self._weights[-1]) if lean else None
+        self._kept = graph if len(batch.pieces) == 1 and not lean else None
+        self._last = graph if lean else None  # whose loss is spent
+
         self.values = problem.with_decay(pooled, self.position)
-        self.relaxed = pool_relaxed(relaxed, self._weights, self._ranks) if relaxed else None
+        self.relaxed = relaxed[0] if relaxed else None
+        if portion is not None:
+            self.relaxed = pool_relaxed(
+                [own for _, own in notes], ranks.index, self.position.device
+            )
         own_loss = pooled.loss if self.relaxed is None else self.relaxed.loss
         self.closure_loss = own_loss.to(graph.outputs.loss.dtype)
-        shared = self._ranks.share((facts, short, declared, computed))
-        self.short = sorted({name for own in shared for name in own[1]})
-        self.declared = {name: kind for own in shared for name, kind in own[2].items()}
-        self.computed = {name for own in shared for name in own[3]}  # by functions in the slots
-        most = map(max, zip(*(fact for local, *_ in shared for fact in local), strict=True))
+        shared: list[_Remarks] = [own for theirs, _ in notes for own in theirs]
+        self._common = common and len({own.signature for own in shared}) == 1
+        self._common &= lean or shards.active()
+        self.short = sorted({name for own in shared for name in own.short})
+        self.declared = {name: kind for own in shared for name, kind in own.declared.items()}
+        self.computed = {n for own in shared for n in own.computed}  # by functions in the slots
+        most = map(max, zip(*(own.facts for own in shared), strict=True))
         self.precision, self.constraint_precision, self.has_rest, *flags = most
-        self.kinked, self.kinked_constraints, self.spectral = flags
+        self.kinked, self.kinked_constraints, self.spectral, self._float16 = flags
         self.smoothing = graph.outputs.smoothing
         self.equalities = layout.size(self.values.slots[0]) if self.values.slots else 0
-        self.length = torch.linalg.vector_norm(self.position)  # `position_norm` is the host's copy
+        self.length = shards.norm(self.position)  # `position_norm` is the host's copy
         sizes = self.values.loss, own_loss, largest(self.values.constraints), self.length
         self._sizes = Readout(*sizes)
 
@@ -157,28 +202,38 @@ class Iterate:
 
     def anew(self, batch: Batch) -> "Iterate":
         """Where the weights stand now."""
-        return Iterate(self.problem, batch).checked()
+        return Iterate(self.problem, batch, lean=self._lean and batch is self.batch).checked()
+
+    def for_constraints(self, fewer: Batch | None = None) -> Batch | None:
+        """A cheaper batch on which to evaluate only them, such as one of `fewer` samples."""
+        functions = self.batch.for_constraints()
+        if functions is not None:
+            return functions.one_piece(self._ranks) if self._common else functions
+        in_pieces = self._common and len(self.batch.pieces) > 1
+        return fewer or (self.batch.one_piece(self._ranks) if in_pieces else None)
 
     def release(self) -> None:
         """Free the graph, once the weights have left this point."""
-        self._kept = None
+        self._kept = self._last = self._gradient = None
         vars(self).pop("constraint_jacobian", None)
 
     def require_finite(self, gradient: Tensor, row_norms: Tensor) -> None:
         """Raise, naming the culprit, unless the first derivatives are finite."""
-        if not (largest(gradient) + largest(row_norms)).isfinite():
+        if not (shards.largest(gradient) + largest(row_norms)).isfinite():
             # 0 × NaN spreads through a backward pass, so each constraint is tried on its own.
             graphs = map(self.problem.graph, self.batch.pieces)  # a kept one may be spent
             names = (name for graph in graphs for name in graph.singular_constraints())
             raise NotFiniteError(f"the gradient of {next(names, 'the loss')}")
 
     def _graphs(self) -> Iterator[Graph]:
+        if self._last and not self._kept and len(self.batch.pieces) == 1:  # it was not to be lean
+            self._kept = self.problem.graph(self.batch.pieces[0])
         return iter([self._kept]) if self._kept else map(self.problem.graph, self.batch.pieces)
 
     def _each(self, make: Callable[[Graph], Result]) -> Callable[[], Iterator[Result]]:
         """Iterate over `make` of each piece, which is made only once if the graph is kept."""
-        if self._kept:
-            made = [make(self._kept)]
+        if len(self.batch.pieces) == 1 and (self._kept or self._last):
+            made = [make(next(self._graphs()))]
             return lambda: iter(made)
         problem, pieces = self.problem, self.batch.pieces  # `self` would close a cycle
         return lambda: map(make, map(problem.graph, pieces))
@@ -187,20 +242,46 @@ class Iterate:
         if self._alone:
             return next(terms)
         weighted = (weight * term for weight, term in zip(self._weights, terms, strict=True))
-        return self._ranks.total(reduce(torch.add, weighted))
+        own = reduce(torch.add, weighted)  # of which FSDP has taken the ranks' mean
+        return own.mul_(self._ranks.size) if shards.active() else self._ranks.total(own)
 
     @cached_property
     def gradient(self) -> Tensor:
         return self.lagrangian_gradient(None)
 
     def lagrangian_gradient(self, multipliers: Tensor | None) -> Tensor:
-        gradient = self._mean(graph.gradient(multipliers) for graph in self._graphs())
-        return self.problem.for_steps(gradient, self.position)
+        def gradient() -> Tensor:
+            return self._mean(map(partial(Graph.gradient, multipliers=multipliers), self._graphs()))
+
+        return self.problem.for_steps(self._within_range(gradient), self.position)
 
     def last_gradient(self) -> Tensor:
         """The loss's, as a tensor of the caller's own. No derivative of the loss can follow it."""
-        gradient = self._mean(graph.last_gradient() for graph in self._graphs())
-        return self.problem.for_steps(gradient, self.position)
+        taken, unspent = [] if self._gradient is None else [self._gradient], [self._kept]
+
+        def gradient() -> Tensor:
+            if taken:
+                return taken.pop()
+            total, kept = (
+                GradientSum(self.problem.parameters, self._ranks),
+                unspent and unspent.pop(),
+            )
+            for piece in self.batch.pieces:
+                total.add(kept or self.problem.graph(piece), piece.weight)
+            return total.pooled()
+
+        self._gradient = None
+        return self.problem.for_steps(self._within_range(gradient), self.position)
+
+    def _within_range(self, gradient: Callable[[], Tensor]) -> Tensor:
+        """Through float16, take it until it has neither overflowed nor underflowed."""
+        problem, passes, repeat = self.problem, 0, True
+        while repeat:
+            found, passes, repeat = gradient(), passes + 1, False
+            if self._float16:
+                size = shards.largest(found).item()
+                problem.loss_scaling, repeat = problem.loss_scaling.after(size, passes)
+        return found
 
     @property
     def sample_count(self) -> int | None:
@@ -221,10 +302,16 @@ class Iterate:
     @cached_property
     def constraint_jacobian(self) -> Operator:
         verify, height = self.problem.verify, len(self.values.constraints)
+        if shards.active() and height:
+            self._require_weights_alone()
+        if self._common or not height:
+            return self._with_rates(self.graph().constraint_jacobian(verify))
         parts = self._each(lambda graph: graph.constraint_jacobian(verify))
-        if not height:
-            return next(parts())
         return self._pooled(parts, self._weights, [0] * len(self._weights), height)
+
+    def _require_weights_alone(self) -> None:
+        if self.graph().constraint_facts.gathered or not (self._common or self._alone):
+            raise ValueError(_NOT_OF_WEIGHTS)
 
     @cached_property
     def residual_jacobian(self) -> Operator:
@@ -239,11 +326,15 @@ class Iterate:
         def placed() -> Iterator[tuple[Operator, float, int]]:
             return zip(parts(), weights, starts, strict=False)
 
-        jacobian, rates = next(parts()), self.problem.parameters.rates
+        jacobian = next(parts())
         if not self._alone:
             costly_rows = max(self._ranks.share(height * jacobian.costly_rows // jacobian.height))
             jacobian = PooledJacobian(placed, height, self.position, self._ranks, costly_rows)
-        return jacobian if rates is None else Composed(jacobian, rates.times)
+        return self._with_rates(jacobian)
+
+    def _with_rates(self, jacobian: Operator) -> Operator:
+        rates = self.problem.parameters.rates
+        return jacobian if rates is None or not jacobian.height else Composed(jacobian, rates.times)
 
     def values_at(self, step: Tensor, batch: Batch | None = None) -> Values:
         """The values `step` away, by default on the same batch and draws. They may be NaN."""
@@ -259,12 +350,12 @@ class Iterate:
         return values
 
     def graph(self) -> Graph:
-        """That of this rank's first piece."""
-        return next(self._graphs())
+        """That of one of this rank's pieces, to look at or for its constraints."""
+        return self._last or next(self._graphs())
 
     def graph_bytes(self) -> int:
         """The memory that the graph of this rank's first piece holds."""
-        outputs = self.graph().outputs
+        outputs = next(self._graphs()).outputs
         return activation_bytes([outputs.loss, *constraint_blocks(outputs)])
 
 

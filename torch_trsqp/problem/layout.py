@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.kinks import Kink
+from ..runtime import shards
 from ..runtime.device import to_host
 from .declarations import Computed, Declaration
 from .keys import Keys, canonical, distinct
@@ -57,6 +58,7 @@ def describe(slot: object, name: str, contents: Contents) -> Layout:
                 f"{name} has dtype {slot.dtype}. Return the floating-point quantity that must be "
                 "zero (or at most zero), such as `norm - 1` rather than `norm == 1`."
             )
+        slot = shards.whole(slot)
         blocks.append((name, slot if slot.layout == torch.strided else slot.to_dense()))
         return ("complex" if slot.is_complex() else "real", tuple(slot.shape))
     if isinstance(slot, Mapping):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.parameters import as_real
+from ..runtime import shards
 from . import layout
 from .declarations import Computed
 from .keys import Keys
@@ -94,7 +95,7 @@ def parse(returned: Returned) -> Outputs:
         squares = [((2 * weight) ** 0.5, part) for weight, part in loss.squares]
         rest = loss.rest if isinstance(loss.rest, Tensor) and loss.rest.requires_grad else None
         return Outputs(loss.value().reshape(()), None, squares, rest, *returned[1:])
-    loss = _checked_loss(loss)
+    loss = shards.whole(_checked_loss(loss))
     samples = loss.detach().reshape(-1) if loss.numel() > 1 else None
     return Outputs(loss.mean() if loss.dim() else loss, samples, [], None, *returned[1:])
 

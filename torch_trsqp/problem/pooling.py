@@ -6,12 +6,16 @@ of its weight.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from hashlib import sha256
 from itertools import accumulate
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..linalg.operators import Operator, Support, within
+from ..runtime.device import from_array
 from ..runtime.internals import tree_map_only
 from ..runtime.ranks import Ranks
 from .layout import Slots, moved, size
@@ -62,29 +66,62 @@ class LayoutsDifferError(ValueError):
         )
 
 
-def pool(parts: list[Values], weights: list[float], ranks: Ranks) -> Values:
+class Pooled(NamedTuple):
+    """The constraints are `common` if all pieces and ranks agree on them to the last bit."""
+
+    values: Values
+    common: bool
+    notes: list[Any]  # each rank's
+
+
+class _Summary(NamedTuple):
+    """What a rank tells the others of its pieces."""
+
+    layouts: list[Slots]
+    loss: float
+    digest: bytes | None  # of the constraints, if its pieces agree on them
+    heights: list[int]  # of the pieces' residuals
+    samples: np.ndarray | None
+    note: Any
+
+
+def pool(parts: list[Values], weights: list[float], ranks: Ranks, note: Any = None) -> Pooled:
+    """One exchange serves for common constraints, a loss, and a `note` for the other ranks."""
     if len(parts) == ranks.size == 1:
-        return parts[0]
-    pairs, like = list(zip(weights, parts, strict=True)), parts[0].loss
+        return Pooled(parts[0], False, [note])
+    pairs, first = list(zip(weights, parts, strict=True)), parts[0]
+    loss = torch.stack([weight * part.loss for weight, part in pairs]).sum()
     residuals = [w**0.5 * part.residuals for w, part in pairs if part.residuals is not None]
     samples = [part.samples for part in parts if part.samples is not None]
-    shared = ranks.share(([p.slots for p in parts], [*map(len, residuals)], [*map(len, samples)]))
-    layouts = [slots for local, _, _ in shared for slots in local]
-    if any(slots != layouts[0] for slots in layouts):
+    layouts = [first.slots, *(part.slots for part in parts if part.slots != first.slots)]
+    common = len(layouts) == 1 and _agree([part.constraints for part in parts])
+    heights, notes = [[*map(len, residuals)]], [note]
+    if ranks.size > 1:
+        digest = sha256(first.constraints.cpu().numpy().tobytes()).digest() if common else None
+        own = torch.cat(samples).cpu().numpy() if samples else None
+        shared = ranks.share(_Summary(layouts, loss.item(), digest, heights[0], own, note))
+        layouts = [slots for other in shared for slots in other.layouts]
+        loss = from_array(np.array(sum(other.loss for other in shared)), loss)
+        common = common and all(other.digest == digest for other in shared)
+        samples = [from_array(other.samples, loss) for other in shared if other.samples is not None]
+        heights, notes = [other.heights for other in shared], [other.note for other in shared]
+    if any(slots != first.slots for slots in layouts):
         raise LayoutsDifferError(layouts)
-    weighted = [w * torch.cat([part.loss[None], part.constraints]) for w, part in pairs]
-    means = ranks.total(torch.stack(weighted).sum(0))
-
-    def gather(local: list[Tensor], lengths: list[list[int]]) -> Tensor | None:
-        spaces = [like.new_zeros(sum(counts)) for counts in lengths]
-        if local:
-            spaces[ranks.index] = torch.cat(local)
-        return ranks.total(torch.cat(spaces)) if any(lengths) else None
-
-    heights = [entry[1] for entry in shared]
+    constraints, stacked = first.constraints, None
+    if not common:
+        constraints = ranks.total(torch.stack([w * part.constraints for w, part in pairs]).sum(0))
+    if any(heights):
+        spaces = [loss.new_zeros(sum(counts)) for counts in heights]
+        spaces[ranks.index] = torch.cat(residuals) if residuals else spaces[ranks.index]
+        stacked = ranks.total(torch.cat(spaces))
     starts = accumulate(heights[ranks.index], initial=sum(map(sum, heights[: ranks.index])))
-    stacked = gather(residuals, heights), gather(samples, [entry[2] for entry in shared])
-    return Values(means[0], means[1:], parts[0].slots, *stacked, tuple(starts))
+    rows = stacked, torch.cat(samples) if samples else None, tuple(starts)
+    return Pooled(Values(loss, constraints, first.slots, *rows), common, notes)
+
+
+def _agree(vectors: list[Tensor]) -> bool:
+    trivial = len(vectors) == 1 or not len(vectors[0])
+    return trivial or bool(torch.stack(vectors[1:]).eq(vectors[0]).all())
 
 
 class PooledJacobian(Operator):

@@ -1,11 +1,11 @@
 """Calling the closure, for the length of one step."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakSet
 
 import torch
@@ -13,8 +13,10 @@ from torch import Tensor, nn
 
 from ..autodiff.graph_facts import GraphFacts, inspect_graph
 from ..autodiff.kinks import IN_CLOSURE, IN_FUNCTIONS, Kink, Rewriting
+from ..autodiff.loss_scaling import LossScale
 from ..autodiff.parameters import Parameters
 from ..autodiff.products import DerivativeChecks, Differences
+from ..runtime import shards
 from ..runtime.cleanup import Cleanup, exit_stack
 from ..runtime.device import batched_reads
 from ..runtime.frameworks import Closure
@@ -24,6 +26,7 @@ from ..runtime.ranks import Ranks
 from ..runtime.replay import Draws, Modules, allow_hooks_on_compiled_modules
 from ..sampling import RowSampler
 from . import domain
+from .accumulation import GradientSum
 from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from .domain import NotFiniteError
 from .graph import Graph
@@ -52,7 +55,8 @@ _CALLED_BACKWARD = (
     "and the constraints.\n"
     "Lightning's automatic optimization calls backward() for you. There, set\n"
     "    self.automatic_optimization = False\nin __init__, and make training_step\n"
-    "    self.optimizers().step(closure=lambda: (self.loss(batch), self.constraints()))"
+    "    self.optimizers().step(closure=lambda: (self.loss(batch), self.constraints()))\n"
+    "In place of accumulate_grad_batches, pass batches=parts too, and let the closure take a part."
 )
 _COARSE_CONSTRAINTS = (
     "Autocast has computed the constraints in half precision, so they hold only to about 1e-2. "
@@ -75,7 +79,7 @@ class ClosureTraits:
 
 
 class Problem:
-    """All its calls are made inside its one `transaction`."""
+    """All its calls are made inside its one `transaction`. The batch may be given in `parts`."""
 
     def __init__(
         self,
@@ -84,7 +88,9 @@ class Problem:
         sampler: Sampler | None,
         ranks: Ranks,
         traits: ClosureTraits,
+        parts: Sequence[Any] = (),
     ) -> None:
+        self.parts, self.loss_scaling = parts, LossScale()
         self.parameters, self.sampler, self.ranks, self._traits = parameters, sampler, ranks, traits
         self._closure, self._modules = closure, Modules(traits.hidden or ())
         self.closure_calls, self.most_drawn = 0, 0
@@ -137,11 +143,15 @@ class Problem:
             kept = self.commit  # before this line a failure undoes the step, and after it none does
 
     def batch(self, size: int, chunk_size: int | None) -> Batch:
-        """A new batch from the sampler. Without one, the closure brings its own data."""
+        """A new batch from the sampler. Without one or parts, the closure brings its own data."""
         if self.sampler is None:
-            return Batch([Piece((), 1 / self.ranks.size)])
+            given = [(part,) for part in self.parts] or [()]
+            return Batch([Piece(own, 1 / (len(given) * self.ranks.size)) for own in given])
         self.most_drawn = max(self.most_drawn, size)
         return draw(self.sampler, size, chunk_size, self.ranks)
+
+    def ranks_for(self, batch: Batch) -> Ranks:
+        return Ranks(False, self._device) if batch.local else self.ranks
 
     def align_ranks(self, seed: int) -> int:
         """Start every rank from the first one's weights and order of rows. Returns its seed."""
@@ -149,14 +159,17 @@ class Problem:
         if ranks.size == 1:
             return seed
         order = sampler.state_dict() if isinstance(sampler, RowSampler) else None
-        shared = ranks.share((parameters.spans, seed, order))
-        if any(spans != parameters.spans for spans, _, _ in shared):
+        shared = ranks.share(
+            (sizes := [own.numel() for own in parameters.whole_shapes], seed, order)
+        )
+        if any(theirs != sizes for theirs, _, _ in shared):
             raise ValueError("The ranks have different parameters. Build the same model on each.")
         _, seed, order = shared[0]
         if isinstance(sampler, RowSampler):
             sampler.load_state_dict(order)
-        own = parameters.position
-        parameters.stand_at(ranks.total(torch.zeros_like(own) if ranks.index else own))
+        if not shards.active():
+            own = parameters.position
+            parameters.stand_at(ranks.total(torch.zeros_like(own) if ranks.index else own))
         return seed
 
     def graph(self, piece: Piece) -> Graph:
@@ -166,7 +179,8 @@ class Problem:
     def graph_of(self, outputs: Outputs, piece: Piece, clock: int) -> Graph:
         """For the `outputs` of a call on `piece` that began at `clock`."""
         rerun = partial(self._moved, piece)
-        graph = Graph(outputs, self.parameters, rerun, self.differences, self.fused)
+        given = self.differences, self.fused, lambda: self.loss_scaling.factor
+        graph = Graph(outputs, self.parameters, rerun, *given)
         if self.is_stale(piece, clock, graph.loss_facts, graph.constraint_facts):
             raise ValueError(STALE)
         graph.audit(piece.without_loss)
@@ -208,18 +222,18 @@ class Problem:
         (parts, position), inside = self.tried(local, place or nullcontext())
         parts = parts if inside else [part.undefined() for part in parts]
         parts = parts if slots is None else [part.laid_out(slots) for part in parts]
-        pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks)
+        pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks_for(batch)).values
         return pooled if position is None else self.with_decay(pooled, position)
 
     def gradient(self, batch: Batch, step: Tensor) -> Tensor:
-        def local() -> Tensor:
-            gradient = torch.zeros_like(step)
+        def local() -> GradientSum:
+            total = GradientSum(self.parameters, self.ranks)
             for piece in batch.pieces:
-                gradient += piece.weight * self.graph(piece).last_gradient()
-            return gradient
+                total.add(self.graph(piece), piece.weight)
+            return total
 
-        gradient, inside = self.tried(local, self.parameters.moved(step))
-        gradient = self.ranks.total(gradient if inside else gradient.fill_(torch.nan))
+        total, inside = self.tried(local, self.parameters.moved(step))
+        gradient = total.pooled(defined=inside)
         return self.for_steps(gradient, self.parameters.after(step))
 
     def tried(self, compute: Callable[[], Result], place: Place) -> tuple[Result, bool]:
@@ -271,7 +285,7 @@ class Problem:
         if decays is None:
             return values
         weights = self.parameters.unscaled(position)
-        return replace(values, loss=values.loss + decays.quadratic(weights) / 2)
+        return replace(values, loss=values.loss + shards.total(decays.quadratic(weights)) / 2)
 
     def for_steps(self, gradient: Tensor, position: Tensor) -> Tensor:
         """Add the decay at `position` to a new `gradient` of the closure's, and apply the rates."""

@@ -1,7 +1,9 @@
 """What a call, or a whole batch, shows of the constraints that are terms of the loss."""
 
+from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,32 +44,38 @@ class Relaxed(NamedTuple):
     samples: dict[str, SampleRows]
 
 
-def pool_relaxed(parts: list[Relaxed], weights: list[float], ranks: Ranks) -> Relaxed:
-    """A mean is over the pieces that have its row. Every rank gets the samples of all."""
-    if len(parts) == ranks.size == 1:
-        return parts[0]
+class Portion(NamedTuple):
+    """A rank's: the weighted `sums` of its pieces' numbers, and the `samples` of each piece."""
+
+    sums: Tensor | np.ndarray
+    samples: list[dict[str, SampleRows]]
+
+
+def portion_of(parts: list[Relaxed], weights: list[float], ranks: Ranks) -> Portion | None:
+    """Fit to be sent to the other ranks. None if it has no rows, or its pieces differ in them."""
+    if len({len(part.means) for part in parts}) != 1:
+        return None
     flat = [
         weight * torch.cat([loss[None], means, strict.where(means != 0, 0), (means != 0).to(loss)])
-        for weight, (loss, means, strict, _) in zip(weights, parts, strict=True)
+        for weight, (loss, means, strict, _) in zip(weights, parts, strict=False)
     ]
-    totals = ranks.total(torch.stack(flat).sum(0))
-    means, strict, share = totals[1:].view(3, len(parts[0].means))
-    samples = _gathered([part.samples for part in parts], ranks, totals)
-    return Relaxed(totals[0], means / nonzero(share), strict / nonzero(share), samples)
+    sums, samples = torch.stack(flat).sum(0), [part.samples for part in parts]
+    if ranks.size == 1:
+        return Portion(sums, samples)
+    return Portion(sums.cpu().numpy(), tree_map_only(Tensor, Tensor.cpu, samples))
 
 
-def _gathered(
-    local: list[dict[str, SampleRows]], ranks: Ranks, like: Tensor
-) -> dict[str, SampleRows]:
-    everyone = [local]
-    if ranks.size > 1:
-        everyone = ranks.share(tree_map_only(Tensor, Tensor.cpu, local))
-        everyone = tree_map_only(Tensor, lambda tensor: tensor.to(like.device), everyone)
+def pool_relaxed(portions: list[Portion], rank: int, device: torch.device) -> Relaxed:
+    """A mean is over the pieces that have its row. Every rank gets the samples of all."""
+    totals = reduce(torch.add, (torch.as_tensor(own.sums, device=device) for own in portions))
+    means, strict, share = totals[1:].view(3, len(totals) // 3)
+    everyone = tree_map_only(Tensor, lambda own: own.to(device), [p.samples for p in portions])
     names = dict.fromkeys(name for pieces in everyone for piece in pieces for name in piece)
-    return {
-        name: _joined([[p[name] for p in pieces if name in p] for pieces in everyone], ranks.index)
+    samples = {
+        name: _joined([[p[name] for p in pieces if name in p] for pieces in everyone], rank)
         for name in names
     }
+    return Relaxed(totals[0], means / nonzero(share), strict / nonzero(share), samples)
 
 
 def _joined(by_rank: list[list[SampleRows]], rank: int) -> SampleRows:

@@ -16,10 +16,12 @@ from typing import Any
 import torch
 
 from .cleanup import exit_stack
+from .internals import precision_of
 
 Closure = Callable[..., Any]
 
 _FABRIC = "lightning.fabric.wrappers", "lightning_fabric.wrappers"
+_WRAPPERS = "LightningOptimizer", "_FabricOptimizer"
 NEAR_CALLERS = 16  # frames, within which lie a wrapper and all that torch puts between
 
 
@@ -29,8 +31,8 @@ def adapted(closure: Closure) -> Iterator[Closure]:
     if (wrapper := _calling_wrapper()) is not None and wrapper.gradient_state.num_steps > 1:
         raise RuntimeError(
             "TRSQP cannot work with Accelerate's gradient accumulation, which skips step(closure) "
-            "for most batches, so that they are never used. Pass gradient_accumulation_steps=1. "
-            "For a batch that does not fit in memory, give TRSQP a sampler and a chunk_size."
+            "for most batches, so that they are never used. Pass gradient_accumulation_steps=1, "
+            "and accumulate by opt.step(closure, batches=parts) on the optimizer that you made."
         )
     if getattr(closure, "__module__", None) == "deepxde.model":
         raise RuntimeError(
@@ -53,18 +55,39 @@ def _with_hooks_once(closure: Closure) -> Closure:
     if getattr(function, "__name__", None) != "_wrap_closure":
         return closure
     assert isinstance(closure, partial)
-    first, plain = [closure], closure.args[-1]
+    *others, plain = closure.args
+    first = [lambda *batch: closure.func(*others, partial(plain, *batch))]
     return lambda *batch: (first.pop() if first else plain)(*batch)
 
 
-def refuse_accelerates_scaler() -> None:
+def bypass_accelerates_scaler() -> None:
     """For `state_dict`, which `prepare` calls. The scaler would fail before it reached `step`."""
-    wrapper = _calling_wrapper()
-    if wrapper is not None and wrapper.scaler is not None and wrapper.scaler.is_enabled():
-        raise RuntimeError(
-            "TRSQP cannot work with mixed_precision='fp16', because it takes the derivatives "
-            "itself and so cannot use a GradScaler. Pass mixed_precision='bf16'."
-        )
+    if (wrapper := _calling_wrapper()) is not None:
+        wrapper.scaler = None
+
+
+class BypassesScalers:
+    """Lightning and Fabric wrap an optimizer in a new class, derived from theirs and from its own.
+
+    Their `16-mixed` would call the closure once and hand the gradients to a GradScaler. For this
+    optimizer's steps it is made to do as `bf16-mixed` does, and other optimizers keep the scaler.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        wrapper: Any = cls.__bases__[0]
+        if wrapper.__name__ not in _WRAPPERS:
+            return
+
+        def step(self: Any, *arguments: Any, **options: Any) -> Any:
+            plugin = precision_of(self)
+            with exit_stack() as stack:
+                if (scaler := getattr(plugin, "scaler", None)) is not None:
+                    stack.callback(setattr, plugin, "scaler", scaler)
+                    plugin.scaler = None
+                return wrapper.step(self, *arguments, **options)
+
+        setattr(cls, "step", step)  # noqa: B010
 
 
 def warn_of_a_greedy_cap(optimizer: object, least: float) -> None:

@@ -1,4 +1,4 @@
-"""All that the package uses of torch without torch's promise to keep it.
+"""All that the package uses of torch and its frameworks without their promise to keep it.
 
 `tests/runtime/test_internals.py` tests each entry, so that is where a new release fails first.
 """
@@ -217,8 +217,23 @@ def copy_each_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         torch._foreach_copy_(list(targets), list(sources))
 
 
+def norm_of_each(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.stack(torch._foreach_norm(list(tensors)))
+
+
 def add_each_(targets: Sequence[Tensor], terms: Sequence[Tensor]) -> None:
     torch._foreach_add_(list(targets), list(terms))
+
+
+def precision_of(wrapper: Any) -> Any:
+    """The precision plugin behind Lightning's or Fabric's wrapper of an optimizer."""
+    strategy = wrapper._strategy
+    return getattr(strategy, "precision_plugin", None) or strategy.precision
+
+
+def prepared_by(trainer: Any, inputs: Any) -> Any:
+    """A batch as `transformers.Trainer` would give it to the model."""
+    return trainer._prepare_inputs(inputs)
 
 
 def blames_fusion(error: Exception) -> bool:
@@ -242,12 +257,12 @@ def is_out_of_memory(error: BaseException) -> bool:
 class _NoScaler:
     def __bool__(self) -> bool:
         raise RuntimeError(
-            "TRSQP cannot work with an fp16 GradScaler, because it takes the derivatives itself. "
-            "Use bfloat16 autocast (Lightning's bf16-mixed), which needs no scaler."
+            "TRSQP takes the derivatives itself, and scales a float16 loss itself. Drop the "
+            "GradScaler, keep the autocast, and call opt.step(closure)."
         )
 
 
 class RefusesScalers:
-    """An enabled GradScaler asks this of an optimizer, and Lightning's `16-mixed` does first."""
+    """An enabled GradScaler asks this of an optimizer."""
 
     _step_supports_amp_scaling = _NoScaler()

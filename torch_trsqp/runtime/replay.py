@@ -11,7 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.hooks import RemovableHandle
 
+from . import shards
 from .cleanup import Cleanup
 from .internals import buffers_of, copy_each_, global_forward_hooks
 
@@ -67,6 +69,8 @@ class Modules:
         self._initial: dict[int, Tensor] = {}
         self._advanced: list[tuple[nn.Module, str, Tensor | None, Tensor | None]] | None = None
         self._synchronised: list[tuple[DistributedDataParallel, bool]] = []
+        self._sharded: list[nn.Module] = []
+        self._hooks: list[RemovableHandle] = []
         for module in expected:
             self._notice(module)
 
@@ -83,6 +87,8 @@ class Modules:
                 buffers_of(module)[name] = copies.get(id(buffer))
         with Cleanup(self._stop_watching):
             _WATCHERS.append(self)
+            for module in self._sharded:
+                self._hook(module)
             global_forward_hooks()[_HOOK_KEY] = _before_forward
             yield
         if self._advanced is None:
@@ -91,7 +97,13 @@ class Modules:
             kept = iter(_copies([now for *_, now in slots if now is not None]))
             self._advanced = [(*slot, None if slot[2] is None else next(kept)) for slot in slots]
 
+    def _hook(self, sharded: Any) -> None:
+        """FSDP would keep a root's gathered weights, for the constraints and for the next call."""
+        self._hooks.append(sharded.register_forward_hook(lambda module, *_: module.reshard()))
+
     def _stop_watching(self) -> None:
+        while self._hooks:
+            self._hooks.pop().remove()
         if self in _WATCHERS:
             _WATCHERS.remove(self)
         if not _WATCHERS:  # a closure may step another optimizer
@@ -109,6 +121,9 @@ class Modules:
             self._slots.append((module, name, buffer))
             if buffer is not None and id(buffer) not in self._initial:
                 self._initial[id(buffer)] = buffer.detach().clone()
+        if shards.active() and hasattr(module, "reshard"):
+            self._sharded.append(module)
+            self._hook(module)
         if isinstance(module, torch.jit.ScriptModule):  # no hook fires inside it
             for child in module.children():
                 self._notice(child)

@@ -4,6 +4,7 @@ Each rank then has only its own entries of such a vector. Whatever spans all of 
 goes through a function of this module, which is the plain operation unless a step is `dealt`.
 """
 
+import importlib
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -39,6 +40,11 @@ def mesh_of(parameters: Sequence[Any]) -> Any:
     if not (mesh and mesh.ndim == 1 and all(map(is_sharded, parameters)) and all(by_rows)):
         raise ValueError(_UNSUPPORTED)
     return mesh
+
+
+def check_group(mesh: Any, group: Any) -> None:
+    if group not in (None, mesh.get_group()):
+        raise ValueError("Sharded parameters train on the ranks of their mesh. Drop process_group.")
 
 
 @contextmanager
@@ -89,7 +95,7 @@ def mean(vector: Tensor) -> Tensor:
 
 def largest(vector: Tensor) -> Tensor:
     """The largest magnitude. A NaN counts as infinite, since a maximum over ranks may drop it."""
-    own = torch.linalg.vector_norm(vector, math.inf)
+    own = vector.abs().amax()
     return total(own.nan_to_num(math.inf, math.inf), "MAX")
 
 
@@ -126,15 +132,23 @@ def local(tensor: Any) -> Tensor:
     """This rank's rows of a parameter or its gradient."""
     if not is_sharded(tensor):
         return tensor
-    return tensor.redistribute(placements=[dist.tensor.Shard(0)]).to_local()
+    by_rows = tensor.placements[0].is_shard(0)
+    return (tensor if by_rows else tensor.redistribute(placements=[_by(0)])).to_local()
 
 
 def from_local(own: Tensor, shape: Sequence[int], dimension: int = 0) -> Tensor:
     """The DTensor of this `shape` of which this rank has its `own` part."""
-    like, by = torch.empty(*shape, device="meta"), [dist.tensor.Shard(dimension)]
-    return dist.tensor.DTensor.from_local(
-        own, _MESH.get(), by, shape=like.shape, stride=like.stride()
-    )
+    like, make = torch.empty(*shape, device="meta"), _distributed().DTensor.from_local
+    return make(own, _MESH.get(), [_by(dimension)], shape=like.shape, stride=like.stride())
+
+
+def _by(dimension: int) -> Any:
+    return _distributed().Shard(dimension)
+
+
+def _distributed() -> Any:
+    """It takes a while to import, which a program with sharded parameters has already done."""
+    return importlib.import_module("torch.distributed.tensor")
 
 
 def scattered(stack: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from ..problem.batch import Batch
 from ..problem.iterate import Iterate
 from ..problem.selection import SomeRows, whole_of
 from ..report import listed
+from ..runtime import shards
 from ..runtime.device import Readout, to_host
 from ..steps.restoration import ProjectedState, restore_feasibility
 from ..steps.retraction import CoupledManifold, Manifold, Retraction, retract_
@@ -103,7 +104,7 @@ class Projected(Solver):
             end, self._separability = restore_feasibility(end, self._separability, *given)
         if end is None:
             return False
-        distance = self._parameters.in_own_units(end.position - start.position).norm().item()
+        distance = shards.norm(self._parameters.in_own_units(end.position - start.position)).item()
         if distance > (longest := self._reach.longest):
             return False
         self._point, self._reach = end, self._reach._replace(longest=longest - distance)
@@ -146,7 +147,7 @@ class Projected(Solver):
         """The norms of the loss's gradient, and of the Lagrangian's as used and as reported."""
         state, parameters, manifold = self._state, self._parameters, self._manifold
         self._gradient = gradient = self._point.last_gradient()
-        whole = vector_norm(parameters.in_own_units(gradient))
+        whole = shards.norm(parameters.in_own_units(gradient))
         self._latest = multipliers = self._point.values.constraints  # empty without a manifold
         weight = state.average.weight(Kronecker.averaging)
         if manifold is not None:
@@ -158,8 +159,8 @@ class Projected(Solver):
             self._sets.add_normal_(gradient, weight)
             state.sets = self._sets.record
         self._multipliers, free = self._point.spread(multipliers), not (manifold or self._sets)
-        norm = whole if free else vector_norm(parameters.in_own_units(gradient))
-        reported = vector_norm(parameters.as_reported(gradient)) if parameters.units else norm
+        norm = whole if free else shards.norm(parameters.in_own_units(gradient))
+        reported = shards.norm(parameters.as_reported(gradient)) if parameters.units else norm
         return to_host(whole, norm, reported)
 
     def _may_end(self, whole: float, norm: float) -> bool:
@@ -171,7 +172,7 @@ class Projected(Solver):
             return False
         chosen = (self._options.tolerance or 0.0) * self._parameters.loss_scale
         small = chosen or state.scales.small_gradient(point, whole)
-        stationary = norm <= small and (mean is None or mean.norm().item() <= small)
+        stationary = norm <= small and (mean is None or shards.norm(mean).item() <= small)
         return stationary or state.scales.unbounded(point)
 
     def advance(self, assessment: Assessment) -> Move:
@@ -204,13 +205,14 @@ class Projected(Solver):
         factors = state.hessian.get(Kronecker.name, Kronecker.state)
         sets = self._sets and self._sets.intersection
         clamped = sets.support.spans if sets and sets.one_sided else ()
-        halving = bool(sets) or isinstance(self._manifold, CoupledManifold)
+        # The shapes of sharded factors must be known before a checkpoint is read.
+        halving = bool(sets or isinstance(self._manifold, CoupledManifold)) and not shards.active()
         factors = factors.including(gradient, shapes, halving, clamped)
         state.hessian = {Kronecker.name: factors}
         averaged = state.average.preview(gradient, Kronecker.averaging)
         self._followed = self._sets.size_of(averaged) if self._sets else None
         direction = factors.direction_(averaged, shapes)
-        length = vector_norm(direction).clamp_(min=len(direction) ** 0.5)
+        length = shards.norm(direction).clamp_(min=self._parameters.size**0.5)
         return direction.div_(length.div_(-radius))
 
     def _retract(self, step: Tensor, probed: bool) -> Retraction | None:
@@ -220,7 +222,7 @@ class Projected(Solver):
             sets.place_(step, self._followed)
         if manifold is None and not (sets and self._sets_in_doubt):
             return Retraction(point.values, None, 0)
-        batch = point.batch.for_constraints() or few_samples(point, state.average.steps)
+        batch = point.for_constraints(few_samples(point, state.average.steps))
         batch = None if probed and manifold is None else batch  # one call gives the loss too
         end = self._on_manifold(step, batch)
         if not (sets and end) or state.sets.hold(point, whole_of(end.values), ONE_PROJECTION):
@@ -268,7 +270,7 @@ class Projected(Solver):
             return None
         if not due:
             return end
-        derivative = self._gradient @ step
+        derivative = shards.dot(self._gradient, step)
         if self._sets:  # the values have no term for them
             derivative -= self._sets.normal_along(step)
         return end if test.probe(point, step, Slope(self._latest, derivative), end.values) else None

@@ -14,6 +14,7 @@ from ..linalg.projectors import GramEstimate, probed_norms
 from ..linalg.rounding import SINGLE, fixed_generator, nonzero
 from ..linalg.sparse import Sparse, SparseMatrix
 from ..problem.iterate import Iterate
+from ..runtime import shards
 from ..runtime.change import OTHER_CONSTRAINTS, OTHER_PROBLEM, Change, Part
 from ..runtime.device import MATRIX_BYTES, rows_within
 from ..runtime.optional import scipy
@@ -114,7 +115,8 @@ class JacobianMemory(Part):
             estimate = projectors.orthogonal_rows(jacobian, generator)
             if estimate is None and only_equalities:
                 estimate = projectors.repeated_rows(jacobian, generator)
-        if not (small or estimate or self.dense or point.constraint_precision > SINGLE):
+        unreadable = point.constraint_precision > SINGLE or shards.active()
+        if not (small or estimate or self.dense or unreadable):
             sparse = SparseMatrix.of(jacobian, self.sparse, point.constraint_precision)
             if sparse and not scipy():
                 sparse = None
@@ -152,6 +154,8 @@ class JacobianMemory(Part):
 
 def _storage(jacobian: Operator, equalities: int, cheap: bool) -> tuple[bool, bool]:
     """Whether it can be stored as a dense matrix, and whether nothing else is worth trying."""
+    if shards.active():
+        return False, False
     height, width = jacobian.height, jacobian.support.width
     affordable = min(MOST_STORED_ROWS, rows_within(MATRIX_BYTES, width, jacobian.like))
     storable = height <= affordable and height - equalities <= MOST_STORED_INEQUALITIES

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..linalg.krylov import conjugate_gradients, identity
 from ..linalg.rounding import largest, nonzero
-from ..linalg.trust_region import clip
 from ..problem.iterate import Iterate
+from ..runtime import shards
 from ..runtime.change import OTHER_CONSTRAINTS, Part, Pause
 from ..runtime.device import to_host
 from .linearization import Tolerances, own_norms
@@ -33,7 +33,7 @@ def restore_feasibility(
     separability, rows = separability.manifold(start, None, tolerance, generator)
     norms = rows.norms if rows else own_norms(start)
     point, scale, radius, slow = start, nonzero(norms if rows else _evened(norms)), math.inf, 0
-    parameters, batch = start.problem.parameters, start.batch.for_constraints() or start.batch
+    parameters, batch = start.problem.parameters, start.for_constraints() or start.batch
     for _ in range(MOST_TRIALS):
         given = point, norms, tolerance, point.length, norms
         _, most = rows.tolerances if rows else Tolerances.of(*given)
@@ -46,10 +46,12 @@ def restore_feasibility(
             rows.place_(step)
         else:
             step = _gauss_newton(point, violations, scale)
-        length = step.norm().item()
+        length = shards.norm(step).item()
         if slow >= MOST_SLOW or not 0 < length < math.inf:
             break
-        parameters.stand_at(parameters.after(step if length <= radius else clip(step, radius)))
+        parameters.stand_at(
+            parameters.after(step if length <= radius else step * (radius / length))
+        )
         del step
         try:
             trial = point.anew(batch)
@@ -86,7 +88,7 @@ def _gauss_newton(point: Iterate, violations: Tensor, scale: Tensor) -> Tensor:
         return jacobian.apply_transpose(weights * jacobian.apply(vector))
 
     target = -jacobian.apply_transpose(weights * violations)
-    return conjugate_gradients(product, identity, target, ACCURACY, MOST_ITERATIONS)[0]
+    return conjugate_gradients(product, identity, target, ACCURACY, MOST_ITERATIONS, shards.dot)[0]
 
 
 @dataclass(frozen=True)

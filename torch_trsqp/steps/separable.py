@@ -15,6 +15,7 @@ from ..linalg.operators import Operator
 from ..linalg.rounding import MANY_ROUNDINGS, epsilon, nonzero, random_normal
 from ..linalg.sparsity import from_digits, row_digits
 from ..problem.iterate import Iterate
+from ..runtime import shards
 from .linearization import Tolerances
 from .retraction import Manifold
 
@@ -42,7 +43,7 @@ class Owned:
         total = self._parameters.position.new_zeros(self._height)
         for (rows, shape), one, other in zip(self._flat, first, second, strict=True):
             total.index_add_(0, rows, (one * other).sum_to_size(shape).flatten())
-        return total
+        return shards.total(total)
 
     def squares(self, vector: Tensor) -> Tensor:
         blocks = self.blocks(vector)
@@ -86,9 +87,9 @@ def _collapsed(digits: Tensor) -> Tensor:
 def explains(owned: Owned, jacobian: Operator, normals: Tensor, generator: Generator) -> bool:
     probe = random_normal(normals, generator, jacobian.height)
     image = jacobian.apply_transpose(probe)
-    size = image.norm()
+    size = shards.norm(image)
     owned.add_(owned.blocks(image), owned.blocks(normals), -probe)
-    return bool(image.norm() <= MANY_ROUNDINGS * epsilon(image) * size)
+    return bool(shards.norm(image) <= MANY_ROUNDINGS * epsilon(image) * size)
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,8 @@ def fewest_points(options: Options, problem: Problem) -> int | str:
         return f"solver={options.solver!r} was given"
     if conflict := options.conflict_with("subsampled"):
         return f"{conflict} was given"
+    if len(problem.parts) > 1:
+        return "the batch comes in parts"
     if parameters.rates or parameters.decays:
         return "there is a weight decay, or the groups differ in lr"
     if any(parameter.is_complex() for parameter in parameters.tensors):

@@ -1,0 +1,35 @@
+"""Running a test's file as a program on two gloo ranks, on loopback."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+
+
+def launch(module, folder, *arguments):
+    """What each rank gave to `finish`."""
+    if torch.get_default_device().type != "cpu":
+        pytest.skip("the ranks run on the CPU")
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    subprocess.run(
+        [*launcher, *loopback, "-m", module, folder, *arguments],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+        check=True,
+        timeout=100,
+    )
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+def finish(found):
+    torch.save(found, Path(sys.argv[1]) / f"{dist.get_rank()}.pt")
+    # torch 2.6 hangs if a group ends while a gloo thread frees a collective's tensors. A barrier
+    # refers to those that are pending, so while it is held they are left to this thread.
+    barrier = dist.barrier(async_op=True)
+    barrier.wait()
+    dist.destroy_process_group()
