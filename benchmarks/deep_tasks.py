@@ -5,15 +5,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate
 
+from torch_trsqp import Expectation
+
 from . import datasets
 
 Rows = tuple[Tensor, Tensor]
 CONTEXT, ALPHABET, HELD_OUT = 32, 128, 500
+LOGIT_BUDGET = 1.0
 
 
 @dataclass
@@ -126,18 +130,28 @@ class Transformer(nn.Module):
             hidden = block(hidden, self.causal, is_causal=True)
         return self.readout(hidden)
 
+    def normed(self) -> list[Tensor]:
+        """The matrices whose rows must have length 1."""
+        return [self.characters.weight, *(block.linear1.weight for block in self.blocks)]
+
 
 def _language(text: bytes, steps: int, rates: tuple[float, float, float]) -> Task:
     codes = torch.tensor(list(text)).clamp(max=ALPHABET - 1)
     lines = codes.unfold(0, CONTEXT + 1, CONTEXT + 1)
     data, model = _split(lines[:, :-1], lines[:, 1:], HELD_OUT), Transformer()
-    unit = [model.characters.weight, *(block.linear1.weight for block in model.blocks)]
-    return Task(model, unit, *data, 16, steps, rates)
+    return Task(model, model.normed(), *data, 16, steps, rates)
 
 
 def _library(pattern: str) -> bytes:
     files = sorted(Path(sysconfig.get_path("stdlib")).glob(pattern))
     return b"".join(map(Path.read_bytes, files))
+
+
+def under_budget(task: Task, inputs: Tensor, targets: Tensor) -> tuple[Any, ...]:
+    """A transformer's closure, with a limit on its logits' mean square beside the fixed norms."""
+    logits = task.model(inputs)
+    loss = cross_entropy(logits.flatten(0, -2), targets.flatten())
+    return loss, task.constraints, Expectation(logits.square().mean() - LOGIT_BUDGET)
 
 
 def text(_folder: Path | None, _text: Path | None) -> Task:

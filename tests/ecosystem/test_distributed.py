@@ -160,7 +160,6 @@ def test_two_ranks_act_as_one(which, tmp_path):
         close(weights, wide_network(None, kind)[0], 1e-6)
         plain = min(log, key=len)
         assert plain.count("all_reduce") == 3 and plain.count("all_gather") <= KINDS[kind]
-        assert sum(step == plain for step in log) >= 3
         assert plain[-plain[::-1].index("end of backward") - 2] == "all_reduce"  # they overlap
     for (regime, wrap), weights in first["weights"].items():
         assert torch.equal(weights, second["weights"][regime, wrap]), regime

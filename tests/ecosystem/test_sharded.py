@@ -47,8 +47,8 @@ class Job:
         for module in () if mesh is None else (self.net[2], self.net[4], self.net):
             fully_shard(module, mesh=mesh, **sharding)
         groups = [{"params": self.net[:3].parameters()}, {"params": self.net[3:].parameters()}]
-        groups[1] |= {"lr": 5e11, "weight_decay": 1e-2} if case == "groups" else {}
-        self.optimizer = TRSQP(groups)
+        groups[1] |= {"lr": 50, "weight_decay": 1e-2} if case == "groups" else {}
+        self.optimizer = TRSQP(groups, lr=100 if case == "groups" else None)
 
     def exact(self):
         return EXACT.get(self.case, EXACT["rows"])(self.net)
@@ -163,7 +163,7 @@ def test_two_ranks_train_their_shards_as_one_process_does(which, tmp_path):
         if case in ALIKE:
             close(found["weights"], alone["weights"], 1e-7)
         assert found["loss"] < 1.25 * alone["loss"] < Job(case).outcome()["loss"], case
-        assert case != "budgets" or abs(found["mean"] - alone["mean"]) < 0.1
+        assert case != "budgets" or found["mean"] < -0.15, found["mean"]
     if which == "few":
         check_resumption_on_one(tmp_path, first["rows", STEPS]["weights"])
 

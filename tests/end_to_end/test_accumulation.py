@@ -93,7 +93,7 @@ def test_parts_whose_constraints_agree_only_in_value_are_pooled():
         weight = torch.zeros(40, 40, requires_grad=True)
 
         def closure(x):
-            return (weight - 1).square().mean(), lambda: (x @ weight.T).mean() - 1
+            return (weight - 1).square().mean(), lambda: (x @ weight.T).tanh().mean() - 0.1
 
         TRSQP([weight], solver="projected").step(closure, batches=parts)
         ends.append(weight.detach())

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.nn.functional import mse_loss
 
 from torch_trsqp import Expectation
-from torch_trsqp.autodiff.loss_scaling import MOST_PASSES, LossScale
+from torch_trsqp.autodiff.loss_scaling import LossScale
 
 from ..support import Run, assert_identical, flat, unit_rows
 
@@ -44,7 +44,7 @@ def test_a_loss_of_any_size_trains_as_in_float32(factor, parts):
 
 @pytest.mark.parametrize("regime", ["network", "own loop"])
 def test_the_gradient_is_right_at_once_however_the_loss_jumps(regime):
-    half, full = (Run(regime, torch.float32, lr=0.0) for _ in range(2))
+    half, full = (Run(regime, torch.float32, lr=0.0, solver="projected") for _ in range(2))
     for factor in 1e-7, 1e4, 1e-9, 1.0:
         runs = (half, True), (full, False)
         for run, is_half in runs:
@@ -79,9 +79,14 @@ def test_the_search_ends_within_the_range(size, inner, start):
         own = 2.0**size * factor
         return math.inf if own * 2.0**inner > 65504 else 2.0**size * (own >= 2.0**-24)
 
-    scale, passes, repeat = LossScale(2.0**start), 0, True
-    while repeat:
-        used, passes = scale.factor, passes + 1
-        scale, repeat = scale.after(largest(used), passes)
-    assert largest(used) == 2.0**size and passes <= MOST_PASSES
-    assert 2.0**size * used > 2.0**-14
+    def search(scale):
+        used, repeat = [], True
+        while repeat:
+            overflowed = math.inf in map(largest, used)
+            used.append(scale.factor)
+            scale, repeat = scale.after(largest(scale.factor), overflowed)
+        return scale, used
+
+    scale, used = search(LossScale(2.0**start))
+    assert largest(used[-1]) == 2.0**size and 2.0**size * used[-1] > 2.0**-9
+    assert len(search(search(scale)[0])[1]) <= 2

@@ -13,22 +13,26 @@ LEVEL = 2.0**8
 TOO_LOW = 2.0**8  # times under that: the small entries are lost, so the pass is repeated
 LEAST_ENTRY = 2.0**-24  # of float16. A gradient of zeros may be one of smaller entries.
 WIDEST = 2.0**60  # the factor and its inverse, so that a product with either stays within float32
-BACKOFF = 4.0  # after an overflow, to the power of those in a row
-RECOVERY = 2.0 ** (1 / 50)  # a step, by which an overflow's ceiling is lifted
-MOST_PASSES = 10  # which go from the widest factor to the least
+BACKOFF = 16.0  # after an overflow
+RECOVERY = 2.0 ** (1 / 50)  # a step, by which a level that an overflow has lowered rises again
 
 
 @dataclass(frozen=True)
 class LossScale:
-    factor: float = 1.0
-    ceiling: float = WIDEST
+    """The `factor` is chosen to bring the gradient's largest entry to the `level`."""
 
-    def after(self, largest: float, passes: int) -> tuple["LossScale", bool]:
-        """Given the `largest` entry that this factor led to. Also says whether to go again."""
+    factor: float = 1.0
+    level: float = LEVEL
+
+    def after(self, largest: float, overflowed: bool) -> tuple["LossScale", bool]:
+        """The next, and whether to repeat the pass that gave this `largest` entry.
+
+        If an earlier one has `overflowed`, this factor is as high as the graph allows.
+        """
         if not math.isfinite(largest):
-            lower = max(self.factor / BACKOFF**passes, 1 / WIDEST)
-            return LossScale(lower, lower), passes < MOST_PASSES
-        wanted = min(LEVEL / (largest or LEAST_ENTRY / self.factor), self.ceiling)
+            return LossScale(self.factor / BACKOFF, self.level), self.factor > 1 / WIDEST
+        level = min(RECOVERY * self.level, LEVEL)
+        level = min(level, self.factor * largest or level) if overflowed else level
+        wanted = min(level / (largest or LEAST_ENTRY / self.factor), WIDEST)
         factor = 2.0 ** math.floor(math.log2(wanted))
-        repeat = factor >= TOO_LOW * self.factor and passes < MOST_PASSES
-        return LossScale(factor, min(RECOVERY * self.ceiling, WIDEST)), repeat
+        return LossScale(factor, level), factor >= TOO_LOW * self.factor and not overflowed

@@ -275,13 +275,14 @@ class Iterate:
 
     def _within_range(self, gradient: Callable[[], Tensor]) -> Tensor:
         """Through float16, take it until it has neither overflowed nor underflowed."""
-        problem, passes, repeat = self.problem, 0, True
-        while repeat:
-            found, passes, repeat = gradient(), passes + 1, False
-            if self._float16:
-                size = shards.largest(found).item()
-                problem.loss_scaling, repeat = problem.loss_scaling.after(size, passes)
-        return found
+        problem, overflowed = self.problem, False
+        while self._float16:
+            size = shards.largest(found := gradient()).item()
+            problem.loss_scaling, repeat = problem.loss_scaling.after(size, overflowed)
+            if not repeat:
+                return found
+            overflowed |= not math.isfinite(size)
+        return gradient()
 
     @property
     def sample_count(self) -> int | None:
