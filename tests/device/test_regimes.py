@@ -51,7 +51,11 @@ def alike(other, monkeypatch):
         yield
         return
     host = torch.Generator
-    monkeypatch.setattr(torch, "Generator", lambda device="cpu": host())
+
+    def claiming_to_be_on(device="cpu"):
+        return type("Generator", (host,), {"device": torch.device(device)})()
+
+    monkeypatch.setattr(torch, "Generator", claiming_to_be_on)
     monkeypatch.setattr(record, "FEWEST_ON_A_GPU", 0)
     with HostDraws():
         yield

@@ -118,7 +118,7 @@ def tiny_loss_in_float16(run, batch):
 
 def assert_has_learnt(run):
     inputs, targets = run.data
-    assert mse_loss(run.model(inputs), targets) < 0.7 * targets.var()
+    assert mse_loss(run.model.to(inputs.device)(inputs), targets) < 0.7 * targets.var()
 
 
 def test_lightning_trains_in_parts_under_fp16_and_leaves_the_scaler_to_others(tmp_path, device):

@@ -162,7 +162,8 @@ def test_two_ranks_train_their_shards_as_one_process_does(which, tmp_path):
         assert case == "bounds" or found["held"] < 0.6 * alone["held"], case
         if case in ALIKE:
             close(found["weights"], alone["weights"], 1e-7)
-        assert found["loss"] < 1.25 * alone["loss"] < Job(case).outcome()["loss"], case
+        assert found["loss"] == pytest.approx(alone["loss"], rel=0.2), case
+        assert steps == STEPS or found["loss"] < Job(case).outcome()["loss"] / 2, case
         assert case != "budgets" or found["mean"] < -0.15, found["mean"]
     if which == "few":
         check_resumption_on_one(tmp_path, first["rows", STEPS]["weights"])

@@ -17,7 +17,7 @@ from tests.support import close, flat, long
 from torch_trsqp import TRSQP, Expectation
 from torch_trsqp.transformers import ConstrainedTrainer
 
-BUDGET = 0.02
+BUDGET, PLACE = 0.02, {"use_cpu": True}
 COUNTING = (torch.arange(12) + torch.arange(64)[:, None] % 16) % 16
 CHECKPOINTING = next(
     name
@@ -27,8 +27,11 @@ CHECKPOINTING = next(
 
 
 @pytest.fixture(autouse=True)
-def fresh_accelerator():
-    yield
+def fresh_accelerator(device, monkeypatch):
+    """It is for `Trainer` to put things on the device."""
+    monkeypatch.setitem(PLACE, "use_cpu", device.type == "cpu")
+    with torch.device("cpu"):
+        yield
     for state in AcceleratorState, PartialState, GradientState:
         state._reset_state()
 
@@ -60,7 +63,7 @@ def trainer(folder, steps=6, size=8, dropout=0.0, ragged=False, given=None, **ar
     ]
     quiet = {"disable_tqdm": True, "save_strategy": "no", "dataloader_pin_memory": False}
     arguments = quiet | {"max_steps": steps, "per_device_train_batch_size": size} | arguments
-    settings = TrainingArguments(folder, **{"use_cpu": True} | arguments)
+    settings = TrainingArguments(folder, **PLACE | arguments)
     given = {"equalities": orthonormal, "inequalities": budget} | (given or {})
     return ConstrainedTrainer(
         get_peft_model(base, adapters), settings, None, data, data[:8], **given
@@ -86,7 +89,7 @@ def test_it_learns_within_its_constraints_and_logs_them(precision, tmp_path, dev
         "logging_steps": 40,
         "warmup_steps": 2,
     }
-    own = trainer(tmp_path, 80, use_cpu=device.type == "cpu", **arguments)
+    own = trainer(tmp_path, 80, **arguments)
     start = measure(own.model, own.train_dataset)[0]
     own.train()
     loss, kl = measure(own.model, own.train_dataset)
@@ -103,7 +106,7 @@ def test_it_learns_within_its_constraints_and_logs_them(precision, tmp_path, dev
 def test_accumulated_batches_of_unequal_lengths_give_the_steps_of_one(tmp_path):
     whole = trained(tmp_path, ragged=True)
     close(trained(tmp_path, size=2, ragged=True, gradient_accumulation_steps=4), whole, 1e-4)
-    assert (whole - flat(trainer(tmp_path).model)).abs().max() > 1e-2
+    assert (whole - flat(trainer(tmp_path).model).cpu()).abs().max() > 1e-2
 
 
 @pytest.mark.long
