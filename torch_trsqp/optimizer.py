@@ -154,7 +154,7 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
         chunk = self._state.batch.chunk_size(self._options.chunk_size)
 
         def examine() -> Diagnosis:
-            with frameworks.adapted(closure) as adapted:
+            with frameworks.adapted(closure) as adapted, shards.dealt(self._mesh()):
                 parameters, traits = Parameters(self._parameters()), ClosureTraits()
                 problem = Problem(adapted, parameters, self._sampler, self._ranks(), traits)
                 with problem.transaction(self._state.derivatives, verify=False, fused=False):

@@ -63,6 +63,23 @@ def test_an_example_prints_a_good_result(command, bounds, tmp_path, device, monk
     assert len(list(tmp_path.glob("*.png"))) == script.startswith("pinn")
 
 
+@LONG
+def test_the_lora_example_keeps_its_budget_with_a_tiny_model(tmp_path, device, monkeypatch, capsys):
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    torch.set_default_dtype(torch.float32)
+    words = Tokenizer(models.WordLevel({"?": 0, "the": 1, "a": 2, ".": 3}, unk_token="?"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained(tmp_path)
+    sizes = {"vocab_size": 4, "n_embd": 32, "n_layer": 1, "n_head": 2}
+    GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0)).save_pretrained(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["lora.py", f"--model={tmp_path}", f"--device={device.type}"])
+    runpy.run_path(str(ROOT / "examples/lora.py"), run_name="__main__")
+    before, after, kl = map(float, re.findall(r"held-out .*: ([.\d]+)", capsys.readouterr().out))
+    assert after < before - 0.1 and kl == pytest.approx(0.1, rel=0.1)
+
+
 def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
@@ -73,6 +90,14 @@ def test_the_readmes_first_example_is_short_and_meets_its_constraints():
     exec(source, names)
     assert len(source.splitlines()) < 15
     assert names["opt"].report.violation < 1e-5 and names["opt"].report.loss < 0.05
+
+
+@LONG
+def test_the_large_models_page_meets_its_budget():
+    torch.set_default_dtype(torch.float32)
+    exec(python_blocks("docs/large-models.md")[0], names := {})
+    (excess,) = names["trainer"].trsqp.report.estimates["inequalities/kl"]
+    assert abs(excess) < 0.005
 
 
 def test_the_weights_page_meets_its_constraints():

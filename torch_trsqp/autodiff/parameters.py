@@ -229,14 +229,11 @@ class Parameters:
 
     def typical_size(self) -> float:
         """The median over the weight matrices (or else all tensors) of their root mean square."""
-        counts = [
-            shape.numel() * (own.dim() > 1)
-            for own, shape in zip(self.tensors, self.whole_shapes, strict=True)
-        ]
-        if not any(own.dim() > 1 for own in self.tensors):
+        matrices = np.array([own.dim() > 1 for own in self.tensors])
+        if not matrices.any():
             return shards.mean(self.position.square()).sqrt().item()
-        sizes = self.norms(self.position) / from_array(np.sqrt(counts), self.position)
-        sizes = sizes.nan_to_num(0.0, 0.0)  # which leaves out the vectors
+        counts = np.array([shape.numel() or 1 for shape in self.whole_shapes])
+        sizes = self.norms(self.position) * from_array(matrices / np.sqrt(counts), self.position)
         return sizes.masked_fill(sizes == 0, torch.nan).nanmedian().nan_to_num().item()
 
     def subset(self, numbers: Collection[int] | None = None) -> "Subset":

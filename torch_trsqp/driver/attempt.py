@@ -109,11 +109,10 @@ class Attempt:
     @cached_property
     def _lean(self) -> bool:
         """Whether the step is expected to be a projected one."""
-        if self._last is not None or self._options.solver != "auto":
-            return "projected" in (self._options.solver, self._last and self._last.solver)
-        return self._options.conflict_with("projected") is None and is_network(
-            self._problem.parameters
-        )
+        options, last = self._options, self._last and self._last.solver
+        if last or options.solver != "auto":
+            return "projected" in (options.solver, last)
+        return is_network(self._problem.parameters) and not options.conflict_with("projected")
 
     @cached_property
     def _batch(self) -> Batch:
@@ -131,7 +130,8 @@ class Attempt:
 
     def _first_call(self) -> Reformulation | None:
         """Call the closure on all its rows, unless the step can do with a sample of them."""
-        iteration, state, made = self._iteration, self._state, list(filter(None, [self._scout()]))
+        iteration, state = self._iteration, self._state
+        made = list(filter(None, [self._scout()]))  # to be taken out, or it would stay in memory
         if isinstance(state.subsampling, Subsampling):
             return None
         try:

@@ -77,9 +77,8 @@ class Endpoint(Part):
         """Whether the weights are still there, as far as a checksum can tell."""
         if self.position is not None:
             return shards.total(position.ne(self.position).sum()).eq(0)
-        return shards.total(position.sum()).eq(
-            torch.nan if self.checksum is None else self.checksum
-        )
+        checksum = torch.nan if self.checksum is None else self.checksum
+        return shards.total(position.sum()).eq(checksum)
 
     def after(self, change: Change) -> "Endpoint":
         """If the user has moved the weights, the last step did not lead to them."""

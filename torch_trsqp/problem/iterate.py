@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..autodiff.graph_facts import activation_bytes
 from ..linalg.krylov import Product
 from ..linalg.operators import Composed, Operator
-from ..linalg.rounding import irregular, largest
+from ..linalg.rounding import largest
 from ..runtime import shards
 from ..runtime.device import Readout
 from . import layout
@@ -20,9 +20,9 @@ from .batch import Batch
 from .domain import NotFiniteError
 from .graph import Graph
 from .outputs import constraint_blocks
-from .pooling import PooledJacobian, Values, pool, values_of
+from .pooling import PooledJacobian, Values
 from .problem import Problem
-from .relaxed import pool_relaxed, portion_of
+from .sweep import sweep
 
 Result = TypeVar("Result")
 Jacobians = Callable[[], Iterator[Operator]]  # those of a batch's pieces
@@ -35,30 +35,6 @@ _NOT_OF_WEIGHTS = (
     "With sharded parameters, an exact constraint must be computed from the weights alone, and be "
     "the same on all ranks. Return one that runs the model as an Expectation or a PerSample."
 )
-
-
-class _Remarks(NamedTuple):
-    """What a piece's graph shows, beside its values."""
-
-    facts: tuple[Any, ...]  # of each, the largest over all pieces counts
-    short: tuple[str, ...]
-    declared: dict[str, type]
-    computed: set[str]
-    signature: float  # of the constraints' Jacobian, if that is checked
-
-
-def _remarks(graph: Graph, signed: bool) -> _Remarks:
-    outputs, loss, constraints = graph.outputs, graph.loss_facts, graph.constraint_facts
-    has_rest = outputs.rest is not None or graph.parameters.decays is not None
-    kinks = loss.kinked, constraints.kinked, constraints.spectral
-    facts = loss.precision, constraints.precision, has_rest, *kinks, loss.float16
-    declared, signature = {name: type(own) for name, own in outputs.contents.declared.items()}, 0.0
-    if signed and outputs.constraints:
-        jacobian = graph.constraint_jacobian(verify=False)
-        signature = (
-            jacobian.apply_transpose(irregular(jacobian.like, jacobian.height)).norm().item()
-        )
-    return _Remarks(facts, outputs.short, declared, outputs.contents.computed, signature)
 
 
 class Iterate:
@@ -78,44 +54,21 @@ class Iterate:
     ) -> None:
         """It takes from `made` the graph of the batch's first piece, if that call has been made."""
         self.problem, self.batch, self.position = problem, batch, problem.parameters.position
-        ranks = self._ranks = problem.ranks_for(batch)
-        self._weights = [piece.weight for piece in batch.pieces]
-        self._alone = len(batch.pieces) == ranks.size == 1
-        lean = self._lean = lean and not self._alone
-        # Equal values can hide that the Jacobians differ, as at weights of zero.
-        signed = lean and problem.verify and not shards.active()
-
-        parts, relaxed, remarks, total = [], [], [], GradientSum(problem.parameters, ranks)
-        for piece in batch.pieces:
-            graph = made.pop() if made else problem.graph(piece)
-            parts.append(values_of(graph.outputs, self.position))
-            relaxed += [] if graph.outputs.relaxed is None else [graph.outputs.relaxed]
-            remarks += [own for own in [_remarks(graph, signed)] if own not in remarks]
-            if piece is not batch.pieces[-1]:
-                if lean:
-                    total.add(graph, piece.weight)
-                del graph
-        portion = None if self._alone else portion_of(relaxed, self._weights, ranks)
-        pooled, common, notes = pool(parts, self._weights, ranks, (remarks, portion))
-        self._gradient = total.pooled_with(graph, self._weights[-1]) if lean else None
-        self._kept = graph if len(batch.pieces) == 1 and not lean else None
-        self._last = graph if lean else None  # whose loss is spent
-
+        self._ranks, self._weights = problem.ranks_for(batch), [p.weight for p in batch.pieces]
+        self._alone = len(batch.pieces) == self._ranks.size == 1
+        self._lean = lean and not self._alone
+        pooled, self.relaxed, remarks, self._common, graph, self._gradient = sweep(
+            problem, batch, made or [], derive=self._lean
+        )
+        self._kept = graph if len(batch.pieces) == 1 and not self._lean else None
+        self._spent = graph if self._lean else None  # only its constraints can be differentiated
         self.values = problem.with_decay(pooled, self.position)
-        self.relaxed = relaxed[0] if relaxed else None
-        if portion is not None:
-            self.relaxed = pool_relaxed(
-                [own for _, own in notes], ranks.index, self.position.device
-            )
         own_loss = pooled.loss if self.relaxed is None else self.relaxed.loss
         self.closure_loss = own_loss.to(graph.outputs.loss.dtype)
-        shared: list[_Remarks] = [own for theirs, _ in notes for own in theirs]
-        self._common = common and len({own.signature for own in shared}) == 1
-        self._common &= lean or shards.active()
-        self.short = sorted({name for own in shared for name in own.short})
-        self.declared = {name: kind for own in shared for name, kind in own.declared.items()}
-        self.computed = {n for own in shared for n in own.computed}  # by functions in the slots
-        most = map(max, zip(*(own.facts for own in shared), strict=True))
+        self.short = sorted({name for own in remarks for name in own.short})
+        self.declared = {name: kind for own in remarks for name, kind in own.declared.items()}
+        self.computed = {n for own in remarks for n in own.computed}  # by functions in the slots
+        most = map(max, zip(*(own.properties for own in remarks), strict=True))
         self.precision, self.constraint_precision, self.has_rest, *flags = most
         self.kinked, self.kinked_constraints, self.spectral, self._float16 = flags
         self.smoothing = graph.outputs.smoothing
@@ -214,7 +167,7 @@ class Iterate:
 
     def release(self) -> None:
         """Free the graph, once the weights have left this point."""
-        self._kept = self._last = self._gradient = None
+        self._kept = self._spent = self._gradient = None
         vars(self).pop("constraint_jacobian", None)
 
     def require_finite(self, gradient: Tensor, row_norms: Tensor) -> None:
@@ -226,13 +179,13 @@ class Iterate:
             raise NotFiniteError(f"the gradient of {next(names, 'the loss')}")
 
     def _graphs(self) -> Iterator[Graph]:
-        if self._last and not self._kept and len(self.batch.pieces) == 1:  # it was not to be lean
+        if self._spent and not self._kept and len(self.batch.pieces) == 1:
             self._kept = self.problem.graph(self.batch.pieces[0])
         return iter([self._kept]) if self._kept else map(self.problem.graph, self.batch.pieces)
 
     def _each(self, make: Callable[[Graph], Result]) -> Callable[[], Iterator[Result]]:
         """Iterate over `make` of each piece, which is made only once if the graph is kept."""
-        if len(self.batch.pieces) == 1 and (self._kept or self._last):
+        if len(self.batch.pieces) == 1 and (self._kept or self._spent):
             made = [make(next(self._graphs()))]
             return lambda: iter(made)
         problem, pieces = self.problem, self.batch.pieces  # `self` would close a cycle
@@ -257,21 +210,17 @@ class Iterate:
 
     def last_gradient(self) -> Tensor:
         """The loss's, as a tensor of the caller's own. No derivative of the loss can follow it."""
-        taken, unspent = [] if self._gradient is None else [self._gradient], [self._kept]
+        return self.problem.for_steps(self._within_range(self._last_gradient), self.position)
 
-        def gradient() -> Tensor:
-            if taken:
-                return taken.pop()
-            total, kept = (
-                GradientSum(self.problem.parameters, self._ranks),
-                unspent and unspent.pop(),
-            )
-            for piece in self.batch.pieces:
-                total.add(kept or self.problem.graph(piece), piece.weight)
-            return total.pooled()
-
-        self._gradient = None
-        return self.problem.for_steps(self._within_range(gradient), self.position)
+    def _last_gradient(self) -> Tensor:
+        taken, self._gradient = self._gradient, None
+        if taken is not None:
+            return taken
+        total = GradientSum(self.problem.parameters, self._ranks)
+        for piece in self.batch.pieces:
+            total.add(self._kept or self.problem.graph(piece), piece.weight)
+        self._kept, self._spent = None, self._kept or self._spent
+        return total.pooled()
 
     def _within_range(self, gradient: Callable[[], Tensor]) -> Tensor:
         """Through float16, take it until it has neither overflowed nor underflowed."""
@@ -303,16 +252,16 @@ class Iterate:
     @cached_property
     def constraint_jacobian(self) -> Operator:
         verify, height = self.problem.verify, len(self.values.constraints)
-        if shards.active() and height:
-            self._require_weights_alone()
+        if (
+            shards.active()
+            and height
+            and (self.graph().constraint_facts.gathered or not self._common)
+        ):
+            raise ValueError(_NOT_OF_WEIGHTS)
         if self._common or not height:
             return self._with_rates(self.graph().constraint_jacobian(verify))
         parts = self._each(lambda graph: graph.constraint_jacobian(verify))
         return self._pooled(parts, self._weights, [0] * len(self._weights), height)
-
-    def _require_weights_alone(self) -> None:
-        if self.graph().constraint_facts.gathered or not (self._common or self._alone):
-            raise ValueError(_NOT_OF_WEIGHTS)
 
     @cached_property
     def residual_jacobian(self) -> Operator:
@@ -352,7 +301,7 @@ class Iterate:
 
     def graph(self) -> Graph:
         """That of one of this rank's pieces, to look at or for its constraints."""
-        return self._last or next(self._graphs())
+        return self._spent or next(self._graphs())
 
     def graph_bytes(self) -> int:
         """The memory that the graph of this rank's first piece holds."""

@@ -88,7 +88,7 @@ class _Summary(NamedTuple):
 def pool(parts: list[Values], weights: list[float], ranks: Ranks, note: Any = None) -> Pooled:
     """One exchange serves for common constraints, a loss, and a `note` for the other ranks."""
     if len(parts) == ranks.size == 1:
-        return Pooled(parts[0], False, [note])
+        return Pooled(parts[0], True, [note])
     pairs, first = list(zip(weights, parts, strict=True)), parts[0]
     loss = torch.stack([weight * part.loss for weight, part in pairs]).sum()
     residuals = [w**0.5 * part.residuals for w, part in pairs if part.residuals is not None]
