@@ -6,7 +6,6 @@ first one's. That library reads into a `state_dict`, so zeros stand for what a r
 """
 
 import warnings
-from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
@@ -40,40 +39,33 @@ def _holder(state: dict[str, Any], path: tuple[str, ...]) -> dict[str, Any]:
     return reduce(lambda part, key: part.get(key, {}), path[:-1], state)
 
 
-def _having(name: str, parameters: list[Tensor]) -> Iterator[tuple[int, Tensor]]:
-    """The parameters that have entries in this vector, with their numbers."""
-    for number, own in enumerate(parameters):
-        if own.requires_grad and not (name == "squares" and is_matrix(own.shape)):
-            yield number, own
-
-
 def deal_out(saved: dict[str, Any], parameters: list[Tensor]) -> None:
     """Rearrange a new `state_dict` in place."""
     entry, states = saved[KEY], {number: dict(own) for number, own in saved["state"].items()}
-    state, present, trainable = entry["state"], [], list(_having("average", parameters))
-    like = shards.local(trainable[0][1].data)
-    dtype = torch.promote_types(like.dtype, torch.float32)
+    state, present = entry["state"], []
+    numbers = state["trainable"] or [n for n, own in enumerate(parameters) if own.requires_grad]
+    shapes = {number: parameters[number].shape for number in numbers}
+    like = shards.local(parameters[numbers[0]].data)
+    like = like.new_zeros((), dtype=torch.promote_types(like.dtype, torch.float32))
     for name, path in VECTORS.items():
-        rows = {n: shards.local(own.data).shape for n, own in _having(name, parameters)}
-        sizes = [shape.numel() for shape in rows.values()]
+        having = [n for n in numbers if not (name == "squares" and is_matrix(shapes[n]))]
+        rows = [shards.local(parameters[number].data).shape for number in having]
+        sizes = [shape.numel() for shape in rows]
         if (vector := _holder(state, path).pop(path[-1], None)) is None:
-            vector = like.new_zeros(
-                sum(sizes), dtype=torch.bfloat16 if name == "last_step" else dtype
+            vector = like.new_zeros(sum(sizes)).to(
+                torch.bfloat16 if name == "last_step" else like.dtype
             )
         else:
             present.append(name)
-        for (number, shape), piece in zip(rows.items(), vector.split(sizes), strict=False):
-            states[number][name] = shards.from_local(
-                piece.view(shape).clone(), parameters[number].shape
-            )
-    factors = _holder(state, (*FACTORS, ""))
+        for number, shape, piece in zip(having, rows, vector.split(sizes), strict=False):
+            states[number][name] = shards.from_local(piece.view(shape).clone(), shapes[number])
     for name in "moments", "roots":
-        sides = factors.pop(name, None) or (
-            shards.scattered(like.new_zeros(len(stack.spans), *[length] * (1 + dense), dtype=dtype))
-            for stack in plan_of([own.shape for _, own in trainable]).stacks
+        sides = _holder(state, (*FACTORS, name)).pop(name, None) or (
+            shards.scattered(like.new_zeros(len(stack.spans), *[length] * (1 + dense)))
+            for stack in plan_of(list(shapes.values())).stacks
             for length, dense in zip(stack.sides, stack.dense, strict=True)
         )
-        states[trainable[0][0]] |= {f"{name}_{number}": own for number, own in enumerate(sides)}
+        states[numbers[0]] |= {f"{name}_{number}": own for number, own in enumerate(sides)}
     # These are of this rank's rows too, but the next step can do without them or finds them again.
     state["endpoint"]["position"] = None
     state["projection"]["separability"] |= {"known": False, "owners": None}

@@ -23,6 +23,7 @@ _OF_ADAM = (
     *("optim_target_modules", "adam_beta1", "adam_beta2", "adam_epsilon"),
 )
 _REPORTED = "violation", "kkt", "radius", "closure_calls"
+_NOT_REPORTED = "learning_rate", "grad_norm"
 _UNUSED = (
     "ConstrainedTrainer does not use {}. TRSQP finds the length of its own steps, which the "
     "scheduler scales. Its options go in `trsqp`, and its weight_decay is a term of the loss."
@@ -68,10 +69,8 @@ class ConstrainedTrainer(Trainer):
                 "ConstrainedTrainer runs on one process or under DDP, not under DeepSpeed or "
                 "Trainer's FSDP. For a sharded model, use fully_shard and TRSQP in your own loop."
             )
-        other = self.optimizer is not None and (
-            self._trsqp or not isinstance(self.optimizer, TRSQP)
-        )
-        if other or self.optimizer_cls_and_kwargs is not None:
+        usable = self.optimizer is None or (isinstance(self.optimizer, TRSQP) and not self._trsqp)
+        if not usable or self.optimizer_cls_and_kwargs is not None:
             raise ValueError(
                 "ConstrainedTrainer trains with TRSQP. Give it either options in `trsqp`, or a "
                 "TRSQP of your own in `optimizers`."
@@ -123,19 +122,16 @@ class ConstrainedTrainer(Trainer):
         return counted or self.compute_loss_func is not None
 
     def _closure(self, model: nn.Module, items: Any, factor: int, inputs: Any) -> tuple[Any, ...]:
+        options = {"return_outputs": True, "num_items_in_batch": items}
         with self.compute_loss_context_manager():  # `compute_loss` may take the labels out
-            loss, outputs = self.compute_loss(model, dict(inputs), True, num_items_in_batch=items)
+            loss, outputs = self.compute_loss(model, dict(inputs), **options)
         slots = (own and own(self.model, inputs, outputs) for own in self._slots)
         return factor * loss.mean(), *slots
 
     def log(self, logs: dict[str, float], *arguments: Any, **named: Any) -> None:
         """With the last step's figures, in place of the rate and the norm that it does not have."""
         if "learning_rate" in logs and self.trsqp.report is not None:
-            logs = {
-                name: own
-                for name, own in logs.items()
-                if name not in ("learning_rate", "grad_norm")
-            }
+            logs = {name: own for name, own in logs.items() if name not in _NOT_REPORTED}
             log_step(_Entries(logs), self.trsqp)
         super().log(logs, *arguments, **named)
 

@@ -69,7 +69,7 @@ def test_long_sides_get_a_diagonal(shape, kept):
 
 @pytest.mark.parametrize("halving", [False, True])
 def test_stacked_matrices_get_the_directions_that_each_has_alone(halving):
-    shapes = list(map(torch.Size, [(6, 130), (4, 3), (6, 130), (6, 10, 13), (600, 2), (600, 2)]))
+    shapes = list(map(torch.Size, [(6, 130), (4, 3), (6, 130), (6, 10, 13), (600, 4), (600, 4)]))
     sizes = [shape.numel() for shape in shapes]
     gradients = torch.randn(4, sum(sizes)) * torch.rand(sum(sizes)).cumsum(0)
     clamped = [(sum(sizes[:2]), sum(sizes[:3]))]
@@ -84,6 +84,7 @@ def test_stacked_matrices_get_the_directions_that_each_has_alone(halving):
     parts = enumerate(zip(gradients.split(sizes, 1), shapes, strict=True))
     alone = [direction(own, [shape], [(0, 1)] * (n == 2))[1] for n, (own, shape) in parts]
     assert len(factors.moments) == 6
+    assert all(own.untyped_storage().nbytes() == own.nbytes for own in factors.roots)
     close(together, torch.cat(alone))
 
 

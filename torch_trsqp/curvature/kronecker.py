@@ -24,6 +24,7 @@ from ..autodiff.parameters import Parameters
 from ..linalg.operators import Span
 from ..runtime import shards
 from ..runtime.device import from_array
+from ..runtime.internals import clone_each
 from .averaging import AveragingRule
 from .base import Preconditioner, Site
 from .stacks import plan_of
@@ -150,6 +151,7 @@ def _roots(sides: list[_Due]) -> dict[int, Tensor]:
         numbers, moments, lists = zip(*group, strict=True)
         dampings = from_array(np.concatenate(lists), moments[0])[:, None]
         found = inverse_root(torch.cat(moments), dampings).split(list(map(len, moments)))
+        found = found if len(found) == 1 else clone_each(found)  # a view is saved with all its base
         roots |= zip(numbers, map(shards.scattered, found), strict=True)
     return roots
 

@@ -142,12 +142,14 @@ class Graph:
         everything = self._everything
 
         @cache
-        def first() -> Gradients:
-            return densified(self._lagrangian_gradient(self.outputs, multipliers, rest_only, True))
+        def first() -> tuple[Gradients, float]:
+            gradients = self._lagrangian_gradient(self.outputs, multipliers, rest_only, True)
+            return densified(gradients), self._scale()
 
         def exact(vector: Tensor) -> Tensor:
-            parts = pull_back(first(), everything.unflatten(vector), everything.tensors)
-            return self.flattened(parts)
+            gradients, scale = first()
+            parts = pull_back(gradients, everything.unflatten(vector), everything.tensors)
+            return everything.flatten(parts) if scale == 1 else everything.flatten(parts) / scale
 
         def displaced(step: Tensor) -> Tensor:
             with self._rerun(step) as outputs:

@@ -252,11 +252,8 @@ class Iterate:
     @cached_property
     def constraint_jacobian(self) -> Operator:
         verify, height = self.problem.verify, len(self.values.constraints)
-        if (
-            shards.active()
-            and height
-            and (self.graph().constraint_facts.gathered or not self._common)
-        ):
+        sharded = shards.active() and height
+        if sharded and (self.graph().constraint_facts.gathered or not self._common):
             raise ValueError(_NOT_OF_WEIGHTS)
         if self._common or not height:
             return self._with_rates(self.graph().constraint_jacobian(verify))

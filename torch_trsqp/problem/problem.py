@@ -159,9 +159,8 @@ class Problem:
         if ranks.size == 1:
             return seed
         order = sampler.state_dict() if isinstance(sampler, RowSampler) else None
-        shared = ranks.share(
-            (sizes := [own.numel() for own in parameters.whole_shapes], seed, order)
-        )
+        sizes = [shape.numel() for shape in parameters.whole_shapes]
+        shared = ranks.share((sizes, seed, order))
         if any(theirs != sizes for theirs, _, _ in shared):
             raise ValueError("The ranks have different parameters. Build the same model on each.")
         _, seed, order = shared[0]

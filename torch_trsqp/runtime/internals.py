@@ -217,6 +217,11 @@ def copy_each_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         torch._foreach_copy_(list(targets), list(sources))
 
 
+def clone_each(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """For floating-point ones."""
+    return torch._foreach_mul(list(tensors), 1)
+
+
 def norm_of_each(tensors: Sequence[Tensor]) -> Tensor:
     return torch.stack(torch._foreach_norm(list(tensors)))
 
