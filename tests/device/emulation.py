@@ -47,9 +47,9 @@ LOG = Log()
 
 
 class Backend(backend_registration._DummyBackendModule):
-    """What `torch.get_device_module` gives. `current` is set only inside `device`."""
+    """What `torch.get_device_module` gives."""
 
-    generator, current = HostGenerator(), None
+    generator = HostGenerator()
 
     def manual_seed_all(self, seed):
         self.generator.manual_seed(seed)
@@ -65,14 +65,6 @@ class Backend(backend_registration._DummyBackendModule):
 
     def synchronize(self, device=None):
         LOG.wait()
-
-    @contextlib.contextmanager
-    def device(self, device):
-        before, self.current = self.current, device
-        try:
-            yield
-        finally:
-            self.current = before
 
 
 BACKEND = Backend()

@@ -202,15 +202,18 @@ def test_the_emulation_has_a_gpus_manners(emulation):
     assert len(emulation.LOG.waits) == 4
 
 
-def test_ranks_exchange_objects_on_the_weights_device(emulation, monkeypatch):
-    ranks, current = Ranks(False, emulation.DEVICE), []
+@pytest.mark.parametrize("length", [1, 5000])
+def test_ranks_exchange_objects_on_the_weights_device(length, other, monkeypatch):
+    def echo(received, sent, group):
+        assert sent.device == other
+        for own in received:
+            own.copy_(sent)
+
+    ranks = Ranks(False, other)
     ranks.size = 2
-    monkeypatch.setattr(dist, "all_reduce", lambda *_, **__: None)
-    monkeypatch.setattr(
-        dist, "all_gather_object", lambda *_, **__: current.append(emulation.BACKEND.current)
-    )
-    ranks.share(1)
-    assert current == [emulation.DEVICE] and emulation.BACKEND.current is None
+    monkeypatch.setattr(dist, "all_gather", echo)
+    assert ranks.share("x" * length) == ["x" * length] * 2
+    assert ranks.total(torch.ones(2).to(other)).tolist() == [2, 2]
 
 
 def test_a_device_like_mps_needs_no_float64_and_no_kernel_that_it_lacks(emulation):

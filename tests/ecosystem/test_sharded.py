@@ -21,7 +21,10 @@ from tests.ranks import finish, launch
 from tests.support import close, long
 from torch_trsqp import TRSQP, Expectation, PerSample, TensorSampler
 
-pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:torch.distributed is"),
+    pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="no FSDP2 on the CPU"),
+]
 BATCH, STEPS, SAVED_AT = 32, 8, 5
 EXACT = {
     "rows": lambda net: (net[2].weight.square().sum(1) - 1,),
