@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -86,16 +86,18 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     record, by_parts, by_precision = Record("accumulation", parser, args), [], []
-    for closure in CLOSURES:
-        whole, parts = record.run(in_parts, [(closure, n, args.device) for n in (1, PARTS)])
+    runs = record.run(in_parts, list(product(CLOSURES, (1, PARTS), [args.device])))
+    for closure, whole, parts in zip(CLOSURES, runs[::2], runs[1::2], strict=True):
         gap = scientific((parts.early - whole.early).abs().max().item(), 0)
         calls = (fmean(own) for own in (whole.calls, parts.calls, parts.calls[COMPARED_AT:]))
         losses = f"{whole.loss:.3f}; {parts.loss:.3f}"
         peak = f"{parts.peak / whole.peak:.0%}"
         by_parts.append((closure, gap, losses, *(f"{own:.2f}" for own in calls), peak))
-    for dtype, factor in product(("float32", "float16"), (1.0, 1e-7)):
-        jobs = [(dtype, factor, seed, args.device) for seed in range(args.seeds)]
-        found = record.run(in_precision, jobs)
+    cases = list(product(("float32", "float16"), (1.0, 1e-7)))
+    jobs = [(*case, seed, args.device) for case in cases for seed in range(args.seeds)]
+    done = iter(record.run(in_precision, jobs))
+    for dtype, factor in cases:
+        found = list(islice(done, args.seeds))
         loss, calls = fmean(own.loss for own in found), fmean(fmean(own.calls) for own in found)
         by_precision.append((dtype, f"{factor:g}", f"{loss:.3f}", f"{calls:.2f}"))
     alike = "constraints", "gap in the weights", "test loss, whole; in parts"

@@ -138,6 +138,8 @@ def test_a_resumed_run_is_the_unbroken_one(tmp_path):
 
 @pytest.mark.long
 def test_two_processes_take_the_steps_of_one_and_resume(tmp_path):
+    if not PLACE["use_cpu"]:
+        pytest.skip("the ranks run on the CPU")
     first, second = launch(__name__, tmp_path)
     assert torch.equal(first["weights"], second["weights"]) and torch.equal(*first["resumed"])
     close(first["weights"], trained(tmp_path, ragged=True), 1e-4)

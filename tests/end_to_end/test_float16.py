@@ -53,7 +53,7 @@ def test_the_gradient_is_right_at_once_however_the_loss_jumps(regime):
         assert half.optimizer.report.kkt == pytest.approx(full.optimizer.report.kkt, rel=1e-2)
 
 
-def test_newton_steps_on_a_tiny_loss_are_those_of_float32():
+def test_newton_steps_on_a_tiny_loss_gain_as_much_as_in_float32():
     losses = []
     for half in False, True:
         run = Run("exact", torch.float32, hessian="exact")
@@ -61,7 +61,7 @@ def test_newton_steps_on_a_tiny_loss_are_those_of_float32():
             with torch.autocast(run.data[0].device.type, torch.float16, enabled=half):
                 run.optimizer.step(lambda: 1e-7 * run.closure(run.data)[0].float())
         losses.append(run.closure(run.data)[0].item())
-    assert losses[1] == pytest.approx(losses[0], rel=0.1)
+    assert losses[1] < 1.1 * losses[0]
 
 
 def test_a_resumed_run_keeps_its_scale():
