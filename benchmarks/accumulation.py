@@ -1,7 +1,7 @@
 """Two ways to save a transformer's memory: a batch in four parts, and autocast to float16."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice, product
 from statistics import fmean
@@ -23,14 +23,16 @@ PARTS, COMPARED_AT = 4, 50  # later, any two roundings of one run drift apart
 
 
 class Activations:
-    """The bytes that autograd holds, beside the weights."""
+    """The bytes that autograd holds, beside the weights and their views."""
 
-    def __init__(self) -> None:
+    def __init__(self, weights: Iterable[Tensor]) -> None:
+        self._weights = {own.untyped_storage().data_ptr() for own in weights}
         self.alive = self.peak = 0
 
     def pack(self, tensor: Tensor) -> Callable[[], Tensor]:
         kept = partial(tensor.detach().detach)
-        self._add(size := 0 if tensor.is_leaf else tensor.nbytes)
+        is_weight = tensor.untyped_storage().data_ptr() in self._weights
+        self._add(size := 0 if is_weight else tensor.nbytes)
         weakref.finalize(kept, self._add, -size)
         return kept
 
@@ -47,7 +49,8 @@ class Outcome(NamedTuple):
 
 
 def train(task: Task, closure: Callable[[Rows], Any], parts: int, seed: int) -> Outcome:
-    optimizer, activations, calls = TRSQP(task.model.parameters()), Activations(), []
+    optimizer, calls = TRSQP(task.model.parameters()), []
+    activations = Activations(task.model.parameters())
     decay = harness.linear_decay(optimizer)
     for step, batch in zip(range(task.steps), task.batches(seed), strict=False):
         decay(step / task.steps)
