@@ -65,8 +65,7 @@ class Runner:
     def _take_step(self, used: float) -> None:
         began = time.perf_counter()
         self.step(next(self.batches), used)
-        if torch.accelerator.is_available():
-            torch.accelerator.synchronize()
+        harness.synchronize()
         self.seconds.append(time.perf_counter() - began)
         violation = torch.cat(self.task.constraints()).abs().max().item()
         self.violation = max(self.violation, violation)

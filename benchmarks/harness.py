@@ -51,6 +51,12 @@ def run_all(
             pool.shutdown(cancel_futures=True)
 
 
+def synchronize() -> None:
+    """Wait for the device, if there is one, before the clock is read."""
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
+
+
 def race(
     step: Callable[[float], object], measure: Callable[[], Any], seconds: float, marks: int
 ) -> list[tuple[float, Any]]:
@@ -62,8 +68,7 @@ def race(
     while spent < seconds:
         began = time.perf_counter()
         finished = step(spent / seconds) is True
-        if torch.accelerator.is_available():
-            torch.accelerator.synchronize()
+        synchronize()
         took = time.perf_counter() - began
         spent += took
         due = spent * marks / seconds >= len(curve) or spent + 3 * took > seconds

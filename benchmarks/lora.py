@@ -5,7 +5,6 @@ import time
 from statistics import fmean
 from typing import Any, NamedTuple
 
-import torch
 from transformers import PrinterCallback, Trainer, TrainerCallback, set_seed
 
 from examples import lora
@@ -39,8 +38,7 @@ class Clock(TrainerCallback):
         self._began = time.perf_counter()
 
     def on_step_end(self, *_: Any, **__: Any) -> None:
-        if torch.accelerator.is_available():
-            torch.accelerator.synchronize()
+        harness.synchronize()
         self.seconds.append(time.perf_counter() - self._began)
 
 

@@ -37,8 +37,7 @@ def profile(
             try:
                 return method(*arguments, **options)
             finally:
-                if torch.accelerator.is_available():
-                    torch.accelerator.synchronize()
+                harness.synchronize()
                 spent["Jacobian" if options.get("derive") else part] += time.perf_counter() - began
 
         return wrapper

@@ -89,8 +89,7 @@ def run(name: str, data: Any, device: str) -> list[list[float]]:
                 optimizer.zero_grad()
                 job.loss().backward()
                 optimizer.step()
-            if torch.accelerator.is_available():
-                torch.accelerator.synchronize()
+            harness.synchronize()
             times.append(1e3 * (time.perf_counter() - began))
         found.append(times[UNTIMED:])
     return found

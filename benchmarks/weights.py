@@ -94,8 +94,7 @@ class Runner:
         for done in range(len(self.seconds), self.task.steps)[:steps]:
             batch, began = next(self.batches), time.perf_counter()
             self.step(batch, done / self.task.steps)
-            if torch.accelerator.is_available():
-                torch.accelerator.synchronize()
+            harness.synchronize()
             self.seconds.append(time.perf_counter() - began)
             self.violation = max(self.violation, self.set.violation(self.layer.weight))
 
