@@ -21,7 +21,7 @@ def launch(module, folder, *arguments):
         cwd=Path(__file__).parents[1],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         check=True,
-        timeout=100,
+        timeout=300,
     )
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 

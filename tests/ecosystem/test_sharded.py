@@ -162,7 +162,7 @@ def test_two_ranks_train_their_shards_as_one_process_does(which, tmp_path):
         alone = Job(case).advance(steps).outcome()
         assert torch.equal(found["weights"], second[case, steps]["weights"]), case
         assert found["violation"] < 1e-11, case
-        assert case == "bounds" or found["held"] < 0.6 * alone["held"], case
+        assert found["held"] < 0.6 * alone["held"], case
         if case in ALIKE:
             close(found["weights"], alone["weights"], 1e-7)
         assert found["loss"] == pytest.approx(alone["loss"], rel=0.2), case
