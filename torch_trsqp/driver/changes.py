@@ -45,7 +45,8 @@ def reconciled(state: State, problem: Problem, events: list[str]) -> State:
 
 def detect_changes(point: Iterate, state: State, events: list[str]) -> Comparison:
     """Check the step's first call, compare it with the last step's end, and tell the parts."""
-    last, scale, now = state.constraints.values, state.row_norms, point.values
+    scale, now = state.row_norms, point.values
+    last = state.constraints.values_nearest(now.slots, now.constraints)
     change, old = Change(0), state.constraints.slots
     if old != now.slots:
         change, scale = Change.LAYOUT, None

@@ -30,8 +30,8 @@ def commit(
     if move.accepted:
         state.progress = replace(state.progress, curvature=None)
     state.endpoint = _endpoint(problem.parameters, move, iteration.comparison.moved)
-    slots, violations = start.slots, start.violations
-    state.constraints = ConstraintRecord(slots, move.constraints, violations, move.multipliers)
+    reported = start.violations, move.multipliers
+    state.constraints = ConstraintRecord(start.slots, move.constraints, *reported, move.uncertainty)
     state.clock = replace(state.clock, step=state.clock.step + 1)
     state.derivatives, state.loss_scaling = problem.differences.checks, problem.loss_scaling
     if last is None or (last.solver, last.hessian) != (choice.solver, choice.hessian):

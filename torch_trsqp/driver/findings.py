@@ -18,6 +18,8 @@ def findings(state: State) -> list[str]:
         "Backward passes go through float16, so the loss is scaled.": scaled,
         "Sums come in any order, so their rounding is no change.": scatter.loss or scatter.rows,
         "No two constraints share a weight, so each is met alone.": separability.owners is not None,
+        "The constraints' model is exact, so few steps are tried.": separability.exact_for
+        is not None,
         "The constraints' Jacobian is sparse, so it is factorised.": state.jacobian.sparse,
         "A batch's graph is too large to hold at once.": batch.outgrows_memory,
         "The sampler's points are kept, and renewed a part at a time.": kept,

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..runtime import shards
 from ..runtime.change import OTHER_CONSTRAINTS, OTHER_UNKNOWNS, Change, Part
 from .keys import Keys
-from .layout import SLOT_NAMES, Slots, as_returned, by_slot, rebuild
+from .layout import SLOT_NAMES, Slots, as_returned, by_slot, moved, rebuild
 
 LONGEST_GAP = 10  # changes that come this few steps apart are noise, not a new problem
 PATIENCE = 2 * LONGEST_GAP  # unchanged steps, after which a block follows no batch and no schedule
@@ -88,7 +88,10 @@ class Endpoint(Part):
 
 @dataclass(frozen=True)
 class ConstraintRecord(Part):
-    """The constraints' layout, their `values` where the last step ended, and what it reported."""
+    """The constraints' layout, their `values` where the last step ended, and what it reported.
+
+    Values that the step predicted are zeros, and have an `uncertainty`.
+    """
 
     reset_by = OTHER_CONSTRAINTS
 
@@ -96,6 +99,14 @@ class ConstraintRecord(Part):
     values: Tensor | None = None
     violations: Tensor | None = None
     multipliers: Tensor | None = None
+    uncertainty: Tensor | None = None
+
+    def values_nearest(self, slots: Slots, values: Tensor) -> Tensor | None:
+        """Of those that the step may have left, the nearest to `values`, laid out as `slots`."""
+        if self.uncertainty is None:
+            return self.values
+        values = values if slots == self.slots else moved(slots, self.slots, values)
+        return values.clamp(-self.uncertainty, self.uncertainty)
 
     def shaped_multipliers(self, relaxed: Mapping[str, Tensor], keys: Keys) -> Any:
         names = SLOT_NAMES[: len(as_returned(self.slots))]

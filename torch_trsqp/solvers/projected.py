@@ -60,14 +60,14 @@ class Projected(Solver):
         feasible = state.constraints.values is not None or iteration.comparison.on_sets
         continues = state.endpoint.checksum is not None and feasible
         new_targets = iteration.comparison.rows is not None
-        unchecked = iteration.comparison.moved or new_targets or not continues
-        if constrained and unchecked and iteration.longest_step and not self._restore():
+        self._unchecked = iteration.comparison.moved or new_targets or not continues
+        if constrained and self._unchecked and iteration.longest_step and not self._restore():
             pause = state.projection.pause.after_failure(state.clock.step)
             state.projection = ProjectedState(pause=pause)
             names = listed(self._violated())
             return self._decline(f"no point that meets the constraints ({names}) is within reach")
         if len(self._point.values.constraints):
-            self._manifold = self._tangent_space(unchecked)
+            self._manifold = self._tangent_space()
         if state.method_choice.stabilized:
             return self._decline(ILL_CONDITIONED)
         violations = start.own_violations(start.values.constraints)
@@ -127,10 +127,14 @@ class Projected(Solver):
         self._state.sets = self._state.sets.after_failure(self._state.clock.step)
         return None
 
-    def _tangent_space(self, unchecked: bool) -> Manifold:
+    @property
+    def _verifies(self) -> bool:
+        """Weights that start at zero show their rows only after the first step."""
+        return self._problem.verify or self._state.average.steps == 1
+
+    def _tangent_space(self) -> Manifold:
         iteration, state, point = self._iteration, self._state, self._point
-        # Weights that start at zero show their rows only after the first step.
-        check = not self._separability.known or self._problem.verify or state.average.steps == 1
+        check = not self._separability.known or self._verifies
         active, probe = state.projection.active, iteration.generator if check else None
         self._separability, rows = self._separability.manifold(
             point, active, self._options.tolerance, probe
@@ -139,7 +143,7 @@ class Projected(Solver):
             constraints = iteration.linearize(point, preconditioned=True, estimated=False)
             state.method_choice = state.method_choice.after_feasible()
             return CoupledManifold(point, constraints, active)
-        if unchecked or check:
+        if self._unchecked or check:
             state.jacobian = state.jacobian.rescaled(rows.norms, frozen=False)
         return rows
 
@@ -183,8 +187,11 @@ class Projected(Solver):
         state.probed_radius = state.probed_radius.started(self._options.radius, point)
         test = ProbeTest(state, state.average, iteration.limits, self._reach, point.is_first_order)
         test.review(self._gradient, state.endpoint.coarse_step)
+        self._examine_model()
         step = self._direction(radius := test.tangential_radius())
-        end = self._retract(step, test.is_due)
+        # After a repeated batch the loss is measured too, since the noise may have ended.
+        self._needs_loss = test.is_due or not (iteration.comparison.changed or point.batch.partial)
+        end = self._retract(step)
         active = self._manifold.active if self._manifold else None
         self._manifold = None  # it is as large as the weights, and a probe needs the room
         end = self._accepted(test, step, end)
@@ -195,8 +202,10 @@ class Projected(Solver):
             state.sets = self._sets.record if self._sets else state.sets
             unmeasured = self._sets and whole_of(end.values) is whole.values
             constraints = None if unmeasured else whole_of(end.values).constraints
-            move = move._replace(step=step, loss=end.loss, constraints=constraints)
-            return move._replace(accepted=True, corrected=end.corrections > 0)
+            move = move._replace(constraints=constraints, uncertainty=end.uncertainty)
+            return move._replace(
+                step=step, loss=end.loss, accepted=True, corrected=end.corrections > 0
+            )
         restored = whole is not iteration.start
         return move._replace(kind="restoration", accepted=True) if restored else move
 
@@ -215,15 +224,28 @@ class Projected(Solver):
         length = shards.norm(direction).clamp_(min=self._parameters.size**0.5)
         return direction.div_(length.div_(-radius))
 
-    def _retract(self, step: Tensor, probed: bool) -> Retraction | None:
+    def _examine_model(self) -> None:
+        """An exact one is sought where it spares the closure a call, for equalities that stay."""
+        manifold, point = self._manifold, self._point
+        if not isinstance(manifold, SeparableManifold):
+            return
+        if self._unchecked or self._sets or point.has_inequalities or point.batch.for_constraints():
+            manifold.exact_for = None
+        elif self._verifies:
+            manifold.examine(self._iteration.generator, self._trial_batch())
+
+    def _trial_batch(self) -> Batch | None:
+        return self._point.for_constraints(few_samples(self._point, self._state.average.steps))
+
+    def _retract(self, step: Tensor) -> Retraction | None:
         """Make the step feasible in place, or return None."""
         state, point, manifold, sets = self._state, self._point, self._manifold, self._sets
         if sets:
             sets.place_(step, self._followed)
         if manifold is None and not (sets and self._sets_in_doubt):
             return Retraction(point.values, None, 0)
-        batch = point.for_constraints(few_samples(point, state.average.steps))
-        batch = None if probed and manifold is None else batch  # one call gives the loss too
+        in_one_call = self._needs_loss and (manifold is None or manifold.is_exact)
+        batch = None if in_one_call else self._trial_batch()
         end = self._on_manifold(step, batch)
         if not (sets and end) or state.sets.hold(point, whole_of(end.values), ONE_PROJECTION):
             return end
@@ -246,7 +268,7 @@ class Projected(Solver):
         if (manifold := self._manifold) is None:
             values = self._point.values_at(step, batch)
             return Retraction(values, None if batch else values.loss.item(), 0)
-        state, end = self._state, retract_(step, manifold, batch)
+        state, end = self._state, retract_(step, manifold, batch, measured=self._needs_loss)
         if end is None or end.corrections > MANY_CORRECTIONS:
             state.jacobian = state.jacobian.without_gram()
         if end is None:
@@ -259,16 +281,14 @@ class Projected(Solver):
         return end
 
     def _accepted(self, test: ProbeTest, step: Tensor, end: Retraction | None) -> Retraction | None:
-        point, due = self._point, test.is_due
-        # After a repeated batch the loss is measured too, since the noise may have ended.
-        repeated = not (self._iteration.comparison.changed or point.batch.partial)
-        if end and end.loss is None and (due or repeated):
+        point = self._point
+        if end and end.loss is None and self._needs_loss:
             values = point.values_at(step)
             end = end._replace(values=values, loss=values.loss.item())
         if not end or not math.isfinite(end.loss or 0.0) or self._reach.is_exceeded(step):
             test.shrink()
             return None
-        if not due:
+        if not test.is_due:
             return end
         derivative = shards.dot(self._gradient, step)
         if self._sets:  # the values have no term for them

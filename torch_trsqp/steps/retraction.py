@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..linalg.corrections import Anderson, corrections
@@ -52,19 +54,38 @@ class Manifold(ABC):
     def correct_(self, step: Tensor, values: Tensor) -> None:
         """The same, now that the constraints are known to have these `values` at the step."""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether a step that has been placed is off by rounding alone, which teaches nothing."""
+        return False
+
+    def is_surely_feasible(self) -> bool:
+        """Whether the step that was last placed is, without a look at its end."""
+        return False
+
 
 class Retraction(NamedTuple):
-    """The `values` at a feasible step's end, and the `loss` there if it was evaluated."""
+    """The `values` at a feasible step's end, and the `loss` there if it was evaluated.
+
+    Constraints that were only predicted have an `uncertainty`.
+    """
 
     values: Values
     loss: float | None
     corrections: int
+    uncertainty: Tensor | None = None
 
 
-def retract_(step: Tensor, manifold: Manifold, batch: Batch | None) -> Retraction | None:
+def retract_(
+    step: Tensor, manifold: Manifold, batch: Batch | None, measured: bool
+) -> Retraction | None:
     """Correct the step until it is feasible, or return None. A `batch` replaces the point's."""
     point, (goal, allowed), before = manifold.point, manifold.tolerances, math.inf
+    goal = allowed if manifold.is_exact else goal
     manifold.place_(step)
+    if not measured and manifold.is_surely_feasible():
+        predicted = replace(point.values, constraints=torch.zeros_like(point.values.constraints))
+        return Retraction(predicted, None, 0, allowed)
 
     def corrected(step: Tensor, values: Values) -> Tensor:
         manifold.correct_(step, values.constraints)

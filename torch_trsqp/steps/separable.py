@@ -3,19 +3,27 @@
 Their Jacobian is one vector N = Gᵀ1 and a map from weights to constraints. One with the value c is
 modelled, at the step t + βN with t tangent, as c + β‖N‖² + κ(‖t‖² + β²‖N‖²). Its curvature κ is
 learnt from the trial points. The model is exact for a squared norm, so the first trial is feasible.
+Where it has proved so on long steps, a shorter one needs no trial.
 """
 
+import math
 from collections.abc import Sequence
+from contextlib import nullcontext
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
+import torch
 from torch import Generator, Tensor
 
 from ..autodiff.parameters import Parameters
 from ..linalg.operators import Operator
-from ..linalg.rounding import MANY_ROUNDINGS, epsilon, nonzero, random_normal
+from ..linalg.rounding import MANY_ROUNDINGS, epsilon, largest, nonzero, random_normal
 from ..linalg.sparsity import from_digits, row_digits
+from ..problem.batch import Batch
 from ..problem.iterate import Iterate
 from ..runtime import shards
+from ..runtime.device import to_host
 from .linearization import Tolerances
 from .retraction import Manifold
 
@@ -24,6 +32,7 @@ Owners = tuple[Tensor | None, ...]
 LEAST_DERIVATIVE = 0.1  # of that at the point, for where a row's model has no root or a flat one
 ROUNDINGS = 4  # of a row's own weights, by which a sum over them may be off
 LONGEST_TANGENT = 0.25  # of a row's radius of curvature. Beyond all of it, no normal leads back.
+FAR = 0.5  # of a row's weights: a tangent step that shows any error of the model, and few exceed
 
 
 class Owned:
@@ -100,6 +109,7 @@ class Separability:
     owners: Owners | None = None
     curvatures: Tensor | None = None
     tightly_curved: bool = False  # some constraint has been, for its part of a step
+    exact_for: Tensor | None = None  # each row's ‖N‖², if the model was found exact there
 
     def manifold(
         self, point: Iterate, active: Tensor | None, chosen: float | None, probe: Generator | None
@@ -119,7 +129,8 @@ class Separability:
         return Separability(known=True), None
 
     def after(self, manifold: "SeparableManifold") -> "Separability":
-        return Separability(True, self.owners, manifold.curvatures, manifold.tightly_curved)
+        model = manifold.curvatures, manifold.tightly_curved, manifold.exact_for
+        return Separability(True, self.owners, *model)
 
 
 class SeparableManifold(Manifold):
@@ -140,6 +151,7 @@ class SeparableManifold(Manifold):
         tolerances = Tolerances.of(point, self.norms, chosen, ROUNDINGS * self.sizes, self.norms)
         self.curvatures = 0 * self.sizes if known.curvatures is None else known.curvatures
         self.tightly_curved, self.learnt = known.tightly_curved, False
+        self.exact_for = known.exact_for
         super().__init__(point, tolerances, active)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
@@ -189,6 +201,45 @@ class SeparableManifold(Manifold):
         sphere = self._squares.sqrt() / (2 * nonzero(self.sizes))
         self.curvatures = self.curvatures.abs().maximum(sphere * tight).copysign(self.curvatures)
         self.tightly_curved, self.learnt = self.tightly_curved or bool(tight.any()), True
+        self.exact_for = None
+
+    def examine(self, generator: Generator, batch: Batch | None) -> None:
+        """The model is exact if a long step ends feasible, at once or after one has taught κ."""
+        far, point, self.exact_for = copy(self), self.point, None
+        for _ in range(2):
+            far.place_(step := self._far_tangent(generator))
+            values = point.problem.probed(partial(point.values_at, step, batch), nullcontext())[0]
+            excess = self._excess(values.constraints)
+            if excess <= 1:
+                self.curvatures, self.exact_for = far.curvatures, self._squares
+            if not 1 < excess < math.inf:
+                return
+            far.learn(values.constraints)
+            far.tightly_curved = self.tightly_curved
+
+    def _far_tangent(self, generator: Generator) -> Tensor:
+        drawn = random_normal(self.point.position, shards.own_generator(generator))
+        step, owned = torch.zeros_like(drawn), self._owned
+        self.tangent_(drawn)
+        factors = FAR * self.sizes / nonzero(owned.squares(drawn).sqrt())
+        owned.add_(owned.blocks(step), owned.blocks(drawn), factors)
+        return step
+
+    def _excess(self, values: Tensor) -> float:
+        """The largest, as a multiple of what counts as feasible."""
+        return to_host(largest(values / self.tolerances.allowed))[0]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.exact_for is not None
+
+    def is_surely_feasible(self) -> bool:
+        """A new factor on a constraint or on its weights' rate leaves its value, but changes κ."""
+        if self.exact_for is None:
+            return False
+        errors = self.curvatures * self._tangents * (self._squares / self.exact_for - 1)
+        beyond = self._tangents > (FAR * self.sizes).square()
+        return self._excess(errors.masked_fill(beyond, math.inf)) <= 1
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
         """The first correction learns κ, and places the step again."""
