@@ -16,6 +16,7 @@ from ..problem.batch import Batch, head
 from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..problem.repeatability import Scatter
+from ..problem.sweep import gradient_on
 from ..runtime import shards
 from ..runtime.device import to_host
 from ..steps.composite import CompositeStep
@@ -116,7 +117,7 @@ class FreshBatchTest(RatioTest):
         batch = self._draw(point.sample_count or 1)
         constraints = merit.penalty * trial.constraint_change
         if merit.jitter > READABLE * abs(merit.predicted):  # so use the midpoint rule
-            gradient = point.problem.gradient(batch, trial.step / 2)
+            gradient = gradient_on(point.problem, batch, trial.step / 2)
             return (gradient @ trial.step).item() + constraints, 0.0
         before, after = point.values_at(0 * trial.step, batch), point.values_at(trial.step, batch)
         if self._noisy_constraints:

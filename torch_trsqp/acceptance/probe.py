@@ -13,6 +13,7 @@ from ..groups import UNBOUNDED, Schedule
 from ..problem.iterate import Iterate
 from ..problem.pooling import Values
 from ..problem.repeatability import Scatter
+from ..problem.sweep import gradient_on
 from ..runtime import shards
 from ..runtime.change import OTHER_UNKNOWNS, Change, Part
 from ..runtime.device import to_host
@@ -171,7 +172,7 @@ def read_probe(
             return None, scatter
 
     def midpoint(way: Tensor) -> float:
-        return shards.dot(problem.gradient(point.batch, way / 2), way).item()
+        return shards.dot(gradient_on(problem, point.batch, way / 2), way).item()
 
     readable = not 0 < ACCEPT * reduction < rounding
     forward = (change if readable else midpoint(step)) + rest

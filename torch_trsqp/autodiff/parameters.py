@@ -147,6 +147,13 @@ class Parameters:
         """Where `step` takes the weights."""
         return self.position + (step if self.rates is None else self.rates.times(step))
 
+    def for_steps(self, gradient: Tensor, position: Tensor) -> Tensor:
+        """Add the decay at `position` to a new `gradient` of the closure's, and apply the rates."""
+        if self.decays is not None:
+            position = self.scaled_(position.clone(), 2) if self.units else position
+            self.decays.add_product(gradient, position)
+        return gradient if self.rates is None else self.rates.times(gradient)
+
     def in_own_units(self, gradient: Tensor) -> Tensor:
         """A gradient for steps, as one for the weights."""
         return gradient if self.rates is None else self.rates.inverse().times(gradient)

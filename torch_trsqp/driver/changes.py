@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from operator import gt
 
+import torch
 from torch import Tensor
 
 from ..linalg.rounding import TINY, epsilon, irregular, largest
@@ -12,9 +13,12 @@ from ..problem.layout import added, moved
 from ..problem.pooling import Values
 from ..problem.problem import Problem
 from ..problem.repeatability import REORDERING, REPEATS, Difference, Scatter
+from ..problem.sweep import values_on
+from ..runtime import shards
 from ..runtime.change import Change
 from ..runtime.device import Readout, to_host
 from ..runtime.internals import tree_map_only
+from ..sampling import RowSampler
 from ..solvers.base import Comparison
 from ..state import State, restore
 
@@ -27,7 +31,10 @@ def reconciled(state: State, problem: Problem, events: list[str]) -> State:
     if state.trainable != problem.parameters.trainable:
         if state.trainable is not None:
             events.append("Other parameters are trainable, so what was learnt of them is dropped.")
-        state.seed, state.trainable = problem.align_ranks(state.seed), problem.parameters.trainable
+        state.seed, state.trainable = (
+            _align_ranks(problem, state.seed),
+            problem.parameters.trainable,
+        )
         # Without violations, the layout is one that an earlier attempt at this step has chosen.
         laid_out = state.constraints.violations is None
         state.announce(Change.PARAMETERS if laid_out else Change.PARAMETERS | Change.LAYOUT)
@@ -41,6 +48,25 @@ def reconciled(state: State, problem: Problem, events: list[str]) -> State:
         return tensor.to(position) if tensor.is_floating_point() else tensor.to(position.device)
 
     return restore(tree_map_only(Tensor, converted, state.as_plain()))
+
+
+def _align_ranks(problem: Problem, seed: int) -> int:
+    """Start every rank from the first one's weights and order of rows. Returns its seed."""
+    ranks, parameters, sampler = problem.ranks, problem.parameters, problem.sampler
+    if ranks.size == 1:
+        return seed
+    order = sampler.state_dict() if isinstance(sampler, RowSampler) else None
+    sizes = [shape.numel() for shape in parameters.whole_shapes]
+    shared = ranks.share((sizes, seed, order))
+    if any(theirs != sizes for theirs, _, _ in shared):
+        raise ValueError("The ranks have different parameters. Build the same model on each.")
+    _, seed, order = shared[0]
+    if isinstance(sampler, RowSampler):
+        sampler.load_state_dict(order)
+    if not shards.active():
+        own = parameters.position
+        parameters.stand_at(ranks.total(torch.zeros_like(own) if ranks.index else own))
+    return seed
 
 
 def detect_changes(point: Iterate, state: State, events: list[str]) -> Comparison:
@@ -132,11 +158,11 @@ def _compare(point: Iterate, state: State, last: Tensor | None, scale: Tensor | 
     if was_moved := not unmoved.numbers[0]:
         if endpoint.position is None:  # nothing tells the user's move from a change of the problem
             return Comparison(same=False, moved=True, changed=True)
-        values = problem.values(point.batch, problem.parameters.standing_at(endpoint.position))
+        values = values_on(problem, point.batch, problem.parameters.standing_at(endpoint.position))
         gap = _Gap(values, endpoint.loss, last, scale)
 
     def repeat() -> Difference:
-        again = problem.values(point.batch)
+        again = values_on(problem, point.batch)
         return _Gap(again, point.loss, point.values.constraints, scale).difference()
 
     fall = max(1.0, state.scales.first_loss / max(abs(endpoint.loss or 0.0), TINY))

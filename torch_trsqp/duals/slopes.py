@@ -101,7 +101,7 @@ def measure(point: Iterate, generator: torch.Generator) -> Measurement | None:
     if len(parts) > 1 or ranks.size > 1:
         own = portion_of(parts, [piece.weight for piece in point.batch.pieces], ranks)
         end = pool_relaxed(ranks.share(own), ranks.index, point.position.device)
-    gradient = problem.for_steps(total.pooled(defined=inside), point.position)
+    gradient = problem.parameters.for_steps(total.pooled(defined=inside), point.position)
     norms = to_array(parameters.norms(gradient))
     if not np.isfinite(norms).all():
         return None

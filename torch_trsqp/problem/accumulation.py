@@ -17,6 +17,11 @@ from .graph import Graph
 BUCKET_SHARE, SMALLEST_BUCKET, LARGEST_BUCKET = 0.25, MIB, 25 * MIB
 
 
+def over_ranks(gradient: Tensor, ranks: Ranks) -> Tensor:
+    """The sum of each rank's, which may be overwritten. FSDP has already taken their mean."""
+    return gradient.mul_(ranks.size) if shards.active() else ranks.total(gradient)
+
+
 class GradientSum:
     """Each graph that it is given is spent."""
 
@@ -27,7 +32,6 @@ class GradientSum:
     def add(self, graph: Graph, weight: float, term: Tensor | None = None) -> None:
         """That of the loss, or of one `term` of it."""
         gradient = graph.flattened(graph.last_pass(term))
-        weight *= self._ranks.size if shards.active() else 1  # FSDP has taken the ranks' mean
         if self._total is None:
             self._total = gradient if weight == 1 else gradient.mul_(weight)
         else:
@@ -36,8 +40,7 @@ class GradientSum:
     def pooled(self, defined: bool = True) -> Tensor:
         """NaN on all ranks, unless it is `defined` on each."""
         assert self._total is not None
-        own = self._total if defined else self._total.fill_(torch.nan)
-        return own if shards.active() else self._ranks.total(own)
+        return over_ranks(self._total if defined else self._total.fill_(torch.nan), self._ranks)
 
     def pooled_with(self, graph: Graph, weight: float) -> Tensor:
         """With a last piece, whose backward pass hides the ranks' reduction. They have just met."""

@@ -15,14 +15,14 @@ from ..linalg.rounding import largest
 from ..runtime import shards
 from ..runtime.device import Readout
 from . import layout
-from .accumulation import GradientSum
+from .accumulation import GradientSum, over_ranks
 from .batch import Batch
 from .domain import NotFiniteError
 from .graph import Graph
 from .outputs import constraint_blocks
 from .pooling import PooledJacobian, Values
 from .problem import Problem
-from .sweep import sweep
+from .sweep import sweep, values_on, with_decay
 
 Result = TypeVar("Result")
 Jacobians = Callable[[], Iterator[Operator]]  # those of a batch's pieces
@@ -62,7 +62,7 @@ class Iterate:
         )
         self._kept = graph if len(batch.pieces) == 1 and not self._lean else None
         self._spent = graph if self._lean else None  # only its constraints can be differentiated
-        self.values = problem.with_decay(pooled, self.position)
+        self.values = with_decay(pooled, problem.parameters, self.position)
         own_loss = pooled.loss if self.relaxed is None else self.relaxed.loss
         self.closure_loss = own_loss.to(graph.outputs.loss.dtype)
         self.short = sorted({name for own in remarks for name in own.short})
@@ -195,8 +195,7 @@ class Iterate:
         if self._alone:
             return next(terms)
         weighted = (weight * term for weight, term in zip(self._weights, terms, strict=True))
-        own = reduce(torch.add, weighted)  # of which FSDP has taken the ranks' mean
-        return own.mul_(self._ranks.size) if shards.active() else self._ranks.total(own)
+        return over_ranks(reduce(torch.add, weighted), self._ranks)
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -206,11 +205,12 @@ class Iterate:
         def gradient() -> Tensor:
             return self._mean(map(partial(Graph.gradient, multipliers=multipliers), self._graphs()))
 
-        return self.problem.for_steps(self._within_range(gradient), self.position)
+        return self.problem.parameters.for_steps(self._within_range(gradient), self.position)
 
     def last_gradient(self) -> Tensor:
         """The loss's, as a tensor of the caller's own. No derivative of the loss can follow it."""
-        return self.problem.for_steps(self._within_range(self._last_gradient), self.position)
+        gradient = self._within_range(self._last_gradient)
+        return self.problem.parameters.for_steps(gradient, self.position)
 
     def _last_gradient(self) -> Tensor:
         taken, self._gradient = self._gradient, None
@@ -241,11 +241,11 @@ class Iterate:
     def hessian(self, multipliers: Tensor | None, rest_only: bool = False) -> Product:
         """Products with the Hessian of the Lagrangian. `rest_only` leaves out the squares."""
         products = self._each(lambda graph: graph.hessian(multipliers, rest_only))
-        rates = self.problem.parameters.rates
+        parameters = self.problem.parameters
 
         def product(vector: Tensor) -> Tensor:
-            move = vector if rates is None else rates.times(vector)
-            return self.problem.for_steps(self._mean(part(move) for part in products()), move)
+            move = vector if parameters.rates is None else parameters.rates.times(vector)
+            return parameters.for_steps(self._mean(part(move) for part in products()), move)
 
         return product
 
@@ -288,7 +288,8 @@ class Iterate:
         slots = self.values.slots
         other_samples = batch is not None and not batch.pieces[0].without_loss
         place = self.problem.parameters.moved(step)
-        values = self.problem.values(batch or self.batch, place, slots if other_samples else None)
+        layout_wanted = slots if other_samples else None
+        values = values_on(self.problem, batch or self.batch, place, layout_wanted)
         alike = values.slots == slots or (
             batch and layout.spans(values.slots) == layout.spans(slots)
         )

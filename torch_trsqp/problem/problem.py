@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakSet
@@ -16,7 +16,6 @@ from ..autodiff.kinks import IN_CLOSURE, IN_FUNCTIONS, Kink, Rewriting
 from ..autodiff.loss_scaling import LossScale
 from ..autodiff.parameters import Parameters
 from ..autodiff.products import DerivativeChecks, Differences
-from ..runtime import shards
 from ..runtime.cleanup import Cleanup, exit_stack
 from ..runtime.device import batched_reads
 from ..runtime.frameworks import Closure
@@ -24,14 +23,11 @@ from ..runtime.internals import graph_clock
 from ..runtime.modes import for_a_step, without_fusion
 from ..runtime.ranks import Ranks
 from ..runtime.replay import Draws, Modules, allow_hooks_on_compiled_modules
-from ..sampling import RowSampler
 from . import domain
-from .accumulation import GradientSum
 from .batch import Batch, Functions, Piece, Sampler, draw, restore_state, saved_state
 from .domain import NotFiniteError
 from .graph import Graph
 from .keys import Keys
-from .layout import Slots
 from .mean_square import MeanSquare
 from .outputs import (
     Outputs,
@@ -44,7 +40,6 @@ from .outputs import (
     take_apart,
     without_frozen_rows,
 )
-from .pooling import Values, pool, values_of
 
 Result = TypeVar("Result")
 Given = tuple[object, ...]  # the constraint slots
@@ -153,27 +148,9 @@ class Problem:
     def ranks_for(self, batch: Batch) -> Ranks:
         return Ranks(False, self._device) if batch.local else self.ranks
 
-    def align_ranks(self, seed: int) -> int:
-        """Start every rank from the first one's weights and order of rows. Returns its seed."""
-        ranks, parameters, sampler = self.ranks, self.parameters, self.sampler
-        if ranks.size == 1:
-            return seed
-        order = sampler.state_dict() if isinstance(sampler, RowSampler) else None
-        sizes = [shape.numel() for shape in parameters.whole_shapes]
-        shared = ranks.share((sizes, seed, order))
-        if any(theirs != sizes for theirs, _, _ in shared):
-            raise ValueError("The ranks have different parameters. Build the same model on each.")
-        _, seed, order = shared[0]
-        if isinstance(sampler, RowSampler):
-            sampler.load_state_dict(order)
-        if not shards.active():
-            own = parameters.position
-            parameters.stand_at(ranks.total(torch.zeros_like(own) if ranks.index else own))
-        return seed
-
     def graph(self, piece: Piece) -> Graph:
         clock = graph_clock()
-        return self.graph_of(self._call(piece), piece, clock)
+        return self.graph_of(self.outputs(piece), piece, clock)
 
     def graph_of(self, outputs: Outputs, piece: Piece, clock: int) -> Graph:
         """For the `outputs` of a call on `piece` that began at `clock`."""
@@ -207,33 +184,6 @@ class Problem:
         again = inspect_graph([outputs.loss, *constraint_blocks(outputs)], self.parameters)
         self._threaded = self._traits.other_threads = suspects.isdisjoint(again.nodes)
         return not self._threaded
-
-    def values(
-        self, batch: Batch, place: Place | None = None, slots: Slots | None = None
-    ) -> Values:
-        """Where `place` holds the weights, in the layout `slots`. Outside the domain, NaN."""
-        parameters = self.parameters
-
-        def local() -> tuple[list[Values], Tensor | None]:
-            parts = [values_of(self._call(piece), parameters.position) for piece in batch.pieces]
-            return parts, parameters.read() if parameters.decays else None
-
-        (parts, position), inside = self.tried(local, place or nullcontext())
-        parts = parts if inside else [part.undefined() for part in parts]
-        parts = parts if slots is None else [part.laid_out(slots) for part in parts]
-        pooled = pool(parts, [piece.weight for piece in batch.pieces], self.ranks_for(batch)).values
-        return pooled if position is None else self.with_decay(pooled, position)
-
-    def gradient(self, batch: Batch, step: Tensor) -> Tensor:
-        def local() -> GradientSum:
-            total = GradientSum(self.parameters, self.ranks)
-            for piece in batch.pieces:
-                total.add(self.graph(piece), piece.weight)
-            return total
-
-        total, inside = self.tried(local, self.parameters.moved(step))
-        gradient = total.pooled(defined=inside)
-        return self.for_steps(gradient, self.parameters.after(step))
 
     def tried(self, compute: Callable[[], Result], place: Place) -> tuple[Result, bool]:
         """The result of this rank's calls in `place`, and whether that is inside the domain.
@@ -279,29 +229,13 @@ class Problem:
         self._modules.finish(keep=False)
         self._modules = Modules(self._traits.hidden or ())
 
-    def with_decay(self, values: Values, position: Tensor) -> Values:
-        decays = self.parameters.decays
-        if decays is None:
-            return values
-        weights = self.parameters.unscaled(position)
-        return replace(values, loss=values.loss + shards.total(decays.quadratic(weights)) / 2)
-
-    def for_steps(self, gradient: Tensor, position: Tensor) -> Tensor:
-        """Add the decay at `position` to a new `gradient` of the closure's, and apply the rates."""
-        parameters = self.parameters
-        rates, decays = parameters.rates, parameters.decays
-        if decays is not None:
-            position = parameters.scaled_(position.clone(), 2) if parameters.units else position
-            decays.add_product(gradient, position)
-        return gradient if rates is None else rates.times(gradient)
-
     @contextmanager
     def _moved(self, piece: Piece, change: Tensor) -> Iterator[Outputs]:
         """A graph knows nothing of rates, so `change` is that of the weights themselves."""
         with self.parameters.standing_at(self.parameters.position + change):
-            yield self._call(piece)
+            yield self.outputs(piece)
 
-    def _call(self, piece: Piece) -> Outputs:
+    def outputs(self, piece: Piece) -> Outputs:
         return self.reformulate(parse(self.call(piece, self.rewriting)))
 
     def call(self, piece: Piece, rewriting: Rewriting | None = None) -> Returned:

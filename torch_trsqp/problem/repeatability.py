@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 from ..linalg.rounding import MANY_ROUNDINGS
 from .iterate import Iterate
+from .sweep import values_on
 
 REPEATS = 3  # of a call, since two can agree by luck
 SPREAD = 10  # times the largest of so few differences, which no other will exceed
@@ -51,6 +52,6 @@ class Scatter:
 
     def with_jitter(self, point: Iterate, negligible: float) -> "Scatter":
         """Call the closure again at `point`. A difference up to `negligible` is no noise."""
-        difference = abs(point.problem.values(point.batch).loss.item() - point.loss)
+        difference = abs(values_on(point.problem, point.batch).loss.item() - point.loss)
         jitter = max(self.jitter / 2, difference * (point.sample_count or 1) ** 0.5)
         return replace(self, jitter=jitter if difference > negligible else 0.0)

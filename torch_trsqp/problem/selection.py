@@ -12,6 +12,7 @@ from . import layout
 from .batch import Batch
 from .iterate import Iterate
 from .pooling import Values
+from .sweep import values_on
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class SomeRows(Iterate):
     def values_at(self, step: Tensor, batch: Batch | None = None) -> SomeValues:
         if self._checked or len(self.values.constraints) or self.relaxed is not None:
             return self._taken(self.whole.values_at(step, batch))
-        nearby = self.problem.values(self.batch.for_loss(), self.problem.parameters.moved(step))
+        nearby = values_on(self.problem, self.batch.for_loss(), self.problem.parameters.moved(step))
         return replace(self._taken(self.whole.values), loss=nearby.loss)
 
     def anew(self, batch: Batch) -> "SomeRows":

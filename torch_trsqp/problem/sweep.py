@@ -1,16 +1,20 @@
-"""The first call on each piece of a batch, and what all pieces and ranks show together."""
+"""Calling the closure on each piece of a batch, and what all pieces and ranks show together."""
 
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
+from ..autodiff.parameters import Parameters
 from ..linalg.rounding import irregular
 from ..runtime import shards
 from .accumulation import GradientSum
 from .batch import Batch
 from .graph import Graph
+from .layout import Slots
 from .pooling import Values, pool, values_of
-from .problem import Problem
+from .problem import Place, Problem
 from .relaxed import Relaxed, pool_relaxed, portion_of
 
 
@@ -86,3 +90,41 @@ def _remarks(graph: Graph, signed: bool) -> Remarks:
         seeds = irregular(jacobian.like, jacobian.height)
         signature = jacobian.apply_transpose(seeds).norm().item()
     return Remarks(properties, outputs.short, declared, outputs.contents.computed, signature)
+
+
+def values_on(
+    problem: Problem, batch: Batch, place: Place | None = None, slots: Slots | None = None
+) -> Values:
+    """Where `place` holds the weights, in the layout `slots`. Outside the domain, NaN."""
+    parameters = problem.parameters
+
+    def local() -> tuple[list[Values], Tensor | None]:
+        parts = [values_of(problem.outputs(piece), parameters.position) for piece in batch.pieces]
+        return parts, parameters.read() if parameters.decays else None
+
+    (parts, position), inside = problem.tried(local, place or nullcontext())
+    parts = parts if inside else [part.undefined() for part in parts]
+    parts = parts if slots is None else [part.laid_out(slots) for part in parts]
+    pooled = pool(parts, [piece.weight for piece in batch.pieces], problem.ranks_for(batch)).values
+    return pooled if position is None else with_decay(pooled, parameters, position)
+
+
+def gradient_on(problem: Problem, batch: Batch, step: Tensor) -> Tensor:
+    """The loss's, `step` away. Outside the domain, NaN."""
+    parameters = problem.parameters
+
+    def local() -> GradientSum:
+        total = GradientSum(parameters, problem.ranks)
+        for piece in batch.pieces:
+            total.add(problem.graph(piece), piece.weight)
+        return total
+
+    total, inside = problem.tried(local, parameters.moved(step))
+    return parameters.for_steps(total.pooled(defined=inside), parameters.after(step))
+
+
+def with_decay(values: Values, parameters: Parameters, position: Tensor) -> Values:
+    if parameters.decays is None:
+        return values
+    squares = shards.total(parameters.decays.quadratic(parameters.unscaled(position)))
+    return replace(values, loss=values.loss + squares / 2)

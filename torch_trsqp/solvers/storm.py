@@ -9,6 +9,7 @@ from ..linalg.krylov import Spectrum
 from ..options import StormConstants
 from ..problem.batch import Batch
 from ..problem.iterate import Iterate
+from ..problem.sweep import values_on
 from ..report import Status
 from ..steps.composite import CompositeStep, restoration_step
 from ..steps.correction import Trial, attempt
@@ -129,4 +130,4 @@ class Storm(Solver):
         accuracy = (constants.kappa_f or bound) * self._radius ** (self._alpha + 2)
         size = _samples(iteration, constants.c_f, constants.p_f, min(accuracy, reliability))
         batch = iteration.draw(size)
-        return batch, self._problem.values(batch).loss.item()
+        return batch, values_on(self._problem, batch).loss.item()
