@@ -60,8 +60,7 @@ def test_four_parts_give_the_whole_batchs_weights_in_few_calls(kind):
     (whole, own, last), (weights, calls, report) = (train(kind, parts, 36) for parts in (0, 4))
     close(weights, whole, 1e-7)
     assert report.solver == "projected" and report.loss == pytest.approx(last.loss)
-    # A tensor's value at a trial point takes one more call, on one part.
-    assert min(calls) == 4 + (kind == "tensor")
+    assert min(calls) == 4
     assert sum(calls[20:]) <= 4 * sum(own[20:]) + 2
 
 

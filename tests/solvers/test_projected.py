@@ -114,7 +114,7 @@ def test_a_step_is_one_pass_and_now_and_then_a_probe():
     assert 32 + 4 <= student.calls <= 32 + 8
 
 
-def test_plain_tensors_take_the_same_steps_for_one_more_pass():
+def test_plain_tensors_take_the_same_steps_for_as_few_passes():
     by_function = Student()
     for _ in range(56):
         by_function.step(lambda: unit_rows(by_function.first))
@@ -122,7 +122,8 @@ def test_plain_tensors_take_the_same_steps_for_one_more_pass():
     for step in range(56):
         inputs, plain.calls = torch.randn(64, 32), plain.calls * (step > 24)
         plain.optimizer.step(lambda: (plain.loss(inputs), unit_rows(plain.first)))
-    assert torch.equal(flat(plain.model), flat(by_function.model)) and plain.calls <= 2 * 32 + 4
+    assert torch.equal(flat(plain.model), flat(by_function.model))
+    assert plain.calls <= 32 + 8 + 1  # the probes, and one examination of the model
 
 
 def test_the_radius_finds_its_level_from_either_side_and_spares_a_trained_model():

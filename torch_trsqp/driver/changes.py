@@ -31,10 +31,8 @@ def reconciled(state: State, problem: Problem, events: list[str]) -> State:
     if state.trainable != problem.parameters.trainable:
         if state.trainable is not None:
             events.append("Other parameters are trainable, so what was learnt of them is dropped.")
-        state.seed, state.trainable = (
-            _align_ranks(problem, state.seed),
-            problem.parameters.trainable,
-        )
+        state.seed = _align_ranks(problem, state.seed)
+        state.trainable = problem.parameters.trainable
         # Without violations, the layout is one that an earlier attempt at this step has chosen.
         laid_out = state.constraints.violations is None
         state.announce(Change.PARAMETERS if laid_out else Change.PARAMETERS | Change.LAYOUT)
