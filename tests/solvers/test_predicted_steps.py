@@ -1,4 +1,4 @@
-"""Equalities that are given as tensors, and the steps that no call of the closure tries."""
+"""Constraints that are given as tensors, and the steps that no call of the closure tries."""
 
 import copy
 
@@ -19,6 +19,7 @@ EXACT = {
 INEXACT = {
     "ellipses": lambda layer: layer.weight.square() @ torch.linspace(1, 1.01, 32) - 1,
     "kinks": lambda layer: layer.weight.abs().sum(1) - 4,
+    "hinges": lambda layer: (unit_rows(layer) - 100).relu(),
     "some rows": lambda layer: unit_rows(layer)[:8],
 }
 
@@ -65,6 +66,24 @@ def test_other_shapes_are_tried_at_every_step(kind):
     torch.set_default_dtype(torch.float32)
     student = Plain(INEXACT[kind])
     assert min(student.advance(40)) >= 2 and FOUND not in student.events
+
+
+@pytest.mark.parametrize("squared", [True, False])
+def test_a_ball_is_predicted_only_if_its_model_holds_inside_too(squared):
+    student, calls, events = Student(), [], []
+
+    def rows():
+        squares = student.first.weight.square().sum(1)
+        return squares - 0.64 if squared else squares.sqrt() - 0.8
+
+    for inputs in torch.randn(UNTRIED + 20, 64, 32):
+        student.optimizer.step(lambda: (student.loss(inputs), None, rows()))
+        calls.append(student.optimizer.report.closure_calls)
+        events += student.optimizer.report.events
+        assert rows().max() < 1e-11
+    assert rows().min() < -1e-3 < rows().max()
+    assert (min(calls) == 1) == (FOUND in events) == squared
+    assert not any("it seems" in event for event in events)
 
 
 def test_functions_are_called_at_every_steps_end():

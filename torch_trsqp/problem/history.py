@@ -90,7 +90,7 @@ class Endpoint(Part):
 class ConstraintRecord(Part):
     """The constraints' layout, their `values` where the last step ended, and what it reported.
 
-    Values that the step predicted are zeros, and have an `uncertainty`.
+    Values that the step only predicted have an `uncertainty`.
     """
 
     reset_by = OTHER_CONSTRAINTS
@@ -103,10 +103,10 @@ class ConstraintRecord(Part):
 
     def values_nearest(self, slots: Slots, values: Tensor) -> Tensor | None:
         """Of those that the step may have left, the nearest to `values`, laid out as `slots`."""
-        if self.uncertainty is None:
+        if self.values is None or self.uncertainty is None:
             return self.values
         values = values if slots == self.slots else moved(slots, self.slots, values)
-        return values.clamp(-self.uncertainty, self.uncertainty)
+        return values.clamp(self.values - self.uncertainty, self.values + self.uncertainty)
 
     def shaped_multipliers(self, relaxed: Mapping[str, Tensor], keys: Keys) -> Any:
         names = SLOT_NAMES[: len(as_returned(self.slots))]

@@ -109,7 +109,7 @@ class Move(NamedTuple):
     curvature: float | None = None
     frugal: bool = False  # the driver may overwrite the step, and keeps no copy of the weights
     soft: bool = False  # the constraints are left to wait, so their violation says nothing of them
-    uncertainty: Tensor | None = None  # of `constraints` that were predicted to be zero
+    uncertainty: Tensor | None = None  # of `constraints`, if they were predicted
 
     @classmethod
     def staying(cls, point: Iterate, multipliers: Tensor, radius: float = 0.0) -> "Move":

@@ -225,11 +225,16 @@ class Projected(Solver):
         return direction.div_(length.div_(-radius))
 
     def _examine_model(self) -> None:
-        """An exact one is sought where it spares the closure a call, for equalities that stay."""
+        """An exact one is sought where it spares the closure a call, for smooth rows that stay."""
         manifold, point = self._manifold, self._point
         if not isinstance(manifold, SeparableManifold):
             return
-        if self._unchecked or self._sets or point.has_inequalities or point.batch.for_constraints():
+        if (
+            self._unchecked
+            or self._sets
+            or point.kinked_constraints
+            or point.batch.for_constraints()
+        ):
             manifold.exact_for = None
         elif self._verifies:
             manifold.examine(self._iteration.generator, self._trial_batch())
@@ -275,7 +280,8 @@ class Projected(Solver):
             self._separability = Separability()  # what it knew may be the cause
         elif isinstance(manifold, SeparableManifold):
             # Too large a curvature ends a step inside an inequality, where nothing corrects it.
-            if manifold.tightly_curved and manifold.active is not None and not manifold.learnt:
+            unsure = manifold.tightly_curved and not (manifold.learnt or manifold.is_exact)
+            if unsure and manifold.active is not None:
                 manifold.learn(end.values.constraints)
             self._separability = self._separability.after(manifold)
         return end

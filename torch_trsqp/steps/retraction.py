@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..linalg.corrections import Anderson, corrections
@@ -59,9 +58,9 @@ class Manifold(ABC):
         """Whether a step that has been placed is off by rounding alone, which teaches nothing."""
         return False
 
-    def is_surely_feasible(self) -> bool:
-        """Whether the step that was last placed is, without a look at its end."""
-        return False
+    def predicted(self) -> Tensor | None:
+        """The constraints at the step that was last placed, if they are sure without a call."""
+        return None
 
 
 class Retraction(NamedTuple):
@@ -83,9 +82,8 @@ def retract_(
     point, (goal, allowed), before = manifold.point, manifold.tolerances, math.inf
     goal = allowed if manifold.is_exact else goal
     manifold.place_(step)
-    if not measured and manifold.is_surely_feasible():
-        predicted = replace(point.values, constraints=torch.zeros_like(point.values.constraints))
-        return Retraction(predicted, None, 0, allowed)
+    if not measured and (predicted := manifold.predicted()) is not None:
+        return Retraction(replace(point.values, constraints=predicted), None, 0, allowed)
 
     def corrected(step: Tensor, values: Values) -> Tensor:
         manifold.correct_(step, values.constraints)

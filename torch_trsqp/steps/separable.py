@@ -32,7 +32,7 @@ Owners = tuple[Tensor | None, ...]
 LEAST_DERIVATIVE = 0.1  # of that at the point, for where a row's model has no root or a flat one
 ROUNDINGS = 4  # of a row's own weights, by which a sum over them may be off
 LONGEST_TANGENT = 0.25  # of a row's radius of curvature. Beyond all of it, no normal leads back.
-FAR = 0.5  # of a row's weights: a tangent step that shows any error of the model, and few exceed
+FAR = 0.5  # of a row's weights: a step that shows any error of the model, and few exceed
 
 
 class Owned:
@@ -109,7 +109,7 @@ class Separability:
     owners: Owners | None = None
     curvatures: Tensor | None = None
     tightly_curved: bool = False  # some constraint has been, for its part of a step
-    exact_for: Tensor | None = None  # each row's ‖N‖², if the model was found exact there
+    exact_for: Tensor | None = None  # the rows' discriminants, if their model was found exact
 
     def manifold(
         self, point: Iterate, active: Tensor | None, chosen: float | None, probe: Generator | None
@@ -188,12 +188,16 @@ class SeparableManifold(Manifold):
         room = LONGEST_TANGENT * radii / self._tangents.sqrt()
         return room if self.active is None else room.masked_fill(~self.active, 1)
 
+    def _model(self) -> tuple[Tensor, Tensor]:
+        """Its values at the placed step, and the squared length of each row's part of that."""
+        rise = self._normal * self._squares
+        lengths = self._tangents.addcmul(rise, self._normal)
+        return (self.point.values.constraints + rise).addcmul_(self.curvatures, lengths), lengths
+
     def learn(self, values: Tensor) -> None:
         """Fit κ to the `values` at the placed step, as far as those are above rounding."""
-        rise = self._normal * self._squares
-        linear = self.point.values.constraints + rise
-        lengths = self._tangents.addcmul(rise, self._normal)
-        error = values - linear.addcmul_(self.curvatures, lengths)
+        modelled, lengths = self._model()
+        error = values - modelled
         noise = self.point.constraint_precision * self.sizes.square()
         self.curvatures = self.curvatures + error / nonzero(lengths + noise)
         # A step that overshot a tight curve understates κ. A sphere's is then the better guess.
@@ -204,42 +208,52 @@ class SeparableManifold(Manifold):
         self.exact_for = None
 
     def examine(self, generator: Generator, batch: Batch | None) -> None:
-        """The model is exact if a long step ends feasible, at once or after one has taught κ."""
+        """The model is exact if it predicts a long step, at once or after one has taught it κ."""
         far, point, self.exact_for = copy(self), self.point, None
         for _ in range(2):
-            far.place_(step := self._far_tangent(generator))
+            far.tightly_curved = self.tightly_curved
+            far.active = None if self.active is None else point.is_equality
+            far.place_(step := self._far_step(generator))
             values = point.problem.probed(partial(point.values_at, step, batch), nullcontext())[0]
-            excess = self._excess(values.constraints)
+            excess = self._excess(values.constraints - far._model()[0])
             if excess <= 1:
-                self.curvatures, self.exact_for = far.curvatures, self._squares
+                self.curvatures, self.exact_for = far.curvatures, far._discriminants()
             if not 1 < excess < math.inf:
                 return
             far.learn(values.constraints)
-            far.tightly_curved = self.tightly_curved
 
-    def _far_tangent(self, generator: Generator) -> Tensor:
+    def _far_step(self, generator: Generator) -> Tensor:
+        """It also leads inside the inequalities, where they are more than their bound."""
         drawn = random_normal(self.point.position, shards.own_generator(generator))
-        step, owned = torch.zeros_like(drawn), self._owned
+        step, owned, lengths = torch.zeros_like(drawn), self._owned, FAR * self.sizes
         self.tangent_(drawn)
-        factors = FAR * self.sizes / nonzero(owned.squares(drawn).sqrt())
-        owned.add_(owned.blocks(step), owned.blocks(drawn), factors)
+        blocks = owned.blocks(step)
+        owned.add_(blocks, owned.blocks(drawn), lengths / nonzero(owned.squares(drawn).sqrt()))
+        owned.add_(blocks, self._normals, -lengths / self._squares.sqrt())
         return step
 
-    def _excess(self, values: Tensor) -> float:
-        """The largest, as a multiple of what counts as feasible."""
-        return to_host(largest(values / self.tolerances.allowed))[0]
+    def _discriminants(self) -> Tensor:
+        """‖N‖² − 4κc, which is the same everywhere for an exact model."""
+        return self._squares - 4 * self.curvatures * self.point.values.constraints
+
+    def _excess(self, errors: Tensor) -> float:
+        """The largest, as a multiple of what is allowed. A flat row has no model."""
+        shares = errors / self.tolerances.allowed
+        return to_host(largest(shares.masked_fill(self.norms == 0, math.inf)))[0]
 
     @property
     def is_exact(self) -> bool:
         return self.exact_for is not None
 
-    def is_surely_feasible(self) -> bool:
-        """A new factor on a constraint or on its weights' rate leaves its value, but changes κ."""
+    def predicted(self) -> Tensor | None:
+        """A new factor on a constraint, or on its weights' rate, changes κ but not a value of 0."""
         if self.exact_for is None:
-            return False
-        errors = self.curvatures * self._tangents * (self._squares / self.exact_for - 1)
-        beyond = self._tangents > (FAR * self.sizes).square()
-        return self._excess(errors.masked_fill(beyond, math.inf)) <= 1
+            return None
+        values, lengths = self._model()
+        errors = self.curvatures * lengths * (self._discriminants() / self.exact_for - 1)
+        errors = errors.abs_() + self.point.violations(values).abs()
+        beyond = lengths > (FAR * self.sizes).square()
+        return values if self._excess(errors.masked_fill(beyond, math.inf)) <= 1 else None
 
     def correct_(self, step: Tensor, values: Tensor) -> None:
         """The first correction learns κ, and places the step again."""
