@@ -25,8 +25,8 @@ INEXACT = {
 
 
 class Plain(Student):
-    def __init__(self, rows=unit_rows):
-        super().__init__()
+    def __init__(self, rows=unit_rows, **options):
+        super().__init__(**options)
         self.rows, self.events = rows, []
 
     def advance(self, steps):
@@ -64,7 +64,7 @@ def test_spheres_are_tried_only_by_probes(kind, dtype):
 @pytest.mark.quick(1)
 def test_other_shapes_are_tried_at_every_step(kind):
     torch.set_default_dtype(torch.float32)
-    student = Plain(INEXACT[kind])
+    student = Plain(INEXACT[kind], tolerance=1e-3)  # which must not loosen the examination
     assert min(student.advance(40)) >= 2 and FOUND not in student.events
 
 
@@ -84,6 +84,17 @@ def test_a_ball_is_predicted_only_if_its_model_holds_inside_too(squared):
     assert rows().min() < -1e-3 < rows().max()
     assert (min(calls) == 1) == (FOUND in events) == squared
     assert not any("it seems" in event for event in events)
+
+
+def test_rows_that_would_be_others_far_away_are_tried():
+    start = Plain().first.weight.detach()
+
+    def rows(layer):
+        turned = torch.cosine_similarity(layer.weight, start).mean() < 0.95
+        return unit_rows(layer)[: 31 if turned else 32]
+
+    student = Plain(rows, radius=1e-3)
+    assert min(student.advance(4)) >= 2 and FOUND not in student.events
 
 
 def test_functions_are_called_at_every_steps_end():

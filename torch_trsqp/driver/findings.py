@@ -11,15 +11,14 @@ def findings(state: State) -> list[str]:
     separability, scatter, batch = state.projection.separability, state.scatter, state.batch
     record = state.subsampling if isinstance(state.subsampling, Subsampling) else None
     kept, tilt = record and record.reservoir, record.penalty.tilt if record else 1
-    scaled = state.loss_scaling != LossScale()
+    scaled, exact = state.loss_scaling != LossScale(), separability.exact_for is not None
     holds = {
         "A scheduler scales the default lr, and so the radius.": SHARE in state.lr_meanings,
         "Autograd has no second derivative, so differences are taken.": state.derivatives.failed,
         "Backward passes go through float16, so the loss is scaled.": scaled,
         "Sums come in any order, so their rounding is no change.": scatter.loss or scatter.rows,
         "No two constraints share a weight, so each is met alone.": separability.owners is not None,
-        "The constraints' model is exact, so few steps are tried.": separability.exact_for
-        is not None,
+        "The constraints' model is exact, so few steps are tried.": exact,
         "The constraints' Jacobian is sparse, so it is factorised.": state.jacobian.sparse,
         "A batch's graph is too large to hold at once.": batch.outgrows_memory,
         "The sampler's points are kept, and renewed a part at a time.": kept,

@@ -37,6 +37,10 @@ _NOT_OF_WEIGHTS = (
 )
 
 
+class ChangedShapeError(ValueError):
+    pass
+
+
 class Iterate:
     """Values and derivatives, pooled over the batch's pieces.
 
@@ -294,7 +298,7 @@ class Iterate:
             batch and layout.spans(values.slots) == layout.spans(slots)
         )
         if not alike or not (batch or _length(values) == _length(self.values)):
-            raise ValueError(CHANGED_SHAPE)
+            raise ChangedShapeError(CHANGED_SHAPE)
         return values
 
     def graph(self) -> Graph:

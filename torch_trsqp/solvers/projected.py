@@ -202,10 +202,8 @@ class Projected(Solver):
             state.sets = self._sets.record if self._sets else state.sets
             unmeasured = self._sets and whole_of(end.values) is whole.values
             constraints = None if unmeasured else whole_of(end.values).constraints
-            move = move._replace(constraints=constraints, uncertainty=end.uncertainty)
-            return move._replace(
-                step=step, loss=end.loss, accepted=True, corrected=end.corrections > 0
-            )
+            move = move._replace(step=step, loss=end.loss, constraints=constraints, accepted=True)
+            return move._replace(corrected=end.corrections > 0, uncertainty=end.uncertainty)
         restored = whole is not iteration.start
         return move._replace(kind="restoration", accepted=True) if restored else move
 
@@ -229,12 +227,8 @@ class Projected(Solver):
         manifold, point = self._manifold, self._point
         if not isinstance(manifold, SeparableManifold):
             return
-        if (
-            self._unchecked
-            or self._sets
-            or point.kinked_constraints
-            or point.batch.for_constraints()
-        ):
+        steady = not (self._unchecked or self._sets or point.kinked_constraints)
+        if not steady or point.batch.for_constraints():
             manifold.exact_for = None
         elif self._verifies:
             manifold.examine(self._iteration.generator, self._trial_batch())
@@ -249,7 +243,7 @@ class Projected(Solver):
             sets.place_(step, self._followed)
         if manifold is None and not (sets and self._sets_in_doubt):
             return Retraction(point.values, None, 0)
-        in_one_call = self._needs_loss and (manifold is None or manifold.is_exact)
+        in_one_call = self._needs_loss and (manifold is None or manifold.exact_to is not None)
         batch = None if in_one_call else self._trial_batch()
         end = self._on_manifold(step, batch)
         if not (sets and end) or state.sets.hold(point, whole_of(end.values), ONE_PROJECTION):
@@ -280,7 +274,7 @@ class Projected(Solver):
             self._separability = Separability()  # what it knew may be the cause
         elif isinstance(manifold, SeparableManifold):
             # Too large a curvature ends a step inside an inequality, where nothing corrects it.
-            unsure = manifold.tightly_curved and not (manifold.learnt or manifold.is_exact)
+            unsure = manifold.tightly_curved and not manifold.learnt and manifold.exact_to is None
             if unsure and manifold.active is not None:
                 manifold.learn(end.values.constraints)
             self._separability = self._separability.after(manifold)

@@ -54,9 +54,9 @@ class Manifold(ABC):
         """The same, now that the constraints are known to have these `values` at the step."""
 
     @property
-    def is_exact(self) -> bool:
-        """Whether a step that has been placed is off by rounding alone, which teaches nothing."""
-        return False
+    def exact_to(self) -> Tensor | None:
+        """The rounding by which a placed step may be off, if the constraints' model is exact."""
+        return None
 
     def predicted(self) -> Tensor | None:
         """The constraints at the step that was last placed, if they are sure without a call."""
@@ -80,10 +80,11 @@ def retract_(
 ) -> Retraction | None:
     """Correct the step until it is feasible, or return None. A `batch` replaces the point's."""
     point, (goal, allowed), before = manifold.point, manifold.tolerances, math.inf
-    goal = allowed if manifold.is_exact else goal
+    if (rounding := manifold.exact_to) is not None:
+        goal = rounding  # a correction for less would spoil the model
     manifold.place_(step)
     if not measured and (predicted := manifold.predicted()) is not None:
-        return Retraction(replace(point.values, constraints=predicted), None, 0, allowed)
+        return Retraction(replace(point.values, constraints=predicted), None, 0, rounding)
 
     def corrected(step: Tensor, values: Values) -> Tensor:
         manifold.correct_(step, values.constraints)

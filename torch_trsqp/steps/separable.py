@@ -21,7 +21,7 @@ from ..linalg.operators import Operator
 from ..linalg.rounding import MANY_ROUNDINGS, epsilon, largest, nonzero, random_normal
 from ..linalg.sparsity import from_digits, row_digits
 from ..problem.batch import Batch
-from ..problem.iterate import Iterate
+from ..problem.iterate import ChangedShapeError, Iterate
 from ..runtime import shards
 from ..runtime.device import to_host
 from .linearization import Tolerances
@@ -148,11 +148,12 @@ class SeparableManifold(Manifold):
         unrated = owned.squares(parameters.in_own_units(normals)) if parameters.rates else squares
         self._squares, self.norms = nonzero(squares), unrated.sqrt()
         self.sizes = owned.squares(point.position).sqrt()  # the norms of each constraint's weights
-        tolerances = Tolerances.of(point, self.norms, chosen, ROUNDINGS * self.sizes, self.norms)
+        goal, allowed = Tolerances.of(point, self.norms, None, ROUNDINGS * self.sizes, self.norms)
+        self._rounding, allowed = allowed, allowed.clamp(min=chosen) if chosen else allowed
         self.curvatures = 0 * self.sizes if known.curvatures is None else known.curvatures
         self.tightly_curved, self.learnt = known.tightly_curved, False
         self.exact_for = known.exact_for
-        super().__init__(point, tolerances, active)
+        super().__init__(point, Tolerances(goal, allowed), active)
 
     def tangent_(self, gradient: Tensor) -> Tensor:
         blocks = self._owned.blocks(gradient)
@@ -209,41 +210,49 @@ class SeparableManifold(Manifold):
 
     def examine(self, generator: Generator, batch: Batch | None) -> None:
         """The model is exact if it predicts a long step, at once or after one has taught it κ."""
-        far, point, self.exact_for = copy(self), self.point, None
+        far, self.exact_for = copy(self), None
         for _ in range(2):
             far.tightly_curved = self.tightly_curved
-            far.active = None if self.active is None else point.is_equality
-            far.place_(step := self._far_step(generator))
-            values = point.problem.probed(partial(point.values_at, step, batch), nullcontext())[0]
-            excess = self._excess(values.constraints - far._model()[0])
+            values = far._values_far_away(generator, batch)
+            excess = self._excess(values - far._model()[0])
             if excess <= 1:
                 self.curvatures, self.exact_for = far.curvatures, far._discriminants()
             if not 1 < excess < math.inf:
                 return
-            far.learn(values.constraints)
+            far.learn(values)
 
-    def _far_step(self, generator: Generator) -> Tensor:
-        """It also leads inside the inequalities, where they are more than their bound."""
-        drawn = random_normal(self.point.position, shards.own_generator(generator))
-        step, owned, lengths = torch.zeros_like(drawn), self._owned, FAR * self.sizes
-        self.tangent_(drawn)
-        blocks = owned.blocks(step)
-        owned.add_(blocks, owned.blocks(drawn), lengths / nonzero(owned.squares(drawn).sqrt()))
+    def _values_far_away(self, generator: Generator, batch: Batch | None) -> Tensor:
+        """At a random step, which it places. Inequalities are left inside their bounds."""
+        point, owned = self.point, self._owned
+        # At one length, some κ would fit any function of a norm.
+        lengths = torch.empty_like(self.sizes).uniform_(FAR, 1.5 * FAR, generator=generator)
+        lengths *= self.sizes
+        step, generator = torch.zeros_like(point.position), shards.own_generator(generator)
+        blocks = [block.normal_(generator=generator) for block in owned.blocks(step)]
+        self.active = None
+        self.tangent_(step)
+        owned.scale_(blocks, lengths / nonzero(owned.squares(step).sqrt()))
         owned.add_(blocks, self._normals, -lengths / self._squares.sqrt())
-        return step
+        self.active = point.is_equality
+        self.place_(step)
+        try:
+            values, _ = point.problem.probed(partial(point.values_at, step, batch), nullcontext())
+        except ChangedShapeError:
+            values = point.values.undefined()
+        return values.constraints
 
     def _discriminants(self) -> Tensor:
         """‖N‖² − 4κc, which is the same everywhere for an exact model."""
         return self._squares - 4 * self.curvatures * self.point.values.constraints
 
     def _excess(self, errors: Tensor) -> float:
-        """The largest, as a multiple of what is allowed. A flat row has no model."""
-        shares = errors / self.tolerances.allowed
+        """The largest, as a multiple of the rounding. A flat row has no model."""
+        shares = errors / self._rounding
         return to_host(largest(shares.masked_fill(self.norms == 0, math.inf)))[0]
 
     @property
-    def is_exact(self) -> bool:
-        return self.exact_for is not None
+    def exact_to(self) -> Tensor | None:
+        return None if self.exact_for is None else self._rounding
 
     def predicted(self) -> Tensor | None:
         """A new factor on a constraint, or on its weights' rate, changes κ but not a value of 0."""
