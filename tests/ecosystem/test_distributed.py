@@ -27,7 +27,7 @@ from torch_trsqp.acceptance import probe
 
 REGIMES = [regime for regime in Run.REGIMES if regime != "dropout"]
 FEW = ["stabilized", "network", "network budgets", "subsampled"]
-KINDS = {"functions": 2, "coupled": 2, "tensors": 4, "budget": 2}  # and their exchanges a step
+KINDS = {"functions": 2, "coupled": 2, "tensors": 2, "budget": 2}  # and their exchanges a step
 
 
 def train(regime, rank=None, wrap=False):
