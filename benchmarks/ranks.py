@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from contextlib import ExitStack
 from functools import partial
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 from unittest.mock import patch
 
@@ -33,6 +33,7 @@ CLOSURES = {
     "norms and a budget": under_budget,
 }
 LARGE_BATCH, UNTIMED, TIMED = 256, 24, 64
+ROUNDS = 5  # of each timing, in turn, since a shared machine's speed drifts by a tenth
 
 
 def own_rows(batch: Rows) -> list[torch.Tensor]:
@@ -106,8 +107,9 @@ def on_this_rank(device: torch.device, closure: str, seed: int | None) -> None:
 
 
 def launch(ranks: int, device: str, *job: Any) -> dict[str, float]:
+    """A `job` is a closure and a seed. A round's number after them only keeps its result apart."""
     torchrun = sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"
-    command = [*torchrun, *LOOPBACK, "-m", "benchmarks.ranks", device, json.dumps(job)]
+    command = [*torchrun, *LOOPBACK, "-m", "benchmarks.ranks", device, json.dumps(job[:2])]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(printed.splitlines()[-1])
 
@@ -121,14 +123,17 @@ def main() -> None:
     def on_one_and_two(*job: Any) -> list[dict[str, float]]:
         return record.run(launch, [(ranks, args.device, *job) for ranks in (1, 2)], workers=1)
 
-    for solver in "Adam", *CLOSURES:
-        one, two = on_one_and_two(solver, None)
-        seconds = one["seconds"], two["seconds"], one["seconds"] / two["seconds"]
+    solvers = "Adam", *CLOSURES
+    rounds = [[on_one_and_two(own, None, number) for own in solvers] for number in range(ROUNDS)]
+    for solver, pairs in zip(solvers, zip(*rounds, strict=True), strict=True):
+        seconds = [median(run["seconds"] for run in runs) for runs in zip(*pairs, strict=True)]
+        gains, two = sorted(one["seconds"] / two["seconds"] for one, two in pairs), pairs[0][1]
+        gain = f"{median(gains):.2f} ({gains[0]:.2f} to {gains[-1]:.2f})"
         counts = (
             f"{two[name]:.1f}" if two.get(name) else "" for name in ("all_reduce", "all_gather")
         )
         name = "Adam, projected" if solver == "Adam" else f"TRSQP, {solver}"
-        speeds.append((name, *(f"{own:.2f}" for own in seconds), *counts))
+        speeds.append((name, *(f"{own:.3f}" for own in seconds), gain, *counts))
     for closure in "norms", "norms and a budget":
         seeds = [on_one_and_two(closure, seed) for seed in range(args.seeds)]
         for ranks, found in enumerate(zip(*seeds, strict=True), 1):
