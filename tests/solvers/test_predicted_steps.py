@@ -119,7 +119,7 @@ def test_a_new_target_is_noticed_and_withdraws_the_model_until_it_is_examined_ag
 
 
 @pytest.mark.parametrize("change", ["factor", "form", "weights"])
-def test_a_change_that_leaves_the_values_at_zero_is_not_trusted(change):
+def test_steps_end_feasible_after_a_change_that_leaves_the_values_at_zero(change):
     student = Plain()
     student.advance(UNTRIED)
     if change == "weights":
