@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.nn.functional import mse_loss
 
-from torch_trsqp import Status
+from torch_trsqp import TRSQP, Status
 from torch_trsqp.problem.history import Clock
 from torch_trsqp.runtime.change import Change, Pause
 from torch_trsqp.state import State
@@ -62,6 +62,14 @@ def test_a_new_problem_after_a_final_status_also_resets_the_radius_under_noise()
 def test_changes_are_noise_if_they_come_close_together(gap, noisy_for):
     clock = Clock(step=100, last_change=100 - gap).after_change()
     assert sum(replace(clock, step=step).noisy for step in range(100, 150)) == noisy_for
+
+
+def test_a_samplers_batch_is_no_new_problem_even_if_the_first_ones_agreed():
+    x = torch.ones(3, requires_grad=True)
+    optimizer = TRSQP([x], sampler=torch.rand)
+    for step in range(8):
+        optimizer.step(lambda batch: x.pow(4).sum() + (step > 3) * batch.mean())
+        assert not any("changed" in event for event in optimizer.report.events)
 
 
 def test_a_pause_doubles():

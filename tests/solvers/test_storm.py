@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from benchmarks.paper import dense
 from benchmarks.paper.formulas import SADDLE, Formula, load
 from benchmarks.paper.problems import Gaussian
-from benchmarks.paper.runs import TRUST_REGION
+from benchmarks.paper.runs import TRUST_REGION, Case, Setting, run
 from torch_trsqp import TRSQP
 from torch_trsqp.solvers.storm import Storm
 
@@ -91,6 +91,15 @@ def test_a_noisy_run_matches_the_dense_reference(name, method):
     optimizer = TRSQP([x], rules="storm", sampler=sampler, **options)
     run_side_by_side(dense.Storm(theirs, **options), optimizer, closure, 60)
     assert ours.samples == theirs.samples
+
+
+@pytest.mark.parametrize("method", ["Id", "STORM2"])
+def test_batches_that_agree_at_the_start_do_not_restart_the_radius(method, device):
+    """At zero weights every batch has the logistic loss log 2, so the noise shows only later."""
+    cases = (Case(Setting("normal"), method, 12, transcribed) for transcribed in (False, True))
+    ours, theirs = (run(case, None, device) for case in cases)
+    assert ours.samples.tolist() == theirs.samples.tolist()
+    assert ours.residuals == pytest.approx(theirs.residuals)
 
 
 class Quadratic:

@@ -93,13 +93,14 @@ def detect_changes(point: Iterate, state: State, events: list[str]) -> Compariso
         state.scatter = replace(state.scatter, jitter=0.0)  # the last step's call has repeated
         return comparison
     change |= Change.WEIGHTS if comparison.moved else Change.BATCH
-    if state.progress.ended or not state.clock.noisy:
+    noisy = state.clock.noisy or point.batch.partial  # also if earlier batches happened to agree
+    if state.progress.ended or not noisy:
         change |= Change.PROBLEM
         what = "The weights were moved" if comparison.moved else "The problem has changed"
         events.append(f"{what} since the last step, so the radius starts afresh.")
     elif not (was_noisy or point.batch.partial):
         events.append("The values change from step to step, which is taken for noise.")
-    if not state.clock.noisy:
+    if not noisy:
         state.scales = state.scales.widened(point.loss, point.position_norm)
     state.announce(change)
     return comparison._replace(same=False, new_problem=Change.PROBLEM in change)
