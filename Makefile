@@ -5,11 +5,14 @@ PYTEST := python -m pytest -q -n 2 --dist worksteal
 DEVICE ?= cuda
 OLDEST := torch==2.6.0 torchvision==0.21.0
 
-.PHONY: demo test test-quick test-device test-long test-oldest lint gpu
+.PHONY: demo site test test-quick test-device test-long test-oldest lint gpu
 
 demo: $(VENV)/demo.installed
 	$(BIN)/python examples/digits.py
 	$(BIN)/python examples/pinn_forward.py
+
+site: $(VENV)/docs.installed
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs . build/site
 
 test-quick test-device test-long test-oldest: export OMP_NUM_THREADS := 1
 

@@ -61,7 +61,7 @@ def main(arguments: list[str] | None = None) -> dict[str, Table]:
         found = record.run(run, jobs)
         return [found[number :: len(methods)] for number in range(len(methods))]
 
-    main_rows, other_rows, ratios = [], [], []
+    main_rows, other_rows, ratios, timed_ratios = [], [], [], []
     for name in args.tasks:
         variants = [Ours(scheduled=False), Ours(units=(1000.0, 0.01))]
         variants += [] if name in DECLARED_ONLY else [Ours(declared=False)]
@@ -71,6 +71,7 @@ def main(arguments: list[str] | None = None) -> dict[str, Table]:
         ratio = f"{objective(ours) - objective(best):+.3f}"
         if objective(best) > 0:
             ratios.append(objective(ours) / objective(best))
+            timed_ratios.append(objective(equal_time) / objective(best))
             ratio = f"{ratios[-1]:.2f}"
         times = "; ".join(f"{seconds(ours) / seconds(own):.1f}" for own in (lagrangian, cooper))
         calls = f"{max(result.calls for result in ours):.2f}"
@@ -81,8 +82,9 @@ def main(arguments: list[str] | None = None) -> dict[str, Table]:
 
     methods = "task", "Lagrangian", "Cooper, νPI", "TRSQP", "over the best peer's"
     variations = "task", "equal time", "no schedule", "other units", "undeclared"
-    overall = f"{geometric_mean(ratios or [1]):.2f}"
-    headline = f"{len(ratios)} networks under budgets", "objective at equal steps, relative"
+    overall, timed = (f"{geometric_mean(own or [1]):.2f}" for own in (ratios, timed_ratios))
+    title = f"{len(ratios)} networks under budgets"
+    headline = title, "relative loss at equal steps; at equal time", f"{overall}; {timed}"
     tables = {
         "steps": Table(
             (*methods, "calls a step", "time, in the peers'"),
@@ -90,7 +92,7 @@ def main(arguments: list[str] | None = None) -> dict[str, Table]:
             f"The geometric mean of the ratios is {overall}.",
         ),
         "variations": Table((*variations, "test: best peer", "test: TRSQP"), other_rows),
-        "headline": Table(HEADLINE, [(*headline, overall, "1 (Cooper or dual ascent, tuned)")]),
+        "headline": Table(HEADLINE, [(*headline, "1 (Cooper or dual ascent, tuned)")]),
     }
     record.save(tables)
     return tables

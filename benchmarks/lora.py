@@ -11,7 +11,7 @@ from examples import lora
 from torch_trsqp.transformers import ConstrainedTrainer
 
 from . import harness
-from .formats import Table
+from .formats import HEADLINE, Table
 from .records import Record
 
 RATES, WEIGHTS = (1e-3, 3e-3, 1e-2), (1.0, 1.5, 2.0, 3.0, 4.0)
@@ -82,6 +82,7 @@ def main() -> None:
     middle = WEIGHTS[len(WEIGHTS) // 2]
     tried = outcomes([Peer(rate, middle) for rate in RATES])
     rate = min(tried, key=lambda peer: tried[peer].loss + middle * tried[peer].divergence).rate
+    found = outcomes([*(Peer(rate, weight) for weight in WEIGHTS), None])
     rows = [
         (
             f"AdamW at {peer.rate:g}, weight {peer.weight:g}" if peer else "`ConstrainedTrainer`",
@@ -91,10 +92,15 @@ def main() -> None:
             f"{own.seconds:.2f}",
             f"{own.passes:.2f}",
         )
-        for peer, own in outcomes([*(Peer(rate, weight) for weight in WEIGHTS), None]).items()
+        for peer, own in found.items()
     ]
     header = "solver", "held-out loss", "held-out KL", "in budget", "seconds a step", "calls a step"
-    record.save({"lora": Table(header, rows)})
+    ours = found.pop(None)
+    best = min(found.values(), key=lambda own: (own.divergence > WITHIN * lora.BUDGET, own.loss))
+    ours, theirs = (f"{o.loss:.3f}; {o.divergence:.3f}; {o.seconds:.1f}" for o in (ours, best))
+    title, figure = f"DistilGPT2, KL budget {lora.BUDGET:g}", "test loss; KL; seconds a step"
+    headline = title, figure, ours, f"{theirs} (AdamW, tuned)"
+    record.save({"lora": Table(header, rows), "headline": Table(HEADLINE, [headline])})
 
 
 if __name__ == "__main__":

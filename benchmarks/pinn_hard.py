@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise, product
-from statistics import median
+from statistics import geometric_mean, median
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from torch_trsqp import TRSQP, MeanSquare, fit, march, per_point
 from torch_trsqp.piecewise import Piecewise, TimeWindow
 
 from . import harness, peers
-from .formats import Table, scientific
+from .formats import HEADLINE, Table, scientific
 from .pinn_hard_problems import HARD, Condition, Hard
 from .pinn_problems import Box
 from .pinn_real_size import uniform
@@ -102,9 +102,11 @@ def truth(name: str) -> Tensor:
     return torch.as_tensor(built(name).truth())
 
 
-def spread(results: list[dict[str, Any]], exact: Tensor) -> str:
-    gaps = [result["values"][:, : exact.shape[1]] - exact for result in results]
-    errors = [(gap.norm() / exact.norm()).item() for gap in gaps]
+def error(result: dict[str, Any], exact: Tensor) -> float:
+    return ((result["values"][:, : exact.shape[1]] - exact).norm() / exact.norm()).item()
+
+
+def spread(errors: list[float]) -> str:
     return scientific(median(errors)) + f" ({scientific(max(errors))})" * (len(errors) > 1)
 
 
@@ -119,16 +121,23 @@ def main(arguments: list[str] | None = None) -> dict[str, Table]:
     cases = list(product(args.problems, args.solvers, seeds))
     jobs = [(*case, args.seconds, args.device) for case in cases]
     results = dict(zip(cases, record.run(run, jobs, isolate=True), strict=True))
-    truths, rows = record.run(truth, [(name,) for name in args.problems]), []
+    truths, rows, medians = record.run(truth, [(name,) for name in args.problems]), [], []
     for name, exact in zip(args.problems, truths, strict=True):
         runs = [[results[name, solver, seed] for seed in seeds] for solver in args.solvers]
         longest = max(result["seconds"] for result in runs[0])
         warned = sum(bool(result["warnings"]) for result in runs[0])
-        errors = (spread(own, exact) for own in runs)
-        rows.append((f"`{name}`", HARD[name]().cure, f"{longest:.0f}", warned, *errors))
+        errors = [[error(result, exact) for result in own] for own in runs]
+        medians.append(list(map(median, errors)))
+        rows.append(
+            (f"`{name}`", HARD[name]().cure, f"{longest:.0f}", warned, *map(spread, errors))
+        )
     tables = {
         "hard": Table(("problem", "cure", "seconds", "runs that warned", *args.solvers), rows)
     }
+    if args.solvers == list(SOLVERS):
+        ours, theirs = (scientific(geometric_mean(own)) for own in zip(*medians, strict=True))
+        title, figure = f"{len(rows)} hard PINNs", "error with each one's cure, geometric mean"
+        tables["headline"] = Table(HEADLINE, [(title, figure, ours, f"{theirs} (SOAP)")])
     record.save(tables)
     return tables
 

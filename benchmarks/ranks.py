@@ -121,7 +121,9 @@ def main() -> None:
     record, speeds, outcomes = Record("ranks", parser, args), [], []
 
     def on_one_and_two(*job: Any) -> list[dict[str, float]]:
-        return record.run(launch, [(ranks, args.device, *job) for ranks in (1, 2)], workers=1)
+        return record.run(
+            launch, [(ranks, args.device, *job) for ranks in (1, 2)], workers=1, spawns=True
+        )
 
     solvers = "Adam", *CLOSURES
     rounds = [[on_one_and_two(own, None, number) for own in solvers] for number in range(ROUNDS)]

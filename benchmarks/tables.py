@@ -1,4 +1,4 @@
-"""Rewrite the tables of the README and the docs from the benchmarks' results.
+"""Rewrite the published tables from the benchmarks' results, and list those that are outdated.
 
 A page asks for a table by its name and the commands that give its rows:
 
@@ -7,25 +7,30 @@ A page asks for a table by its name and the commands that give its rows:
     -->
     <!-- end -->
 
-New results of those commands are first copied to docs/results, with any picture that a page shows.
+New results of those commands are first copied to `RECORDS`, with any picture that a page shows.
 """
 
 import argparse
 import json
 import re
 import shutil
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .formats import Table, markdown
-from .records import file_name, fingerprint
+from torch_trsqp.report import listed
 
-ROOT = Path(__file__).parent.parent
+from .formats import Table, markdown
+from .paper import trace
+from .records import file_name
+from .sources import ROOT, Sources
+
+RECORDS = "benchmarks/results/records"
 BLOCK = re.compile(r"(<!-- table ([^\n]+)\n(.*?)\n-->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def pages(root: Path) -> list[Path]:
-    return [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    return [root / "README.md", *sorted(root.glob("benchmarks/results/*.md"))]
 
 
 def commands(root: Path) -> list[str]:
@@ -34,7 +39,7 @@ def commands(root: Path) -> list[str]:
 
 
 def published(root: Path, command: str) -> dict[str, Any]:
-    path = root / "docs/results" / f"{file_name(command)}.json"
+    path = root / RECORDS / f"{file_name(command)}.json"
     if not path.exists():
         raise SystemExit(f"A page has a table with no results. Run: {command}")
     return json.loads(path.read_text(encoding="utf-8"))
@@ -50,7 +55,7 @@ def rendered(root: Path, page: Path) -> str:
         rows, notes = [row for part in parts for row in part.rows], [part.note for part in parts]
         text = markdown(Table(parts[0].header, rows, " ".join(filter(None, notes))))
         new = [record for record in records if record["command"] not in shown]
-        if new and page.name != "README.md":  # which points to the docs for them
+        if new and page.name != "README.md":  # which links to the page that has them
             lines = "\n".join(f"{record['command']}  # {record['machine']}" for record in new)
             text = f"```sh\n{lines}\n```\n\n{text}"
         shown.update(record["command"] for record in records)
@@ -59,23 +64,29 @@ def rendered(root: Path, page: Path) -> str:
     return BLOCK.sub(fill, page.read_text(encoding="utf-8"))
 
 
-def publish(root: Path, results: Path) -> list[str]:
-    """Returns the commands whose published results are from other code than the package's."""
-    (root / "docs/results").mkdir(exist_ok=True)
+def publish(root: Path, results: Path) -> dict[str, list[str]]:
+    """Returns what has changed since each outdated command was run."""
+    (root / RECORDS).mkdir(parents=True, exist_ok=True)
     prose = "".join(page.read_text(encoding="utf-8") for page in pages(root))
+    sources, present_trace = Sources(root), cache(trace.trace)
+
+    def changes(record: dict[str, Any]) -> list[str]:
+        departs = record["trace"] and not trace.agree(record["trace"], present_trace())
+        return sources.changed(record["sources"]) + ["the trace of rules='storm'"] * bool(departs)
+
     for command in commands(root):
         path = results / f"{file_name(command)}.json"
-        if path.exists() and json.loads(path.read_bytes())["code"] == fingerprint():
-            shutil.copy(path, root / "docs/results")
+        if path.exists() and not changes(json.loads(path.read_bytes())):
+            shutil.copy(path, root / RECORDS)
             if (picture := path.with_suffix(".png")).name in prose:
-                shutil.copy(picture, root / "docs/results")
+                shutil.copy(picture, root / RECORDS)
     for page, text in {page: rendered(root, page) for page in pages(root)}.items():
         page.write_text(text, encoding="utf-8")
-    return [own for own in commands(root) if published(root, own)["code"] != fingerprint()]
+    return {own: found for own in commands(root) if (found := changes(published(root, own)))}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--results", type=Path, default=Path("results"))
-    if stale := publish(ROOT, parser.parse_args().results):
-        print("The package has changed since these were run:", *stale, sep="\n")
+    for command, changed in publish(ROOT, parser.parse_args().results).items():
+        print(f"{command}\n    is outdated by {listed(changed)}")

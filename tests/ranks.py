@@ -10,19 +10,23 @@ import torch
 import torch.distributed as dist
 
 
-def launch(module, folder, *arguments):
-    """What each rank gave to `finish`."""
+def torchrun(*program):
     if torch.get_default_device().type != "cpu":
         pytest.skip("the ranks run on the CPU")
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     subprocess.run(
-        [*launcher, *loopback, "-m", module, folder, *arguments],
+        [*launcher, *loopback, *program],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         check=True,
         timeout=300,
     )
+
+
+def launch(module, folder, *arguments):
+    """What each rank gave to `finish`."""
+    torchrun("-m", module, folder, *arguments)
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 

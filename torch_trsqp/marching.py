@@ -52,9 +52,14 @@ def march(
 
     It chooses the lengths, and halves a window that fails. After Ctrl-C it returns what it has.
 
+    The first window is an eighth of the span, and each later one between half and twice the last.
+    One that fails is kept, with a warning, only if there is no time for shorter ones. The logger
+    `torch_trsqp` has these decisions. The result is a `Piecewise` module.
+
     Args:
         window: Called as `window(start, end, previous)`, with the solution so far or None. It
-            returns a new model, its closure, and maybe a sampler.
+            returns a new model, its closure, and maybe a sampler. Draw points and read `previous`
+            outside the closure. Weights shared with an earlier window are not trained again.
         span: The first time and the last.
         seconds: The budget, which the windows share. Early ones get more.
         progress: Whether to show a bar on a terminal.

@@ -44,25 +44,50 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
     (-1.0, 1.0)
 
     Args:
-        params: Parameters or groups of them. All groups share one trust region.
-        lr: The longest step allowed. By default 5 under "storm", and otherwise 1e12, of which a
-            scheduler's share scales the radius. Groups with a smaller one take shorter steps.
-        weight_decay: Adds ½ weight_decay ‖w‖² to what is minimised. Groups may have their own.
-        radius: The first trust-region radius.
+        params: Parameters or groups of them. All groups share one trust region. A group may have
+            its own `lr`, `weight_decay` and `name`. Any other option is an error unless it is zero.
+        lr: The longest step allowed. At 0 a step only reports. By default 5 under "storm", and
+            otherwise 1e12, of which a scheduler's share scales the radius. Groups with a smaller
+            one take shorter steps. Given Adam's rates, `OneCycleLR` and `CyclicLR` bound the step,
+            with a warning. A floor like Adam's, as `eta_min`, is as good as zero. `SWALR`'s
+            `swa_lr` counts as a share if it is at most 1. `GreedyLR` needs a `max_lr`.
+        weight_decay: Adds ½ weight_decay ‖w‖² to what is minimised. Reports leave it out.
+        radius: The first trust-region radius. By default it follows the weights, or is 1 under
+            "storm".
         order: 2 also escapes saddle points; 1 stops at any KKT point.
-        rules: "adaptive", or "storm" for the paper's Algorithm 1.
+        rules: "adaptive", or "storm" for the paper's Algorithm 1, which admits no inequality and no
+            other `solver`.
         solver: "auto", "sqp", "projected" or "subsampled". `report.events` says what "auto" chose.
-        hessian: "auto", "exact", "gauss-newton", "kronecker", "diagonal", "identity", "sr1" or
-            "averaged".
-        method: "auto", "composite" or "stabilized".
-        sampler: A callable from n to a batch, which the closure then takes as its argument.
-        batch_size: The first batch size; under "storm", the smallest.
-        max_batch_size: The largest batch size.
-        chunk_size: The most samples in one closure call. By default it follows the memory used.
-        tolerance: A bound on `report.kkt` for `converged`. The default follows dtype and units.
+        hessian: The curvature model. Under "storm", `order=2` takes only the exact one, and at
+            `order=1` the exact and averaged ones draw one sample a step.
+
+            - "auto": chosen at each step
+            - "exact": Hessian-vector products of the Lagrangian
+            - "gauss-newton": JᵀJ, for a `MeanSquare` loss
+            - "kronecker": Kronecker factors of the gradient's second moment, for networks
+            - "diagonal": the gradient's second moment as in Adam, with an averaged gradient
+            - "identity"
+            - "sr1": symmetric rank-one updates, of which 32 eigenpairs are kept above 512 weights
+            - "averaged": the mean of the last 50 Hessians, for up to 1,024 weights
+
+        method: The SQP solver's step. "composite" projects on the constraints, "stabilized"
+            minimises an augmented Lagrangian, and "auto" takes that where the Jacobian is
+            ill-conditioned.
+        sampler: A callable from n to a batch, which the closure then takes as its argument. If it
+            has `__len__`, a batch of that size is the exact problem. If it has `state_dict` and
+            `load_state_dict`, it is saved with the optimizer, and rewound if a step fails. A
+            subsampled step keeps 16,384 of its points and renews half at a time, unless there are
+            several ranks, or a point is anything but a row of at most 1 KiB in each tensor.
+        batch_size: The first batch size, by default 512. Under "storm", the smallest.
+        max_batch_size: The largest batch size. By default it is the least of the sampler's length,
+            2²⁰ and 1 GiB of data, or 10,000 under "storm".
+        chunk_size: The most samples in one closure call. By default it keeps a call's graph under
+            1 GiB. Chunks are cut along each tensor's first dimension, and their results averaged.
+        tolerance: An absolute bound on `report.kkt` and on negative curvature, for `converged`.
+            The default follows dtype and units.
         seed: For the optimizer's own generator. The default follows `torch.manual_seed`.
         process_group: The ranks that train together: all by default, and none if False.
-        constants: Values for the constants of "storm", such as `{"eta": 0.3}`.
+        constants: Values for the fields of `StormConstants`, such as `{"eta": 0.3}`.
 
     Attributes:
         remaining: The share of the budget that is left, in (0, 1], or None. `fit` sets it at each
@@ -120,6 +145,10 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
         """The last step's λ in f + λᵀc, with the shape and names of the constraints.
 
         If the closure returns three items, this is a pair: for equalities, and for inequalities.
+
+        The latter are at least zero. Those of simple sets are computed from the weights as they
+        stand, so read them before loading others. A `PerSample` has those of the last batch. After
+        `load_state_dict`, keys other than strings and numbers are printed forms until a step.
         """
         record, relaxed = self._state.reported_multipliers(self._parameters())
         return record.shaped_multipliers(relaxed, self._traits.keys)
@@ -128,13 +157,27 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
     def step(
         self, closure: Closure | None = None, *, batches: Iterable[Any] | None = None
     ) -> Tensor:
-        """Run one iteration, and return the loss at its start.
+        """Run one iteration, and return the loss at its start, detached. `.grad` is left alone.
 
-        Given `batches`, the closure takes one of them at a time. The step is that of their mean,
-        in the memory of one.
+        If it raises, the weights, the buffers, the sampler, the global generators and the state
+        are as they were. Only Ctrl-C can also come when all of them are as the step leaves them,
+        which `report.step` shows. After a final status it only makes the test again.
 
-        If it raises, the weights, the buffers and the state are as they were. Only Ctrl-C can
-        also come when all of them are as the step leaves them.
+        A trial point is rejected if the closure gives NaN there, or raises there and not at the
+        current weights. The exception comes through if 16 ever shorter steps do not avoid it, if
+        no weights could cause it (`TypeError`, `NameError` and their like), in a finite difference,
+        or with several ranks at the end of a projected step.
+
+        Args:
+            closure: Returns `loss`, `(loss, c)` or `(loss, c, h)`. The generators of torch, NumPy
+                and Python are replayed for each call of one step. A complex equality holds in both
+                parts, an infinite bound leaves its side free, and a constraint on frozen weights is
+                an error unless it holds. A function in `c` or `h` runs outside autocast, and is
+                called without the closure unless it uses that one's tensors or draws at random.
+            batches: The parts of one batch, which the closure takes one at a time. The step is that
+                of their mean, in the memory of one. BatchNorm sees one at a time, and its running
+                statistics follow the first. Unless the step is projected, each Hessian product
+                calls the closure on each. They cannot be given beside a sampler.
         """
         if not callable(closure):
             raise TypeError(
@@ -145,12 +188,20 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
         return cleanly(partial(self._step, closure, parts))
 
     def announce_change(self) -> None:
-        """Say that the next step's problem is another, so that it is not taken for noise."""
+        """Say that the next step's problem is another, so that it is not taken for noise.
+
+        It has no such effect once there is noise. A subsampled step measures all its residuals
+        again, and drops the points that it has kept of a sampler.
+        """
         self._state = self._state.for_another_problem()
 
     @torch.compiler.disable
     def diagnose(self, closure: Closure) -> Diagnosis:
-        """Check whether the weights solve the closure's differential equation. Nothing changes."""
+        """Check whether the weights solve the closure's differential equation. Nothing changes.
+
+        It looks at the largest `per_point` call that uses `torch.autograd.grad`, on up to 2,048
+        points and in six calls of the closure. Every rank must call it.
+        """
         chunk = self._state.batch.chunk_size(self._options.chunk_size)
 
         def examine() -> Diagnosis:
@@ -234,6 +285,11 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
         self.state.update(checkpoint.placeholders(self.param_groups[-1]["params"]))
 
     def state_dict(self) -> dict[str, Any]:
+        """torch's, and under "trsqp" the format number, options, state, report and sampler's state.
+
+        It loads with `weights_only=True`, on any device, and hooks see all of it. The vectors and
+        factors of sharded parameters are DTensors under "state". `opt.state` has only placeholders.
+        """
         frameworks.bypass_accelerates_scaler()
 
         def add_own(_: object, saved: dict[str, Any]) -> None:
@@ -247,7 +303,11 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume a run. As with torch's optimizers, the saved options replace the constructor's."""
+        """Resume a run. As with torch's optimizers, the saved options replace the constructor's.
+
+        Formats 1 and 2 load with `solver="auto"`. They keep their multipliers, averages, radius and
+        place in the sampler, and go on under this version's rules.
+        """
         own: list[Any] = []
         before = saved_state(self._sampler)
 

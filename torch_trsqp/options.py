@@ -55,7 +55,11 @@ def weight_decay(decay: Any) -> float:
 
 @dataclass(frozen=True)
 class StormConstants:
-    """The constants of Algorithm 1, under the paper's names and with its section 5.1 values."""
+    """The constants of Algorithm 1, under the paper's names and with its section 5.1 values.
+
+    `r` is the violation up to which a step is corrected, and `epsilon_0` the first reliability
+    parameter. The paper gives no `kappa_f`, so None is its upper bound, κ_fcd η³ / 16 max(1, lr).
+    """
 
     eta: float = 0.4
     gamma: float = 1.5

@@ -22,6 +22,9 @@ class Piecewise(nn.Module):
     """Sends each point to the model of its window. Time is the last column.
 
     A time on a seam belongs to the earlier window, and one outside them all to the nearest.
+
+    It is differentiable, and `torch.save` keeps it whole. `windows` lists each one's `start`,
+    `end`, `model` and last `report`.
     """
 
     def __init__(self, windows: Sequence[TimeWindow]) -> None:

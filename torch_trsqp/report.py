@@ -8,7 +8,12 @@ FEW_NAMES = 4  # a message counts the rest
 
 
 class Status(StrEnum):
-    """Where training stands. `message` says what to try."""
+    """Where training stands. `message` says what to try.
+
+    The values are "running", "converged", "infeasible", "nearly_feasible", "unbounded",
+    "diverged", "stalled" and "precision_limit". All but the first are final, though each later
+    step tests them again. Steps that `lr` or a scheduler kept short bring no final status.
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"
@@ -64,11 +69,13 @@ class StepReport:
     Attributes:
         step: The number of steps taken, this one included.
         loss: The loss.
-        violation: The largest of |c| and max(h, 0). A mean over the batch counts by its estimate.
+        violation: The largest of `|c|` and `max(h, 0)`. A mean over the batch counts by its
+            estimate, and a `PerSample` by the batch's worst.
         kkt: The norm of the Lagrangian's gradient, the violations and the complementarity.
         curvature: The smallest eigenvalue of the reduced Hessian, or None if it was not sought.
         radius: The trust-region radius that the step had.
-        batch_size: The samples behind the gradient, or None if the optimizer cannot know.
+        batch_size: The samples behind the gradient, or the loss's rows in a subsampled step. It is
+            None if the optimizer cannot know.
         kind: "gradient", "eigen", "stabilized", "restoration", or "none" if nothing was tried.
         accepted: Whether the weights moved to the trial point.
         corrected: Whether the trial point includes a second-order correction.
@@ -81,7 +88,7 @@ class StepReport:
         events: What the step decided and why, a line each.
         estimates: The running estimate of each row that comes from the batch, under names like
             "inequalities/parity". For rows of samples, it is that of a batch's worst.
-        unmet: The constraints, under such names, that have been found not to be coming to hold.
+        unmet: The constraints, under such names, that are violated and no longer coming nearer.
     """
 
     step: int

@@ -68,6 +68,8 @@ class RowSampler(ABC):
 class TensorSampler(RowSampler):
     """Gives tuples of rows of `tensors`. The default `seed` follows `torch.manual_seed`.
 
+    It deals from shuffled epochs. Give every rank all the data, and each takes its own rows.
+
     >>> inputs, labels = TensorSampler(torch.zeros(100, 3), torch.zeros(100))(8)
     >>> inputs.shape, labels.shape
     (torch.Size([8, 3]), torch.Size([8]))
@@ -87,7 +89,10 @@ class TensorSampler(RowSampler):
 
 
 class DatasetSampler(RowSampler):
-    """Gives collated items of a map-style `Dataset`, as a `DataLoader` would."""
+    """Gives collated items of a map-style `Dataset`, as a `DataLoader` would.
+
+    It deals them as `TensorSampler` does.
+    """
 
     def __init__(
         self, dataset: Any, collate_fn: Collate = None, *, seed: int | None = None

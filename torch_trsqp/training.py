@@ -33,6 +33,9 @@ def log_step(writer: Writer, opt: TRSQP, step: int | None = None) -> None:
     A constraint with several entries is logged by its largest in magnitude. One from the batch
     also has each row's running estimate. The events go under the tag `events`, if the writer has
     `add_text`. They are all written at `step`, which by default is the report's.
+
+    The tags are the report's fields, and `violation/NAME`, `multiplier/NAME` and `estimate/NAME`,
+    with a NAME like "equalities/unit rows". The first 64 rows of several have `estimate/NAME/ROW`.
     """
     opt = getattr(opt, "optimizer", opt)  # as wrapped by Lightning or Accelerate
     report, (last, relaxed) = opt.report, opt._state.reported_multipliers(opt._parameters())
@@ -77,11 +80,22 @@ def fit(
 ) -> list[StepReport]:
     """Call `opt.step(closure)` until a final status or the end of a budget. Returns the reports.
 
-    Under noise the steps shorten as the budget runs out, so that the run ends at rest.
-    `callback` sees each report, and stops the loop by returning a true value. Ctrl-C stops it too.
-    `continuation(s)` is called between steps, from 0 for an easy problem to 1 for the real one.
-    It warns at the end if `opt.diagnose` finds that a differential equation is not solved.
-    `pandas.DataFrame(history)` makes a table of the result.
+    Ctrl-C stops it too. Give a network a budget, since it rarely converges. Under noise the steps
+    then shorten, so that the run ends at rest. It warns of a final status other than "converged",
+    and if `opt.diagnose` finds that a differential equation is not solved.
+
+    Args:
+        opt: The optimizer.
+        closure: As for `TRSQP.step`.
+        steps: The most steps.
+        seconds: The most time.
+        progress: Whether to show a bar on a terminal.
+        writer: For TensorBoard, as in `log_step`.
+        callback: Sees each report, and stops the loop by returning a true value.
+        continuation: Called between steps with s, from 0 for an easy problem to 1 for the real one.
+            The easy one gets at most a fifth of the budget. Strides start at 1/8 and grow to 1/4.
+            If the residual stalls for 25 steps, the weights go back and the stride is halved. A run
+            that ends short of 1 warns, and leaves the problem at the s that it names.
     """
     budget, inner = Budget(steps, seconds), getattr(opt, "optimizer", opt)
     ranks, history, before = inner._ranks(), list[StepReport](), inner.report

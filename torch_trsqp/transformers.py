@@ -1,5 +1,7 @@
 """A `transformers.Trainer` that trains under constraints. It needs the `transformers` extra."""
 
+from __future__ import annotations  # so that the reference builds without the extra
+
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import fields
@@ -33,11 +35,16 @@ _UNUSED = (
 class ConstrainedTrainer(Trainer):
     """Takes each step by `TRSQP`, on all the batches that `Trainer` would accumulate.
 
+    The logs have each constraint's `estimate/`, `multiplier/` and `violation/`, as in `log_step`.
+    `radius`, `kkt`, `violation` and `closure_calls` replace `learning_rate` and `grad_norm`. The
+    step is taken in `training_step`, so `on_pre_optimizer_step` comes after it.
+
     Args:
         equalities: A function of `(model, inputs, outputs)` that returns what must be zero, in any
             form that a closure may. `model` is without any distributed wrapper.
         inequalities: The same, for what must be at most zero.
-        trsqp: Options for `TRSQP`.
+        trsqp: Options for `TRSQP`, unless `optimizers` has one. Its `weight_decay` is a term of the
+            loss, and so far stronger than AdamW's of the same size.
 
     All other arguments are `Trainer`'s.
     """

@@ -7,6 +7,7 @@ The full one is the paper's. A repeated command resumes.
 from .. import harness
 from ..records import Record
 from .experiments import cutest, logistic, saddle
+from .trace import trace
 
 if __name__ == "__main__":
     experiments = {experiment.__name__: experiment for experiment in (cutest, logistic, saddle)}
@@ -16,4 +17,4 @@ if __name__ == "__main__":
     parser.add_argument("--full", action="store_true", help="the same as --budget full")
     args = parser.parse_args()
     budget = "full" if args.full else args.budget
-    experiments[args.experiment](Record("paper", parser, args), budget)
+    experiments[args.experiment](Record("paper", parser, args, trace()), budget)

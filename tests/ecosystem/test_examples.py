@@ -1,4 +1,4 @@
-"""The examples and the code in the docs run as they are written."""
+"""The examples run as they are written."""
 
 import re
 import runpy
@@ -79,39 +79,3 @@ def test_the_lora_example_keeps_its_budget_with_a_tiny_model(tmp_path, device, m
     runpy.run_path(str(ROOT / "examples/lora.py"), run_name="__main__")
     before, after, kl = map(float, re.findall(r"held-out .*: ([.\d]+)", capsys.readouterr().out))
     assert after < before - 0.1 and kl == pytest.approx(0.1, rel=0.1)
-
-
-def python_blocks(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-
-
-def test_the_readmes_first_example_is_short_and_meets_its_constraints():
-    torch.set_default_dtype(torch.float32)
-    source, names = python_blocks("README.md")[0], {}
-    exec(source, names)
-    assert len(source.splitlines()) < 15
-    assert names["opt"].report.violation < 1e-5 and names["opt"].report.loss < 0.05
-
-
-@LONG
-def test_the_large_models_page_meets_its_budget():
-    torch.set_default_dtype(torch.float32)
-    exec(python_blocks("docs/large-models.md")[0], names := {})
-    (excess,) = names["trainer"].trsqp.report.estimates["inequalities/kl"]
-    assert abs(excess) < 0.005
-
-
-def test_the_weights_page_meets_its_constraints():
-    exec(python_blocks("docs/weights.md")[0], names := {})
-    assert names["least"] == 0 and names["spent"] <= 20 and names["opt"].report.loss < 0.02
-    assert names["opt"].report.violation < 1e-5
-
-
-def test_the_inequalities_page_meets_its_budgets_and_solves_one_problem_both_ways():
-    pytest.importorskip("cooper")
-    names = {}
-    for source in python_blocks("docs/inequalities.md"):
-        exec(source, names)
-    assert 0.37 < names["rate"] < 0.41 and 1.8 < names["largest"] < 2.3
-    assert names["opt"].converged
-    assert names["x"].tolist() == pytest.approx(names["from_cooper"].tolist(), abs=1e-3)

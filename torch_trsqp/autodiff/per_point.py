@@ -39,6 +39,18 @@ def per_point(fn: PointFunction, model: nn.Module, *tensors: Tensor) -> Tensor:
     If `fn` returns several tensors, they become the columns of one. In a step that uses only
     some of the points, the others are evaluated if the result is used in any other way.
 
+    Use it for any term of over about a hundred rows. It may use `torch.autograd.grad`,
+    `torch.func`, masks, hooks, parametrizations and trainable tensors outside the model.
+
+    - `fn` may be called on any part of the points. So pass all that has a row a point in `tensors`,
+      draw no random numbers, and put several networks in one `nn.ModuleList`.
+    - Coupled rows, as from BatchNorm in training mode or a mean over the points, are an error.
+    - With complex weights, or a hook that clips gradients, it warns and uses plain autograd.
+    - A parametrization is differentiated for each drawn row, so `orthogonal` is slow. So are cuDNN
+      RNNs, and a scripted model unless it runs under `torch.jit.optimized_execution(False)`.
+    - Over 16,384 points are evaluated in chunks and recomputed, so `fn` must not change meanwhile:
+      bind a loop's variable, as in `lambda model, z, k=k: ...`.
+
     >>> model, points = nn.Linear(2, 1), torch.rand(5, 2)
     >>> per_point(lambda model, z: model(z) - z[:, :1], model, points).shape
     torch.Size([5, 1])

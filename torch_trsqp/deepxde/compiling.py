@@ -39,6 +39,11 @@ def compile(
     The equation and the point sets, which may be noisy, are the loss. The other conditions are
     constraints. `model.opt` is the optimizer. If this raises, the model is as it was.
 
+    A condition's values are read when DeepXDE would: at first, and for new training points. A
+    variable that the equation divides by keeps its sign. To keep a BatchNorm layer in eval mode,
+    call `net.train()` and then its own `eval()` before this. Under `model.compile("adam")`,
+    `restore` of a file saved here sets the network alone.
+
     Args:
         model: A `dde.Model` of `PDE` or `TimePDE` data, on the PyTorch backend.
         metrics: As in `model.compile`.
@@ -49,7 +54,8 @@ def compile(
         loss_weights: As in `model.compile`, with one for each equation and then each condition.
             Zero leaves a term out. Any other weight of a constraint scales only the loss history.
         verbose: As in `model.compile`.
-        sampler: From n to so many points for the equation, such as `geometry.random_points`.
+        sampler: From n to so many points for the equation, such as `geometry.random_points`. The
+            loss history keeps the training points. It cannot serve with auxiliary variables.
         continuation: As in `fit`. It goes on from one call of `train` to the next.
         **options: For `TRSQP`.
     """

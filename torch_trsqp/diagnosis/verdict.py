@@ -50,6 +50,10 @@ _UNSOLVED = (
 class Diagnosis:
     """A fault, and the equation's mean square residuals. NaN is one that could not be measured.
 
+    `between` is a fault above 100 times `residual` and 1e-3 of `disturbed`. `residual` is one above
+    1e-2 of `disturbed` from step 25, 1e-4 from step 50, and 1e-6 from step 100 or a final status.
+    With data in the loss, it must also be near `trivial`.
+
     Attributes:
         fault: What is wrong, with its likely cure, or None if nothing was found.
         residual: At the equation's own points.

@@ -1,4 +1,8 @@
-"""Events for what the parts infer on their own: one as it is found, and one as it is withdrawn."""
+"""Events for what the parts infer on their own: one as it is found, and one as it is withdrawn.
+
+A part's `reset_by` names the changes that withdraw what it holds. Findings that a change could
+break unseen, as of simple sets, separate constraints and exact models, are checked every 32 steps.
+"""
 
 from ..autodiff.loss_scaling import LossScale
 from ..groups import SHARE

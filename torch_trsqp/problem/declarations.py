@@ -16,6 +16,9 @@ class Expectation:
     It also serves for a budget on the weights alone, such as sparsity, that should be approached
     while the network learns.
 
+    Its shape must stay the same. An absent row keeps its estimate and its multiplier, and leaves
+    the report after 20 times its usual gap. For hundreds of groups a tensor is faster than a dict.
+
     Args:
         value: The batch's estimate, which gives the gradient. A row that is a constant zero is
             absent from this batch.
@@ -59,8 +62,10 @@ class PerSample:
     """Constraints that must hold for every sample.
 
     Args:
-        value: Their values. The first dimension is the batch's.
-        index: The samples' places in the data set. With it, each has its own multipliers.
+        value: Their values. The first dimension is the batch's, of any length. A constant zero is a
+            row that the sample does not have. Equalities do best with a `MeanSquare` loss.
+        index: The samples' places in the data set. With it, each has its own multipliers, in a
+            table with a line for every number up to the largest, which every rank holds whole.
     """
 
     value: Tensor

@@ -14,6 +14,9 @@ class MeanSquare:
 
     Terms can be weighted by non-negative numbers and added, to each other or to a scalar tensor.
 
+    A scalar tensor, like the option `weight_decay`, makes steps slower and rules out subsampling.
+    So write a decay as another `MeanSquare`.
+
     >>> import torch
     >>> loss = MeanSquare(torch.tensor([1.0, 3.0])) + 10 * MeanSquare(torch.tensor([2.0]))
     >>> loss.item()

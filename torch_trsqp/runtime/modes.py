@@ -32,6 +32,7 @@ def _lengthen_products(
     """torch has an older set of switches, and from 2.9 a newer one. Both move together.
 
     Reading an older switch raises while the two disagree, as `cudnn.flags` does in a closure.
+    As after `cudnn.flags`, cuDNN's then no longer inherits `torch.backends.fp32_precision`.
     """
     backends: Any = torch.backends
     cuda, switches = device.type == "cuda", []
