@@ -285,7 +285,7 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
         self.state.update(checkpoint.placeholders(self.param_groups[-1]["params"]))
 
     def state_dict(self) -> dict[str, Any]:
-        """torch's, and under "trsqp" the format number, options, state, report and sampler's state.
+        """The usual dict, with the format number, options, state and last report under "trsqp".
 
         It loads with `weights_only=True`, on any device, and hooks see all of it. The vectors and
         factors of sharded parameters are DTensors under "state". `opt.state` has only placeholders.

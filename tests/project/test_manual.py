@@ -25,11 +25,12 @@ def readme(own, printed):
 def pinn(own, printed):
     assert float(re.search(r"largest error: (\S+)", printed)[1]) < 1e-3
     assert (own.u - own.exact(own.test)).abs().max() < 0.01 and own.physics == {"rate": 2}
-    assert own.reaction(own.model, own.test).abs().max() < 0.05
+    assert own.reaction(own.model, own.test).abs().max() < 0.05 and abs(own.k - 0.1) < 0.005
 
 
 def inequalities(own, printed):
     assert 0.37 < own.rate < 0.41 and 1.8 < own.largest < 2.3
+    assert 0.04 < own.gaps(own.model(own.x).sigmoid(), own.groups).max() < 0.055
 
 
 def weights(own, printed):
