@@ -305,8 +305,10 @@ class TRSQP(RefusesScalers, frameworks.BypassesScalers, torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run. As with torch's optimizers, the saved options replace the constructor's.
 
-        Formats 1 and 2 load with `solver="auto"`. They keep their multipliers, averages, radius and
-        place in the sampler, and go on under this version's rules.
+        Formats 1 and 2 load with `solver="auto"`. A run in format 2, or under "storm", goes on as
+        it would have, unless it takes subsampled steps or has simple sets, kinks or a large sparse
+        Jacobian. The others keep their multipliers, averages, radius and place in the sampler, and
+        go on under this version's rules.
         """
         own: list[Any] = []
         before = saved_state(self._sampler)
