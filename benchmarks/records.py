@@ -130,7 +130,7 @@ class Record:
         if self.args.device.startswith("cuda"):
             return torch.cuda.get_device_name(self.args.device)
         speeds = [run.speed for run in self._runs.values()]
-        slow, *_, fast = quantiles(speeds * 2, n=10, method="inclusive")
+        slow, *_, fast = quantiles(speeds * 2, n=10, method="inclusive")  # it needs two values
         speed = f"{slow:.0f} to {fast:.0f}" if fast > STEADY * slow else f"{median(speeds):.0f}"
         return f"{_processor()} at {speed} GFLOP/s a thread"
 
