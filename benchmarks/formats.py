@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from statistics import median
 from typing import NamedTuple
 
 
@@ -28,6 +29,11 @@ def markdown(table: Table) -> str:
 def scientific(value: float, decimals: int = 1) -> str:
     """As in 1.5e-7."""
     return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{decimals}e}") if value else "0"
+
+
+def median_and_worst(values: Sequence[float]) -> str:
+    """As in 1.5e-7 (2.0e-7), or a lone value alone."""
+    return scientific(median(values)) + f" ({scientific(max(values))})" * (len(values) > 1)
 
 
 def rounded(value: float) -> str:

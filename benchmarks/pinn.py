@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from . import harness
-from .formats import HEADLINE, Table, rounded, scientific
+from .formats import HEADLINE, Table, median_and_worst, rounded, scientific
 from .pinn_profile import profile
 from .pinn_real_size import REAL_SIZE
 from .pinn_runs import BROYDEN, COOPER, LBFGS, MARQUARDT, PROBLEMS, SOAP, WAYS, Case, run
@@ -51,8 +51,7 @@ def final_error(result: dict[str, Any]) -> float:
 
 def spread(results: Results, measure: int = 0, after: float | None = None) -> str:
     """The median and the worst of the error, or with `measure=1` of the violation."""
-    values = [reading(result, after)[measure] for result in results]
-    return scientific(median(values)) + f" ({scientific(max(values))})" * (len(values) > 1)
+    return median_and_worst([reading(result, after)[measure] for result in results])
 
 
 def peak(results: Results) -> str:

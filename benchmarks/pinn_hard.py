@@ -15,7 +15,7 @@ from torch_trsqp import TRSQP, MeanSquare, fit, march, per_point
 from torch_trsqp.piecewise import Piecewise, TimeWindow
 
 from . import harness, peers
-from .formats import HEADLINE, Table, scientific
+from .formats import HEADLINE, Table, median_and_worst, scientific
 from .pinn_hard_problems import HARD, Condition, Hard
 from .pinn_problems import Box
 from .pinn_real_size import uniform
@@ -106,10 +106,6 @@ def error(result: dict[str, Any], exact: Tensor) -> float:
     return ((result["values"][:, : exact.shape[1]] - exact).norm() / exact.norm()).item()
 
 
-def spread(errors: list[float]) -> str:
-    return scientific(median(errors)) + f" ({scientific(max(errors))})" * (len(errors) > 1)
-
-
 def main(arguments: list[str] | None = None) -> dict[str, Table]:
     parser = harness.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=HARD, default=list(HARD))
@@ -128,9 +124,8 @@ def main(arguments: list[str] | None = None) -> dict[str, Table]:
         warned = sum(bool(result["warnings"]) for result in runs[0])
         errors = [[error(result, exact) for result in own] for own in runs]
         medians.append(list(map(median, errors)))
-        rows.append(
-            (f"`{name}`", HARD[name]().cure, f"{longest:.0f}", warned, *map(spread, errors))
-        )
+        figures = map(median_and_worst, errors)
+        rows.append((f"`{name}`", HARD[name]().cure, f"{longest:.0f}", warned, *figures))
     tables = {
         "hard": Table(("problem", "cure", "seconds", "runs that warned", *args.solvers), rows)
     }
