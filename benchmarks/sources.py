@@ -1,10 +1,12 @@
 """Which source files a result depends on, and whether they have changed since.
 
-A run depends on each file of which it called a function, and on those from which such a file
-imports a constant or a record. Comments, docstrings, messages and layout do not count.
+A run depends on each file of which it called a function, and on each constant or record that such
+a file imports, which is named as in `file:NAME`. Comments, docstrings, messages and layout do not
+count.
 """
 
 import ast
+import copy
 import gc
 import hashlib
 import inspect
@@ -66,38 +68,86 @@ class Sources:
         self._trees = {
             path.relative_to(root).as_posix(): ast.parse(path.read_bytes()) for path in paths
         }
-        self._digests = {
-            file: digest(repr(_meaning(tree)))[:8] for file, tree in self._trees.items()
-        }
+        self._digest = cache(self._digest_of)
 
     def of(self, called: Iterable[str]) -> dict[str, str]:
-        """The digest of each file on which a run that called into these depends."""
+        """The digest of each file or name on which a run that called into these files depends."""
         files = set(called) - BOOKKEEPING
-        files |= {source for file in files for source in self._data_sources(file)}
-        return {file: self._digests[file] for file in sorted(files - BOOKKEEPING)}
+        names = {
+            f"{source}:{name}"
+            for file in files
+            for source, name in self._imports(file)
+            if source not in files | BOOKKEEPING and name in _data(self._trees[source])
+        }
+        return {key: self._digest(key) for key in sorted(files | names)}
 
     def within(self, module: str) -> list[str]:
         """Its file, or all of them if it is a folder."""
         return [file for file in self._trees if file.startswith((f"{module}.py", f"{module}/"))]
 
     def changed(self, digests: dict[str, str]) -> list[str]:
-        return [file for file, then in digests.items() if self._digests.get(file) != then]
+        return [key for key, then in digests.items() if self._digest(key) != then]
 
-    def _data_sources(self, file: str, only: str | None = None) -> Iterator[str]:
-        """Where `file` gets constants and records from, or the one that it calls `only`."""
+    def _digest_of(self, key: str) -> str:
+        file, _, name = key.partition(":")
+        if file not in self._trees:
+            return ""
+        code = list(self._makings(file, name, set())) if name else self._trees[file]
+        return digest(repr(_meaning(code)))[:8]
+
+    def _makings(self, file: str, name: str, seen: set[tuple[str, str]]) -> Iterator[ast.stmt]:
+        """The statements that define `name`, and those that define what they use."""
+        if (file, name) in seen:
+            return
+        seen.add((file, name))
+        for source, original in self._imports(file, name):
+            yield from self._makings(source, original, seen)
+        for node in _definition(self._trees[file], name):
+            yield node
+            for used in _names(node):
+                yield from self._makings(file, used, seen)
+
+    def _imports(self, file: str, only: str | None = None) -> Iterator[tuple[str, str]]:
+        """The source and the name there of all that `file` imports, or of what it calls `only`."""
         package = ".".join(Path(file).parent.parts)
-        for node in ast.walk(self._trees[file]):
-            if not isinstance(node, ast.ImportFrom):
-                continue
+        for node in _import_statements(self._trees[file]):
             stem = resolve_name("." * node.level + (node.module or ""), package).replace(".", "/")
-            for source in {f"{stem}.py", f"{stem}/__init__.py"} & self._trees.keys():
+            for source in {f"{stem}.py", f"{stem}/__init__.py"} & self._trees.keys() - {file}:
                 for alias in node.names:
-                    if only not in (None, alias.asname or alias.name):
-                        continue
-                    if alias.name in _data(self._trees[source]):
-                        yield source
-                    elif source != file:
-                        yield from self._data_sources(source, alias.name)
+                    if only in (None, alias.asname or alias.name):
+                        yield source, alias.name
+                        yield from self._imports(source, alias.name)
+
+
+@cache
+def _import_statements(module: ast.Module) -> list[ast.ImportFrom]:
+    return [node for node in ast.walk(module) if isinstance(node, ast.ImportFrom)]
+
+
+def _names(node: ast.AST) -> Iterator[str]:
+    """Those that it uses or binds. A field's type does nothing, so it is left out."""
+    if isinstance(node, ast.Name):
+        yield node.id
+    for child in ast.iter_child_nodes(node):
+        if child is not getattr(node, "annotation", None):
+            yield from _names(child)
+
+
+def _definition(module: ast.Module, name: str) -> Iterator[ast.stmt]:
+    """A class comes without its methods, since a call of one makes the whole file count."""
+    for node in module.body:
+        if isinstance(node, ast.ClassDef) and node.name == name:
+            bare = copy.copy(node)
+            bare.body = [own for own in node.body if not isinstance(own, ast.FunctionDef)]
+            yield bare
+        elif isinstance(node, ast.ClassDef | ast.FunctionDef):
+            if node.name == name:
+                yield node
+        elif isinstance(node, ast.Assign):
+            if any(name in _names(target) for target in node.targets):
+                yield node
+        elif name in _names(getattr(node, "target", node)):  # as in `TABLE.update(...)`
+            yield node
 
 
 @cache

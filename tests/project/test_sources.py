@@ -37,9 +37,38 @@ def test_a_run_depends_on_what_it_calls_and_on_their_constants(package, tmp_path
     assert list(run(1)) == [8] and run.__code__ is code
     __import__("toy.late")
     names = {file.removeprefix("examples/toy/") for file in Sources(tmp_path).of(called())}
-    assert names == {"main.py", "derived.py", "base.py", "limits.py", "late.py"}
+    assert names == {"main.py", "derived.py", "base.py", "limits.py:MOST", "late.py"}
     for name in [own for own in sys.modules if own.partition(".")[0] == "toy"]:
         del sys.modules[name]
+
+
+RECORD = """
+from .limits import MOST
+SPARE, HALF = 1, 2
+OTHER = 3
+TABLE = {}
+TABLE["key"] = 4
+TABLE.update(more=5)
+def twice(): return 6
+class Unused:
+    size: int = 7
+class Record:
+    size: int = MOST / HALF + twice() + len(TABLE)
+    part: Unused = 8
+    def method(self): return OTHER + 9
+"""
+
+
+@pytest.mark.parametrize(
+    ("file", "number", "matters"),
+    [("limits", 3, True), *(("idle", own, own not in (3, 7, 9)) for own in range(2, 10))],
+)
+def test_an_imported_record_counts_with_what_makes_it(package, tmp_path, file, number, matters):
+    (package / "idle.py").write_text(RECORD)
+    (package / "main.py").write_text("from .idle import Record")
+    digests, path = Sources(tmp_path).of(["examples/toy/main.py"]), package / f"{file}.py"
+    path.write_text(path.read_text().replace(str(number), "0"))
+    assert Sources(tmp_path).changed(digests) == ["examples/toy/idle.py:Record"] * matters
 
 
 @pytest.mark.parametrize(
