@@ -20,6 +20,7 @@ from torch_trsqp import TRSQP, MeanSquare, Status, per_point
 from torch_trsqp.autodiff import point_jacobian as point_jacobian
 from torch_trsqp.linalg import least_squares
 from torch_trsqp.steps import linearization
+from torch_trsqp.subsampling import record
 
 from ..support import close, long, oscillator, solve, variable
 
@@ -163,6 +164,21 @@ def test_the_fit_is_not_traded_for_conditions_that_are_all_but_met():
     problem.conditions = matching(edge, problem.exact(edge) + 3e-8 * torch.randn(60))
     history = solve(TRSQP(problem.model.parameters()), closure_of(problem), 300)
     assert history[-1].loss < 1e-13 and problem.error() < 1e-7
+
+
+@pytest.mark.long
+def test_the_weights_drift_less_before_the_network_has_learnt(monkeypatch):
+    """On convection's long plateau, large weights let the network jump between the points."""
+
+    def drift(seed):
+        problem = build("convection", seed)
+        start = nn.utils.parameters_to_vector(problem.model.parameters()).detach()
+        solve(TRSQP(problem.model.parameters()), closure_of(problem), 30)
+        return nn.utils.parameters_to_vector(problem.model.parameters()).dist(start).item()
+
+    pulled = sum(map(drift, range(3)))
+    monkeypatch.setattr(record, "PULL", 0.0)
+    assert pulled < 0.85 * sum(map(drift, range(3)))
 
 
 @pytest.mark.parametrize(

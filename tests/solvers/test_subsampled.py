@@ -101,9 +101,10 @@ def test_corrections_whose_damping_rises_save_steps_that_the_chord_method_loses(
         return trial
 
     monkeypatch.setattr(descent, "_correct", both_ways)
-    solve(TRSQP(problem.model.parameters()), problem.closure, 45)
+    # The chord method starts to fail near a loss of 1e-9, which takes about 40 steps.
+    solve(TRSQP(problem.model.parameters()), problem.closure, 58)
     rising, chord = (torch.tensor(ratios[-15:]) > descent.LEAST_RATIO).sum(0)
-    assert rising >= chord + 5
+    assert rising >= chord + 10
 
 
 @pytest.mark.parametrize("seed", [0, *long(1, 2, 3, 4)])

@@ -70,33 +70,48 @@ def test_the_penalty_term_is_kept_between_a_hundredth_of_the_loss_and_all_of_it(
 def test_the_first_weights_favour_the_side_that_the_zero_function_fails(now, at_zero, tilt):
     penalty = PenaltyParameters((1.0, 1.0), firm=False).tilted(TERMS, now, at_zero)
     assert penalty.weights(TERMS) == pytest.approx([1, 3 * tilt])
+    assert bool(penalty.trivial) == (tilt != 1)
 
 
 @pytest.mark.parametrize(("tilt", "loss", "end"), [(1000, 9, 1), (0.03, 9, 0.03), (0.03, 0.05, 1)])
 def test_hard_conditions_soon_level_off_and_soft_ones_once_the_loss_has_fallen(tilt, loss, end):
-    penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=tilt, trivial_loss=9.0)
+    penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=tilt, trivial=(9.0, 0.0))
     for _ in range(7):
-        penalty = penalty.levelled(loss)
+        penalty = penalty.levelled(TERMS, loss, 0.0)
     assert penalty.tilt == end
 
 
+@pytest.mark.parametrize(
+    ("loss", "term", "factor", "learnt"),
+    [(0.2, 0.05, 1, True), (0.3, 0, 1, False), (0, 0.3, 1, False), (5, 0, 20, True)],
+)
+def test_a_network_has_learnt_at_a_hundredth_of_the_zero_functions_merit(
+    loss, term, factor, learnt
+):
+    """That is 3 × 9 × the factor, which rises where the loss has a floor."""
+    penalty = PenaltyParameters((1.0, 1.0), False, factor, tilt=1000, trivial=(0.0, 9.0))
+    for _ in range(8):
+        penalty = penalty.levelled(TERMS, loss, term)
+    assert (not penalty.trivial) == learnt
+
+
 def test_a_soft_start_does_not_lower_the_largest_weight_if_the_loss_has_a_floor():
-    penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=0.03, trivial_loss=9.0)
+    penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=0.03, trivial=(9.0, 0.0))
     for _ in range(200):
-        penalty = penalty.after_step(5.0, 1e-9, 0.0, True, EPSILON).levelled(5.0)
-    assert penalty.weights(TERMS)[1] == pytest.approx(3 * EPSILON**-0.4)
+        penalty = penalty.after_step(5.0, 1e-9, 0.0, True, EPSILON).levelled(TERMS, 5.0, 1e-9)
+    assert penalty.weights(TERMS)[1] == pytest.approx(3 * EPSILON**-0.4) and not penalty.trivial
 
 
 @pytest.mark.parametrize(
-    ("tilt", "position", "momentum"),
-    [(0.03, [0, 100], [5, -1]), (0.03, [0, 1], [5, -0.2]), (1, [0, 100], [5, 0])],
+    ("trivial", "position", "momentum"),
+    [((9, 0), [0, 100], [5, -1]), ((0, 9), [0, 1], [5, -0.2]), ((), [0, 100], [5, 0])],
 )
-def test_a_soft_start_leans_towards_its_origin_and_never_past_it(tilt, position, momentum):
-    penalty = PenaltyParameters((1.0, 1.0), firm=False, tilt=tilt)
+def test_early_steps_lean_towards_their_origin_and_never_past_it(trivial, position, momentum):
+    penalty = PenaltyParameters((1.0, 1.0), firm=False, trivial=trivial)
     record = Subsampling(None, penalty, SampleSize(), StepMemory(1, torch.tensor([5.0, 0])), 0)
     record = record.pulled_back(torch.zeros(2)).pulled_back(torch.tensor(position))
     assert record.memory.momentum.tolist() == pytest.approx(momentum)
-    assert (record.origin is None) == (tilt == 1) and record.moved().origin is None
+    assert (record.origin is None) == (not trivial) and record.moved().origin is None
 
 
 @pytest.mark.parametrize(("square", "factor"), [(1.0, 1.2), (1 / 300, 100), (1e-12, 1e4)])

@@ -211,7 +211,7 @@ def learn(record: Subsampling, model: SampledModel, proposal: DampedStep) -> Sub
     candidates = record.candidates.after_step(sample.draw, *leverages)
     distance = math.sqrt(model.squares[1] / (model.traces[1] or 1)) / max(1.0, model.length)
     penalty = record.penalty.after_step(*model.squares, distance, stalled, record.precision)
-    penalty = penalty.levelled(model.squares[0])
+    penalty = penalty.levelled(candidates.terms, *model.squares)
     row_bytes = sample.jacobian.nbytes / len(sample.values)
     hold = stalled and penalty.factor > record.penalty.factor
     dimension = sum(proposal.dimensions)

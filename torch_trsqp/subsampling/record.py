@@ -56,14 +56,15 @@ class PenaltyParameters:
 
     If the constraints are `firm`, they are few and independent, so every step takes them all.
     Once the factor has risen to its limit, every step meets them too. Others begin with a `tilt`,
-    a further factor that goes to one.
+    a further factor that goes to one. Until the network has learnt, `trivial` has each term's sum
+    of squares for the zero function.
     """
 
     balance: tuple[float, ...]
     firm: bool
     factor: float = 1.0
     tilt: float = 1.0
-    trivial_loss: float = 0.0  # the zero function's
+    trivial: tuple[float, ...] = ()
 
     @classmethod
     def unbalanced(cls, terms: Sequence[Term], firm: bool) -> "PenaltyParameters":
@@ -91,15 +92,20 @@ class PenaltyParameters:
         if not 0 < LEARNT * (loss + penalty) < sum(self._parts(terms, squares)):
             return self
         tilt = (penalty / loss) ** 0.5 if loss else math.inf
-        return replace(self, tilt=min(HARDEST, max(SOFTEST, tilt)), trivial_loss=loss)
+        return replace(self, tilt=min(HARDEST, max(SOFTEST, tilt)), trivial=tuple(at_zero))
 
-    def levelled(self, loss: float) -> "PenaltyParameters":
+    def levelled(self, terms: Sequence[Term], loss: float, penalty: float) -> "PenaltyParameters":
         """Hard conditions have soon shaped the network. Soft ones wait until it has learnt."""
         if self.tilt > 1:
             return replace(self, tilt=max(1.0, self.tilt / LEVELLING))
+        if not self.trivial:
+            return self
+        at_zero = self._parts(terms, self.trivial)
+        if self.tilt == 1:
+            return replace(self, trivial=()) if loss + penalty < LEARNT * sum(at_zero) else self
         if self.factor * self.tilt >= 1:  # the loss has a floor, and the factor has made up for it
-            return replace(self, factor=self.factor * self.tilt, tilt=1.0)
-        learnt = loss < LEARNT * self.trivial_loss
+            return replace(self, factor=self.factor * self.tilt, tilt=1.0, trivial=())
+        learnt = loss < LEARNT * at_zero[0]
         return replace(self, tilt=min(1.0, self.tilt * LEVELLING)) if learnt else self
 
     def is_binding(self, precision: float) -> bool:
@@ -200,7 +206,7 @@ class AllRows:
 class Subsampling(Part):
     """`precision` is the closure's coarsest ε.
 
-    `anchor` is the weights at the last refresh, and `origin` those at which a soft start began.
+    `anchor` is the weights at the last refresh, and `origin` those at which learning began.
     """
 
     candidates: CandidateSet
@@ -236,12 +242,12 @@ class Subsampling(Part):
         return min(FEWEST_ON_A_GPU, SAMPLED_SHARE * rows) if device.type == "cuda" else 0
 
     def pulled_back(self, position: Tensor) -> "Subsampling":
-        """During a soft start, lean the momentum towards the `origin`.
+        """Until the network has learnt, lean the momentum towards the `origin`.
 
-        Until a network has learnt, its steps are mostly the draws' noise. They would add up to
-        large weights, and a rough function that later steps refine only slowly.
+        So early, the steps are mostly the draws' noise. They would add up to large weights, and a
+        rough function that later steps refine only slowly, or that jumps between the points.
         """
-        if self.penalty.tilt >= 1:
+        if not self.penalty.trivial:
             return replace(self, origin=None)
         if self.origin is None:
             return replace(self, origin=position)
