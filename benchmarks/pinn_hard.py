@@ -95,7 +95,9 @@ def run(name: str, solver: str, seed: int, seconds: float | None, device: str) -
         problem, began = built(name), time.monotonic()
         model = SOLVERS[solver](problem, seconds or problem.seconds)
         took, values = time.monotonic() - began, model(problem.grid).detach().cpu()
-    return {"values": values, "warnings": [str(own.message) for own in caught], "seconds": took}
+    messages = [str(own.message) for own in caught]
+    # A tensor would be sent as shared memory, which can vanish with this process before it is read.
+    return {"values": values.numpy(), "warnings": messages, "seconds": took}
 
 
 def truth(name: str) -> Tensor:
@@ -103,7 +105,8 @@ def truth(name: str) -> Tensor:
 
 
 def error(result: dict[str, Any], exact: Tensor) -> float:
-    return ((result["values"][:, : exact.shape[1]] - exact).norm() / exact.norm()).item()
+    values = torch.from_numpy(result["values"])[:, : exact.shape[1]]
+    return ((values - exact).norm() / exact.norm()).item()
 
 
 def main(arguments: list[str] | None = None) -> dict[str, Table]:
