@@ -93,7 +93,6 @@ def outcome(task: Task, closure: str, seed: int) -> dict[str, float]:
 
 def on_this_rank(device: torch.device, closure: str, seed: int | None) -> None:
     """Without a `seed`, the speed is measured."""
-    dist.init_process_group("gloo" if device.type == "cpu" else None)
     torch.set_num_threads(1)
     torch.manual_seed(seed or 0)
     with torch.device(device.type, None if device.type == "cpu" else dist.get_rank()):
@@ -101,9 +100,6 @@ def on_this_rank(device: torch.device, closure: str, seed: int | None) -> None:
     found = speed(task, closure) if seed is None else outcome(task, closure, seed)
     if dist.get_rank() == 0:
         print(json.dumps(found))
-    barrier = dist.barrier(async_op=True)  # while it is held, torch 2.6 cannot hang at the end
-    barrier.wait()
-    dist.destroy_process_group()
 
 
 def launch(ranks: int, device: str, *job: Any) -> dict[str, float]:
@@ -152,6 +148,10 @@ def main() -> None:
 
 if __name__ == "__main__":
     if dist.is_torchelastic_launched():
+        dist.init_process_group("gloo" if sys.argv[1] == "cpu" else None)
         on_this_rank(torch.device(sys.argv[1]), *json.loads(sys.argv[2]))
+        barrier = dist.barrier(async_op=True)  # held until exit: see docs/ecosystem.md
+        barrier.wait()
+        dist.destroy_process_group()
     else:
         main()

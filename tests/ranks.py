@@ -9,6 +9,8 @@ import pytest
 import torch
 import torch.distributed as dist
 
+HELD_UNTIL_EXIT = []
+
 
 def torchrun(*program):
     if torch.get_default_device().type != "cpu":
@@ -32,8 +34,8 @@ def launch(module, folder, *arguments):
 
 def finish(found):
     torch.save(found, Path(sys.argv[1]) / f"{dist.get_rank()}.pt")
-    # torch 2.6 hangs if a group ends while a gloo thread frees a collective's tensors. A barrier
-    # refers to those that are pending, so while it is held they are left to this thread.
-    barrier = dist.barrier(async_op=True)
+    # A gloo thread that frees a collective's tensors aborts a process that is exiting, and on torch
+    # 2.6 hangs a group that is ending. A barrier refers to those pending, and so keeps them.
+    HELD_UNTIL_EXIT.append(barrier := dist.barrier(async_op=True))
     barrier.wait()
     dist.destroy_process_group()
