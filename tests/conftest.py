@@ -1,11 +1,13 @@
 import contextlib
 import gc
 import os
+import time
 
 import pytest
 import torch
 from hypothesis import settings
 
+from torch_trsqp import TRSQP
 from torch_trsqp.subsampling import adoption
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
@@ -52,3 +54,17 @@ def device(request):
 def small_is_large(monkeypatch):
     """Subsample problems that are small enough for a quick test."""
     monkeypatch.setattr(adoption, "MANY_WEIGHTS", 1)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Each step takes a second, so that no result depends on the speed of the machine."""
+    now, step = [0], TRSQP.step
+
+    def ticking(*arguments):
+        now[0] += 1
+        return step(*arguments)
+
+    monkeypatch.setattr(TRSQP, "step", ticking)
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    return now

@@ -1,31 +1,17 @@
 """`march`, on a clock that each step advances by a second."""
 
 import io
-import time
 from itertools import pairwise
 
 import pytest
 import torch
 from torch import nn
 
-from torch_trsqp import TRSQP, MeanSquare, march, per_point
+from torch_trsqp import MeanSquare, march, per_point
 
 from ..support import close
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    now, step = [0], TRSQP.step
-
-    def ticking(*arguments):
-        now[0] += 1
-        return step(*arguments)
-
-    monkeypatch.setattr(TRSQP, "step", ticking)
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    return now
+pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.usefixtures("clock")]
 
 
 class Polynomial(nn.Module):
