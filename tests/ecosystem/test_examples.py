@@ -20,9 +20,9 @@ LONG = pytest.mark.long
         pytest.param("pinn_inverse.py --steps 80", {"diffusivity:": (0.095, 0.105)}, marks=LONG),
         pytest.param("pinn_navier_stokes.py --steps 45", {"error:": (0, 1e-2)}, marks=LONG),
         pytest.param(
-            "pinn_march.py --until 0.02 --seconds 100", {"residual:": (0, 0.1)}, marks=LONG
+            "pinn_march.py --until 0.02 --seconds 300", {"residual:": (0, 0.1)}, marks=LONG
         ),
-        pytest.param("pinn_continuation.py --seconds 400", {"line:": (-0.42, -0.2)}, marks=LONG),
+        pytest.param("pinn_continuation.py --seconds 120", {"line:": (-0.42, -0.2)}, marks=LONG),
         pytest.param(
             "mnist.py --offline --epochs 10",
             {"accuracy": (90, 100), "violation": (0, 1e-5)},
