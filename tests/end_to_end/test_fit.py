@@ -2,7 +2,6 @@
 
 import io
 import sys
-import time
 
 import pandas as pd
 import pytest
@@ -41,10 +40,9 @@ def test_a_loop_that_sets_the_remaining_budget_takes_the_steps_of_fit():
     assert not torch.equal(flat(own.model), flat(untold.advance(12).model))
 
 
-def test_fit_stops_on_the_callback_and_the_clock(monkeypatch):
+def test_fit_stops_on_the_callback_and_the_clock(clock):
     run = Run("own loop")
     assert len(fit(run.optimizer, run.closure, callback=lambda report: report.step == 3)) == 3
-    monkeypatch.setattr(time, "monotonic", lambda: run.optimizer.report.step)
     assert len(fit(run.optimizer, run.closure, seconds=4)) == 4
     assert fit(run.optimizer, run.closure, steps=0) == []
     with pytest.raises(ValueError, match="seconds"):
